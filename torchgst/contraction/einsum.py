@@ -1,0 +1,39 @@
+"""Einsum with opt_einsum paths that are planned once per equation and shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import opt_einsum
+import torch
+from torch import Tensor
+
+Kernel = Callable[..., Tensor]
+
+
+def contract(equation: str, *operands: Tensor) -> Tensor:
+    """`torch.einsum(equation, *operands)` along the cached cheapest path."""
+    if torch.compiler.is_compiling():
+        return torch.einsum(equation, *operands)
+    pending = list(operands)
+    for positions, kernel in _planned(equation, *[operand.shape for operand in operands]):
+        pending.append(kernel(*[pending.pop(position) for position in positions]))
+    return pending[0]
+
+
+@lru_cache(maxsize=8192)
+def _planned(equation: str, *shapes: torch.Size) -> list[tuple[tuple[int, ...], Kernel]]:
+    _, info = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="optimal")
+    return [(step[0], _kernel(step[2])) for step in info.contraction_list]
+
+
+def _kernel(equation: str) -> Kernel:
+    """One pairwise step. A plain batched product skips einsum's reshaping, which costs more than it does."""
+    inputs, output = equation.split("->")
+    second, _, first = inputs.partition(",")
+    if len(first) == len(second) == len(output) == 3:
+        batch, row, column = output
+        if first[:2] == batch + row and second == batch + first[2] + column:
+            return lambda right, left: torch.bmm(left, right)
+    return lambda *operands: torch.einsum(equation, *operands)

@@ -1,0 +1,29 @@
+"""The exceptions that callers are expected to handle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad data or options. The message names the cause and, for files, the file and line."""
+
+
+class InputWarning(UserWarning):
+    """Input was read under an assumption that its author should check."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file name or line in front of the message of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def excerpt(text: object, limit: int = 60) -> str:
+    """Quote a user's text for a message, shortened if it is long."""
+    text = str(text)
+    return repr(text if len(text) <= limit else text[:limit] + "...")

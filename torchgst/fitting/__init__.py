@@ -1,0 +1,1 @@
+"""Losses, starts, search, stages, stopping and callbacks."""

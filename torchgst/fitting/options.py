@@ -1,0 +1,97 @@
+"""The options of a fit. This module does not import torch, so that the command line starts at once."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from ..errors import InputError
+
+CHOICES = {
+    "method": ("newton", "paper", "paper-per-gate", "paper-gd"),
+    "loss": ("likelihood", "least-squares"),
+    "precision": ("mixed", "double"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The keywords of `fit`.
+
+    Attributes:
+        rank: Kraus operators per gate, or `"auto"` for the rank with the lowest AIC.
+        povm_rank, state_rank: by default full.
+        fix: gate labels, `"rho"` or `"povm"`, to hold at the target's values.
+        dim: the Hilbert dimension, if no target or start gives it. By default the number of outcomes.
+        method: `"newton"`, or the paper's Algorithm 2: `"paper"`, `"paper-per-gate"`, `"paper-gd"`.
+        loss: `"least-squares"` leaves out the final likelihood stage.
+        seed: for every random choice.
+        device: `"auto"`, `"cpu"`, `"cuda"` or `"cuda:k"`.
+        precision: `"mixed"` searches, and builds large Hessians, in complex64; the loss, the gradient
+            and the estimate are always float64. `"double"` uses complex128 throughout.
+        max_steps: the limit for each stage.
+        tolerance: stop once steps gain less deviance than this. By default 1e-4 per parameter.
+        search_rounds: the budget of a search from random starts.
+        memory: the budget for work arrays, in bytes or as text such as `"2G"`.
+    """
+
+    rank: int | str = 4
+    povm_rank: int | None = None
+    state_rank: int | None = None
+    fix: tuple[str, ...] = ()
+    dim: int | None = None
+    method: str = "newton"
+    loss: str = "likelihood"
+    seed: int = 0
+    device: str = "auto"
+    precision: str = "mixed"
+    max_steps: int = 300
+    tolerance: float | None = None
+    search_rounds: int = 24
+    memory: int | str | None = None
+
+    def __post_init__(self) -> None:
+        fix = (self.fix,) if isinstance(self.fix, str) else self.fix
+        if not isinstance(fix, tuple | list | set) or not all(isinstance(name, str) for name in fix):
+            raise InputError(f"fix: expected a list of gate labels, got {self.fix!r}")
+        object.__setattr__(self, "fix", tuple(fix))
+        object.__setattr__(self, "device", str(self.device))
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"{name}: expected one of {', '.join(choices)}, got {getattr(self, name)!r}")
+        lowest = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
+        for name, minimum in lowest.items():
+            value = getattr(self, name)
+            if (value is None and getattr(FitOptions, name) is None) or (name, value) == ("rank", "auto"):
+                continue
+            object.__setattr__(self, name, whole_number(name, value, minimum))
+        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
+            raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
+        if self.memory is not None:
+            parse_bytes(self.memory)
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> FitOptions:
+        names = [field.name for field in fields(cls)]
+        if unknown := sorted(set(keywords) - set(names)):
+            raise InputError(f"unknown option {unknown[0]!r}; the options are {', '.join(names)}")
+        return cls(**keywords)
+
+
+def whole_number(name: str, value: object, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def parse_bytes(size: int | str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", str(size).strip().lower())
+    if not match or not float(match[1]):
+        raise InputError(f"memory: expected a size such as 500M or 2G, got {size!r}")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:.3g} MB"

@@ -1,0 +1,46 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..model.dataset import Dataset
+from ..model.gateset import GateSet
+from .options import FitOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult:
+    """A finished fit. The gauge of `model` is arbitrary until `analyze` or `fix_gauge` fixes it.
+
+    Attributes:
+        status: `"converged"`, `"not_converged"`, `"search_failed"`, or `"stopped"` by a callback.
+        reason: why the fit stopped and, if it fell short, what to change.
+        deviance: 2 Σ k log(y/p).
+        seconds: from loaded data to estimate, with every stage and restart.
+        search_rounds: the rounds or restarts that a random start took, else 0.
+        history: each step's stage and metrics.
+        rank_comparison: with `rank="auto"`, each rank's `deviance`, `parameters` and `aic`.
+    """
+
+    model: GateSet
+    data: Dataset
+    target: GateSet | None
+    options: FitOptions
+    status: str
+    reason: str
+    deviance: float
+    seconds: float
+    search_rounds: int = 0
+    history: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
+    rank_comparison: tuple[Mapping[str, float], ...] = ()
+
+    def __repr__(self) -> str:
+        return (
+            f"FitResult: {self.status} ({self.reason})\n"
+            f"  model     {len(self.model.labels)} gates of rank {self.model.rank} in dimension {self.model.dim}\n"
+            f"  data      {len(self.data):,} circuits, {self.data.n_shots:,.0f} shots\n"
+            f"  deviance  {self.deviance:.1f} after {len(self.history)} steps in {self.seconds:.2f} s"
+        )

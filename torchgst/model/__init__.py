@@ -1,0 +1,1 @@
+"""Gate sets, channels, circuits, counts, standard gates and noise."""

@@ -1,0 +1,277 @@
+"""The gate set as a torch module."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from geoopt import ManifoldParameter
+from torch import Tensor, nn
+
+from ..errors import InputError, excerpt
+from ..geometry import haar_isometry, seeded
+from . import channels
+from .circuits import Circuits, CircuitsLike, as_circuits
+from .dataset import default_outcomes
+from .factors import STIEFEL, Factors, Ranks
+from .grammar import canonical
+
+STATE, MEASUREMENT = "rho", "povm"
+_TOLERANCE = 1e-5
+
+
+class GateSet(nn.Module):
+    """Gates, an initial state and a measurement: p(j | g_1 ... g_l) = tr[E_j G_l(... G_1(ρ))].
+
+    The parameters are complex points on Stiefel manifolds, so every value is physical:
+
+    - `gate_isometries` (n, rank·d, d): each gate's Kraus operators, stacked;
+    - `povm_isometry` (m·povm_rank, d): the blocks A_j of E_j = A_j†A_j, stacked;
+    - `state_isometry` (state_rank·d, 1): the vectors b_k of ρ = Σ b_k b_k†, stacked.
+
+    Build one with `from_unitaries`, `from_kraus`, `from_choi`, `from_ptm` or `random`.
+    """
+
+    def __init__(
+        self, factors: Factors, labels: Sequence[str], outcomes: Sequence[str], fixed: Iterable[str] = ()
+    ) -> None:
+        super().__init__()
+        self.labels, self.outcomes = tuple(labels), tuple(outcomes)
+        for name, names, count in (
+            ("labels", self.labels, len(factors.kraus)),
+            ("outcomes", self.outcomes, len(factors.povm)),
+        ):
+            if len(names) != count or len(set(map(canonical, names))) != count:
+                raise InputError(f"{name}: expected {count} distinct names, got {names}")
+        points = [x.detach().resolve_conj().contiguous().clone() for x in factors.isometries()]
+        self.gate_isometries, self.povm_isometry, self.state_isometry = (
+            ManifoldParameter(point, manifold=STIEFEL) for point in points
+        )
+        self.fixed: tuple[str, ...] = ()
+        self.fix(*fixed)
+
+    @classmethod
+    def from_kraus(
+        cls,
+        gates: Mapping[str, Any],
+        *,
+        rho: Any = None,
+        effects: Any = None,
+        outcomes: Sequence[str] | None = None,
+    ) -> GateSet:
+        """From `{label: (rank, d, d)}`, `rho` (d, d) and `effects` (m, d, d).
+
+        The default state is |0⟩ and the default measurement is the computational basis.
+        """
+        operators = _complex_tensors(gates, 3, "(rank, d, d)")
+        rank = max(map(len, operators))
+        kraus = torch.stack([nn.functional.pad(k, (0, 0, 0, 0, 0, rank - len(k))) for k in operators])
+        dim = kraus.shape[-1]
+        identity = torch.eye(dim, dtype=kraus.dtype, device=kraus.device)
+        for label, total in zip(gates, (kraus.mH @ kraus).sum(1), strict=True):
+            _require_close(total, identity, f"gate {excerpt(label)} is not unitary or trace preserving")
+        if rank > dim**2:
+            kraus = channels.choi_to_kraus(channels.kraus_to_choi(kraus))
+        projectors = torch.diag_embed(identity)
+        rho = projectors[0] if rho is None else as_complex(rho).to(kraus)
+        effects = projectors if effects is None else as_complex(effects).to(kraus)
+        if rho.shape != (dim, dim):
+            raise InputError(f"rho: expected shape ({dim}, {dim}), got {tuple(rho.shape)}")
+        if effects.shape[1:] != (dim, dim):
+            raise InputError(f"effects: expected shape (m, {dim}, {dim}), got {tuple(effects.shape)}")
+        _require_close(rho.trace(), identity[0, 0], "rho does not have trace 1")
+        _require_close(effects.sum(0), identity, "the effects do not sum to the identity")
+        povm, state = _exact_factor(effects.mT, "an effect"), _exact_factor(rho, "rho")
+        outcomes = default_outcomes(len(effects)) if outcomes is None else outcomes
+        return cls(Factors(kraus, povm, state).normalized(), list(gates), outcomes)
+
+    @classmethod
+    def from_unitaries(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
+        """From `{label: (d, d)}`; the keywords are those of `from_kraus`."""
+        unitaries = _complex_tensors(gates, 2, "(d, d)")
+        return cls.from_kraus({label: u[None] for label, u in zip(gates, unitaries, strict=True)}, **spam)
+
+    @classmethod
+    def from_choi(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
+        """From Choi matrices `{label: (d², d²)}` of trace d; the keywords are those of `from_kraus`."""
+        kraus = {}
+        for label, choi in zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True):
+            dim = round(len(choi) ** 0.5)
+            if dim**2 != len(choi):
+                raise InputError(f"gate {excerpt(label)}: expected shape (d², d²), got {tuple(choi.shape)}")
+            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(-1, (dim, dim))
+        return cls.from_kraus(kraus, **spam)
+
+    @classmethod
+    def from_ptm(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
+        """From Pauli-transfer matrices `{label: (d², d²)}`; the keywords are those of `from_kraus`."""
+        ptms = zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True)
+        return cls.from_choi({label: channels.ptm_to_choi(ptm) for label, ptm in ptms}, **spam)
+
+    @classmethod
+    def random(
+        cls, labels: Sequence[str], dim: int, *, rank: int = 1, outcomes: Sequence[str] | None = None, seed: int = 0
+    ) -> GateSet:
+        """Haar-random Kraus isometries, with a random state and measurement of full rank."""
+        outcomes = default_outcomes(dim) if outcomes is None else outcomes
+        check_ranks(Ranks(rank, dim, dim), dim, len(outcomes))
+        generator = seeded(seed, "gate set")
+        shapes = (len(labels), rank * dim, dim), (len(outcomes) * dim, dim), (dim * dim, 1)
+        kraus, povm, state = (haar_isometry(*shape, generator=generator) for shape in shapes)
+        return cls(Factors.from_isometries(kraus, povm, state, len(outcomes)), labels, outcomes)
+
+    def forward(self, circuits: Circuits | CircuitsLike) -> Tensor:
+        """Outcome probabilities of shape (circuits, m). Pass a `Circuits` to reuse its contraction plan."""
+        from ..contraction import probabilities  # the one import from a lower layer
+
+        factors = self.factors()
+        if any(self.fixed_gates):
+            held = torch.tensor(self.fixed_gates, device=factors.kraus.device)[:, None, None, None]
+            factors = factors._replace(kraus=torch.where(held, factors.kraus.detach(), factors.kraus))
+        return probabilities(as_circuits(circuits, self.labels), *factors)
+
+    def fix(self, *names: str) -> GateSet:
+        """Hold gates, `"rho"` or `"povm"` at their values in every fit. Returns the module."""
+        known = {canonical(name): name for name in (*self.labels, STATE, MEASUREMENT)}
+        for name in names:
+            if canonical(name) not in known:
+                raise InputError(f"cannot fix {excerpt(name)}; choose from {', '.join(known.values())}")
+        self.fixed = tuple(dict.fromkeys([*self.fixed, *(known[canonical(name)] for name in names)]))
+        self.state_isometry.requires_grad_(STATE not in self.fixed)
+        self.povm_isometry.requires_grad_(MEASUREMENT not in self.fixed)
+        return self
+
+    @property
+    def fixed_gates(self) -> list[bool]:
+        return [label in self.fixed for label in self.labels]
+
+    def factors(self) -> Factors:
+        isometries = self.gate_isometries, self.povm_isometry, self.state_isometry
+        return Factors.from_isometries(*isometries, len(self.outcomes))
+
+    def with_factors(self, factors: Factors) -> GateSet:
+        """A new gate set with these labels, outcomes and fixed parts."""
+        return GateSet(factors, self.labels, self.outcomes, self.fixed)
+
+    def with_rank(
+        self, rank: int, *, povm_rank: int | None = None, state_rank: int | None = None, padding: float = 0.0
+    ) -> GateSet:
+        """A copy truncated or grown to new ranks.
+
+        Added operators are zero, and so have no gradient, unless `padding` gives them a small total weight.
+        """
+        old = self.factors().map(Tensor.detach)
+        ranks = Ranks(rank, povm_rank or old.ranks.povm, state_rank or old.ranks.state)
+        check_ranks(ranks, self.dim, len(self.outcomes))
+        return self.with_factors(old.resized(ranks, padding=padding, generator=seeded(0, "padding")))
+
+    def select(self, labels: Sequence[str], outcomes: Sequence[str] | None = None) -> GateSet:
+        """A copy with just these gates, and the outcomes in this order."""
+        outcomes = self.outcomes if outcomes is None else outcomes
+        position = {canonical(label): i for i, label in enumerate(self.labels)}
+        if missing := [label for label in labels if canonical(label) not in position]:
+            raise InputError(f"there is no gate {excerpt(missing[0])} among {', '.join(self.labels)}")
+        if set(outcomes) != set(self.outcomes):
+            raise InputError(f"expected the outcomes {', '.join(outcomes)}, got {', '.join(self.outcomes)}")
+        kraus, povm, state = self.factors()
+        gates = [position[canonical(label)] for label in labels]
+        factors = Factors(
+            torch.stack([kraus[i] for i in gates]),
+            torch.stack([povm[self.outcomes.index(outcome)] for outcome in outcomes]),
+            state,
+        )
+        kept = {*map(canonical, labels), STATE, MEASUREMENT}
+        return GateSet(factors, labels, outcomes, [name for name in self.fixed if canonical(name) in kept])
+
+    @property
+    def dim(self) -> int:
+        return self.gate_isometries.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        return self.gate_isometries.shape[-2] // self.dim
+
+    def kraus(self) -> Tensor:
+        """Shape (n, rank, d, d)."""
+        return self.factors().kraus
+
+    def choi(self) -> Tensor:
+        """Shape (n, d², d²), each of trace d, with the output as the left factor."""
+        return channels.kraus_to_choi(self.kraus())
+
+    def ptm(self) -> Tensor:
+        """Real transfer matrices (n, d², d²) in the normalised Pauli (or Gell-Mann) basis."""
+        return channels.kraus_to_ptm(self.kraus())
+
+    def unitaries(self) -> Tensor:
+        """The gates' coherent parts, of shape (n, d, d), each up to a phase."""
+        return channels.nearest_unitary(self.kraus())
+
+    def effects(self) -> Tensor:
+        """Shape (m, d, d)."""
+        povm = self.factors().povm
+        return povm.mH @ povm
+
+    def rho(self) -> Tensor:
+        """Shape (d, d)."""
+        state = self.factors().state
+        return state.mT @ state.conj()
+
+    def extra_repr(self) -> str:
+        fixed = f", fixed={self.fixed}" if self.fixed else ""
+        return f"dim={self.dim}, rank={self.rank}, labels={self.labels}, outcomes={self.outcomes}{fixed}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> GateSet:
+        # A pipeline's .float() or .to(torch.float32) must change the precision, not drop imaginary parts.
+        def convert(tensor: Tensor) -> Tensor:
+            probe = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
+            dtype = torch.promote_types(probe.dtype, torch.complex64)
+            return fn(tensor) if dtype == tensor.dtype == probe.dtype else tensor.to(probe.device, dtype)
+
+        super()._apply(convert, recurse)
+        for name, parameter in list(self.named_parameters(recurse=False)):
+            if not isinstance(parameter, ManifoldParameter):
+                setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
+        return self
+
+
+def check_ranks(ranks: Ranks, dim: int, n_outcomes: int) -> None:
+    limits = (1, dim**2), (-(-dim // n_outcomes), dim), (1, dim)
+    for name, rank, (low, high) in zip(("rank", "povm rank", "state rank"), ranks, limits, strict=True):
+        if not low <= rank <= high:
+            raise InputError(f"{name} {rank} is impossible in dimension {dim}; choose from {low} to {high}")
+
+
+def as_complex(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().to(torch.promote_types(value.dtype, torch.complex64 if value.is_complex() else torch.complex128))
+    return torch.from_numpy(np.array(value, dtype=np.complex128))
+
+
+def _complex_tensors(gates: Mapping[str, Any], ndim: int, shape: str) -> list[Tensor]:
+    tensors = [as_complex(value) for value in gates.values()]
+    if not tensors:
+        raise InputError("a gate set needs at least one gate")
+    for label, tensor in zip(gates, tensors, strict=True):
+        if tensor.ndim != ndim or not tensor.shape[-2] == tensor.shape[-1] == tensors[0].shape[-1] > 1:
+            raise InputError(
+                f"gate {excerpt(label)}: expected shape {shape} with one d for all gates, got {tuple(tensor.shape)}"
+            )
+    return tensors
+
+
+def _require_close(actual: Tensor, expected: Tensor, complaint: str) -> None:
+    error = float((actual - expected).abs().max())
+    if not error <= _TOLERANCE:
+        raise InputError(f"{complaint} (off by {error:.2g})")
+
+
+def _exact_factor(matrix: Tensor, name: str) -> Tensor:
+    """A factor of the lowest rank that reproduces the positive `matrix`."""
+    _require_close(matrix, matrix.mH, f"{name} is not Hermitian")
+    factor = channels.positive_factor(matrix)
+    _require_close(factor.mT @ factor.conj(), matrix, f"{name} is not positive")
+    weights = factor.abs().square().sum(-1)
+    return factor[..., : int((weights > 20 * torch.finfo(weights.dtype).eps).sum(-1).max()), :]

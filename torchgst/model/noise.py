@@ -1,0 +1,116 @@
+"""Noise models and a simulator. Each function returns a new gate set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..geometry import gue, haar_isometry, seeded
+from . import channels
+from .circuits import Circuits, CircuitsLike, as_circuits
+from .dataset import Dataset, outcome_qubits
+from .gateset import GateSet, as_complex
+from .standard import builtin, embed
+
+
+def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> GateSet:
+    gates = dict(zip(model.labels, model.choi() if choi is None else choi, strict=True))
+    spam = {"rho": model.rho(), "effects": model.effects(), **spam}
+    return GateSet.from_choi(gates, outcomes=model.outcomes, **spam)
+
+
+def apply_channel(model: GateSet, kraus: Any, gates: Iterable[str] | None = None) -> GateSet:
+    """Follow `gates` (by default all) with a channel (rank, d, d), or one per gate (n, rank, d, d)."""
+    gates = model.labels if gates is None else model.select(list(gates)).labels
+    ptm = model.ptm().detach()
+    noise = channels.kraus_to_ptm(as_complex(kraus).to(ptm.device, ptm.dtype.to_complex()))
+    chosen = torch.tensor([label in gates for label in model.labels], device=ptm.device)
+    return _rebuilt(model, channels.ptm_to_choi(torch.where(chosen[:, None, None], noise @ ptm, ptm)))
+
+
+def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> GateSet:
+    """Apply ρ ↦ (1 − p)ρ + p·1/d after each gate, to the state, and before the measurement."""
+    if not all(0 <= strength <= 1 for strength in (gates, state, measurement)):
+        raise InputError("a depolarising strength must lie between 0 and 1")
+    ptm, effects, rho = model.factors().pauli().map(Tensor.detach)
+
+    def shrink(strength: float) -> Tensor:
+        return torch.cat([rho.new_ones(1), rho.new_full((len(rho) - 1,), 1 - strength)])
+
+    return _rebuilt(
+        model,
+        channels.ptm_to_choi(shrink(gates)[:, None] * ptm),
+        rho=channels.vector_to_operator(shrink(state) * rho),
+        effects=channels.vector_to_operator(shrink(measurement) * effects),
+    )
+
+
+def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
+    """Follow each gate with K₁ = diag(1, Γ), K₂ = √(1 − Γ²)|0⟩⟨1| on every qubit, for Γ = `amplitude`."""
+    if abs(amplitude) > 1 or model.dim & (model.dim - 1):
+        raise InputError("amplitude damping needs qubits and an amplitude between -1 and 1")
+    single = np.array([[[1, 0], [0, amplitude]], [[0, math.sqrt(1 - amplitude**2)], [0, 0]]])
+    return apply_channel(model, reduce(np.kron, [single] * (model.dim.bit_length() - 1)))
+
+
+def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
+    """Follow each gate with its own exp(iγH), H drawn from the GUE."""
+    hamiltonians = gue(len(model.labels), 1, model.dim, model.dim, generator=seeded(seed, "rotations"))
+    return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
+
+
+def misread(model: GateSet, zero_as_one: float, one_as_zero: float) -> GateSet:
+    """Flip each measured bit with these probabilities."""
+    if not outcome_qubits(model.outcomes) or not (0 <= zero_as_one <= 1 and 0 <= one_as_zero <= 1):
+        raise InputError("readout errors need bit strings as outcomes and probabilities between 0 and 1")
+    flip = {"00": 1 - zero_as_one, "01": zero_as_one, "10": one_as_zero, "11": 1 - one_as_zero}
+    confusion = [
+        [math.prod(flip[a + b] for a, b in zip(true, read, strict=True)) for true in model.outcomes]
+        for read in model.outcomes
+    ]
+    effects = model.effects().detach()
+    return _rebuilt(model, effects=torch.tensordot(effects.new_tensor(confusion), effects, 1))
+
+
+def random_channels(labels: Sequence[str], dim: int, *, rank: int | None = None, seed: int = 0) -> GateSet:
+    """Haar-random channels (of full rank by default; rank 1 gives unitaries) with ideal SPAM."""
+    kraus = GateSet.random(labels, dim, rank=rank or dim**2, seed=seed).kraus()
+    return GateSet.from_kraus(dict(zip(labels, kraus, strict=True)))
+
+
+def haar_two_qubit(*, seed: int = 0) -> GateSet:
+    """{1, U₁⊗1, U₂⊗1, 1⊗U₁, 1⊗U₂, U₁₂} with Haar-random unitaries."""
+    generator = seeded(seed, "haar")
+    local = haar_isometry(2, 2, 2, generator=generator).numpy()
+    gates = {f"Gu{i + 1}:{qubit}": embed(local[i], [qubit], 2) for qubit in range(2) for i in range(2)}
+    entangler = haar_isometry(4, 4, generator=generator).numpy()
+    return GateSet.from_unitaries({"[]": np.eye(4), **gates, "Gu12:0:1": entangler})
+
+
+def noisy_device(
+    ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
+) -> GateSet:
+    """The paper's noise: a GUE rotation and depolarising per gate, and depolarising before measurement."""
+    ideal = builtin(ideal) if isinstance(ideal, str) else ideal
+    return depolarize(rotate_randomly(ideal, gamma, seed=seed), depolarizing, measurement=spam)
+
+
+def simulate(
+    model: GateSet, circuits: Circuits | CircuitsLike, shots: int, *, seed: int = 0, exact: bool = False
+) -> Dataset:
+    """Sample `shots` outcomes per circuit. With `exact`, return the expected counts instead."""
+    if shots < 1:
+        raise InputError(f"shots must be at least 1, got {shots}")
+    circuits = as_circuits(circuits, model.labels)
+    with torch.no_grad():
+        probabilities = model(circuits).double().clamp_min(0).cpu().numpy()
+    probabilities /= probabilities.sum(1, keepdims=True)
+    counts = shots * probabilities if exact else np.random.default_rng(seed).multinomial(shots, probabilities)
+    return Dataset(circuits, counts, model.outcomes)

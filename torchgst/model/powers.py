@@ -1,0 +1,29 @@
+"""Find repeated words in circuits, whether or not they were written with exponents."""
+
+from __future__ import annotations
+
+import re
+
+# Long runs first, so that a repetition inside a germ does not hide the germ's own.
+_RUNS = [re.compile(rf"(.{{1,32}}?)\1{{{copies - 1},}}+", re.DOTALL) for copies in (16, 4)]
+
+
+class PowerFinder:
+    """Replaces each run `word * exponent` in a code by a new code point, defined in `powers`."""
+
+    def __init__(self, n_gates: int) -> None:
+        self.powers: dict[str, tuple[str, int]] = {}
+        self._n_gates = n_gates
+        self._symbols: dict[tuple[str, int], str] = {}
+
+    def compress(self, code: str) -> str:
+        for pattern in _RUNS:
+            code = pattern.sub(self._symbol, code)
+        return code
+
+    def _symbol(self, run: re.Match[str]) -> str:
+        power = run[1], (run.end() - run.start()) // len(run[1])
+        if power not in self._symbols:
+            self._symbols[power] = symbol = chr(self._n_gates + len(self.powers))
+            self.powers[symbol] = power
+        return self._symbols[power]

@@ -1,0 +1,172 @@
+"""Ideal gates from their conventional (pyGSTi) names, and the built-in gate sets."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+
+from ..errors import InputError, excerpt
+from .channels import PAULIS
+from .dataset import Dataset, bit_strings, outcome_qubits
+from .gateset import GateSet
+from .grammar import Gate, layer_gates
+
+
+def pauli(word: str) -> np.ndarray:
+    return reduce(np.kron, [PAULIS[letter] for letter in word])
+
+
+def rotation(word: str, angle: float) -> np.ndarray:
+    """exp(−i angle P/2) for the Pauli string P."""
+    return math.cos(angle / 2) * np.eye(2 ** len(word)) - 1j * math.sin(angle / 2) * pauli(word)
+
+
+def _exchange(angle: float) -> np.ndarray:
+    return rotation("XX", -angle) @ rotation("YY", -angle)
+
+
+def _named_unitaries() -> dict[str, np.ndarray]:
+    quarter = math.pi / 2
+    x, y, z = (PAULIS[axis] for axis in "XYZ")
+    gates = {
+        "Gh": (x + z) / math.sqrt(2),
+        "Gp": np.diag([1, 1j]),
+        "Gpdag": np.diag([1, -1j]),
+        "Gt": np.diag([1, 1j**0.5]),
+        "Gtdag": np.diag([1, (-1j) ** 0.5]),
+        "Gn": (np.eye(2) - 1j * (math.sqrt(3) * x - z) / 2) / math.sqrt(2),
+        "Gcnot": np.eye(4)[[0, 1, 3, 2]],
+        "Gcphase": np.diag([1, 1, 1, -1]),
+        "Gswap": np.eye(4)[[0, 2, 1, 3]],
+        "Giswap": _exchange(quarter),
+        "Gsqrtiswap": _exchange(quarter / 2),
+        "Gxx": rotation("XX", quarter),
+        "Gzz": rotation("ZZ", quarter),
+        "Gcres": rotation("XZ", quarter),
+        "Gecr": (pauli("IX") - pauli("XY")) / math.sqrt(2),
+    }
+    gates |= {"Gecres": gates["Gecr"], "Gcz": gates["Gcphase"]}
+    for axis in "xyz":
+        for suffix, turns in {"": 1, "pi2": 1, "mpi2": -1, "pi": 2, "pi4": 0.5}.items():
+            gates[f"G{axis}{suffix}"] = rotation(axis.upper(), turns * quarter)
+    # pyGSTi numbers the Cliffords as (an axis cycle) x (a Pauli) x (optionally a Hadamard).
+    h, s = gates["Gh"], gates["Gp"]
+    cycles = [np.eye(2), h @ s.conj(), s @ h]
+    for index in range(24):
+        flip, cycle = [np.eye(2), x, y, z][index % 12 // 3], cycles[index % 3]
+        gates[f"Gc{index}"] = (h if index >= 12 else np.eye(2)) @ cycle @ flip
+    return {name: unitary.astype(complex) for name, unitary in gates.items()}
+
+
+UNITARIES = _named_unitaries()
+_IDLES = ("Gi", "{idle}", "Gidle")
+
+
+def _with_arguments(gate: Gate) -> np.ndarray | None:
+    try:
+        angles = [float(argument) for argument in gate.arguments]
+    except ValueError:
+        return None
+    if not all(map(math.isfinite, angles)):
+        return None
+    match gate.name, angles:
+        case "Gzr", [angle]:
+            return rotation("Z", angle)
+        case "Gczr", [angle]:
+            return np.diag([1, 1, 1, np.exp(1j * angle)])
+        case "Gu3", [theta, phi, lam]:
+            return rotation("Z", phi) @ rotation("Y", theta) @ rotation("Z", lam)
+    return None
+
+
+def local_unitary(
+    gate: Gate, qubits: Sequence[str], custom: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, list[int]] | None:
+    """One gate's matrix and the positions of the qubits that it acts on, or None if its name is unknown."""
+    if stray := set(gate.targets) - set(qubits):
+        raise InputError(f"gate {gate.name} acts on qubit {min(stray)}, but the qubits are {', '.join(qubits)}")
+    positions = [qubits.index(target) for target in gate.targets] or list(range(len(qubits)))
+    if gate.arguments:
+        unitary = _with_arguments(gate)
+    elif gate.name in custom:
+        unitary = custom[gate.name]
+    elif gate.name in _IDLES:
+        unitary = np.eye(2 ** len(positions), dtype=complex)
+    elif not gate.targets and len(qubits) > 1 and re.fullmatch(f"G[ixy]{{{len(qubits)}}}", gate.name):
+        # Old names give one letter per qubit, so a bare Gxx does not entangle.
+        letters = [np.eye(2) if letter == "i" else UNITARIES[f"G{letter}"] for letter in gate.name[1:]]
+        unitary = reduce(np.kron, letters).astype(complex)
+    else:
+        unitary = UNITARIES.get(gate.name)
+    if unitary is not None and len(unitary) != 2 ** len(positions):
+        raise InputError(
+            f"gate {gate.name} has dimension {len(unitary)} but is applied to {len(positions)} qubit(s); "
+            "name its qubits, as in Gxpi2:0, or pass a target file"
+        )
+    return None if unitary is None else (unitary, positions)
+
+
+def embed(unitary: np.ndarray, positions: Sequence[int], n_qubits: int) -> np.ndarray:
+    """Extend a matrix on the qubits at `positions` to the register. Qubit 0 is the left factor."""
+    order = np.argsort([*positions, *(q for q in range(n_qubits) if q not in positions)])
+    full = np.kron(unitary, np.eye(2 ** (n_qubits - len(positions)))).reshape((2,) * 2 * n_qubits)
+    return full.transpose([*order, *(order + n_qubits)]).reshape(2**n_qubits, -1)
+
+
+def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.ndarray]) -> np.ndarray:
+    if label in custom and len(custom[label]) == 2 ** len(qubits):
+        return custom[label]
+    gates = layer_gates(label)
+    parts = [local_unitary(gate, qubits, custom) for gate in gates or ()]
+    if gates is None or any(part is None for part in parts):
+        raise InputError(
+            f"gate {excerpt(label)} has no standard meaning; define it in a --target file, or use --init random"
+        )
+    identity = np.eye(2 ** len(qubits), dtype=complex)
+    return reduce(np.matmul, [embed(*part, len(qubits)) for part in parts if part], identity)
+
+
+def register(labels: Sequence[str], n_qubits: int, lines: Sequence[str] | None = None) -> tuple[str, ...]:
+    """The qubit labels in outcome order: the circuits' @(...) suffix, or else the sorted gate targets."""
+    named = {target for label in labels for gate in layer_gates(label) or () for target in gate.targets}
+    numbers = tuple(map(str, range(n_qubits)))
+    if not lines:
+        lines = numbers if named <= set(numbers) else sorted(named, key=lambda name: (len(name), name))
+    if len(lines) != n_qubits:
+        raise InputError(f"the circuits are on {len(lines)} qubit(s) but the outcomes have {n_qubits} bit(s)")
+    return tuple(lines)
+
+
+def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
+    """The ideal gate set that the data's gate names stand for; `custom` defines further names."""
+    n_qubits = outcome_qubits(data.outcomes)
+    if not n_qubits or len(data.outcomes) != 2**n_qubits:
+        raise InputError(
+            f"the outcomes {', '.join(data.outcomes[:8])} are not the bit strings of a qubit register; "
+            "describe the device in a --target file, or use --init random"
+        )
+    qubits = register(data.labels, n_qubits, data.circuits.lines)
+    unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in data.labels}
+    return GateSet.from_unitaries(unitaries, outcomes=bit_strings(n_qubits)).select(data.labels, data.outcomes)
+
+
+BUILTIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))
+
+
+def builtin(name: str) -> GateSet:
+    """An idle, X(π/2) and Y(π/2) on each qubit and, if named, CNOT or CZ between neighbours.
+
+    Names look like `1q-xyi`, `2q-xyi-cnot` and `4q-xyi-cz`.
+    """
+    if name not in BUILTIN_NAMES:
+        raise InputError(f"unknown gate set {excerpt(name)}; choose from {', '.join(BUILTIN_NAMES)}")
+    n_qubits = int(name[0])
+    labels = ["[]", *(f"G{axis}pi2:{qubit}" for qubit in range(n_qubits) for axis in "xy")]
+    if entangler := {"cnot": "Gcnot", "cz": "Gcphase"}.get(name.split("-")[-1]):
+        labels += [f"{entangler}:{qubit}:{qubit + 1}" for qubit in range(n_qubits - 1)]
+    qubits = register(labels, n_qubits)
+    return GateSet.from_unitaries({label: layer_unitary(label, qubits, {}) for label in labels})

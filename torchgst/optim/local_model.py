@@ -1,0 +1,45 @@
+"""What the optimizer needs to know about a loss. S independent problems advance together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from torch import Tensor
+
+
+class DenseSystem(NamedTuple):
+    """A Newton system in real coordinates of the objective's choice."""
+
+    hessian: Tensor  # (S, p, p)
+    gradient: Tensor  # (S, p)
+    lift: Callable[[Tensor], Tensor]  # coordinates (S, K, p) to the model's vectors (S, K, P)
+
+
+class LocalModel(Protocol):
+    """A loss to second order along geodesics. Tangent vectors are real and flat, of length P."""
+
+    value: Tensor  # (S,)
+    gradient: Tensor  # (S, P)
+    dimension: int  # p, the size of the dense system
+
+    def dense(self) -> DenseSystem: ...
+
+    def hessian_product(self, vector: Tensor) -> Tensor:
+        """The Riemannian Hessian times `vector` (S, P)."""
+
+    def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        """A positive definite approximation of (|H| + damping)⁻¹, for damping (S,)."""
+
+    def tangents(self, vectors: Tensor) -> list[Tensor]:
+        """Vectors (S, K, P) as one tangent of shape (K, *parameter.shape) per parameter."""
+
+
+@runtime_checkable
+class Objective(Protocol):
+    """A loss that brings its own derivatives. With S > 1, each parameter's first dimension is S."""
+
+    def expand(self, points: Sequence[Tensor]) -> LocalModel: ...
+
+    def values(self, candidates: Sequence[Tensor]) -> Tensor:
+        """The loss (K, S) at K candidates, stacked along a new first dimension of every point."""
