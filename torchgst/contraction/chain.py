@@ -75,7 +75,7 @@ class Sweep:
         self.probabilities = contract("sci,sio->sco", self.finals, transfer.effects.mT)
 
     def _by_level(self, blocks: Tensor) -> tuple[Tensor, ...]:
-        return blocks.split(self.plan.level_blocks) if self.plan.level_blocks else ()
+        return blocks.split_with_sizes(self.plan.level_blocks) if self.plan.level_blocks else ()
 
     @cached_property
     def _inputs(self) -> Tensor:
@@ -85,28 +85,33 @@ class Sweep:
     def _untransposed(self) -> tuple[Tensor, ...]:
         return self._by_level(self.matrices)
 
-    def _backwards(self, finals: Tensor, sources: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Carry adjoints (S·N, V·D) from the circuits' ends to the state; `sources` enter at each block."""
-        plan, width, dim = self.plan, finals.shape[-1], self.rows.shape[-1]
-        rows = finals.new_zeros(len(self.rows), width).index_add_(0, plan.finals, finals)
-        blocks = rows.view(-1, plan.block_size * width // dim, dim)
-        sizes = [plan.n_models, *plan.level_blocks]
-        as_rows, as_blocks = rows.split([size * plan.block_size for size in sizes]), blocks.split(sizes)
-        entering = None if sources is None else self._by_level(sources.view(-1, *blocks.shape[1:]))
-        for level in reversed(range(len(plan.parents))):
-            adjoint, matrices = as_blocks[level + 1], self._untransposed[level]
-            pulled = torch.bmm(adjoint, matrices) if entering is None else entering[level].baddbmm_(adjoint, matrices)
-            as_rows[level].index_add_(0, plan.parents[level], pulled.view(-1, width))
-        by_block = rows.view(-1, plan.block_size, width)
+    def _flow(self, width: int) -> tuple[Tensor, Tensor, Tensor]:
+        """A buffer for what flows backwards, and its two parts: from each block and from each circuit's end."""
+        plan = self.plan
+        flow = self.rows.new_empty(len(plan.inputs) + len(plan.finals), width)
+        blocks, finals = flow.split_with_sizes([len(plan.inputs), len(plan.finals)])
+        return flow, blocks.view(-1, plan.block_size, width), finals.view(plan.n_models, -1, width)
+
+    def _backwards(self, flow: Tensor, blocks: Tensor, *, keep_blocks: bool) -> tuple[Tensor, Tensor]:
+        """The adjoints of the state and of the blocks. With `keep_blocks`, `blocks` holds source terms."""
+        plan, width, dim = self.plan, flow.shape[-1], self.rows.shape[-1]
+        pulled = self._by_level(blocks.view(-1, plan.block_size * width // dim, dim))
+        levels = []
+        for level in reversed(range(len(pulled))):
+            levels.append(plan.children[level + 1].sum(flow))
+            pulled[level].baddbmm_(levels[-1].view(pulled[level].shape), self._untransposed[level], beta=int(keep_blocks))
+        levels.append(plan.children[0].sum(flow))
+        by_block = torch.cat(levels[::-1]).view(-1, plan.block_size, width)
         return by_block[: plan.n_models, 0], by_block[plan.n_models :]
 
     def _sum_by_token(self, blocks: Tensor) -> Tensor:
-        total = blocks.new_zeros(len(self.table) * self.plan.n_models, *blocks.shape[1:])
-        return total.index_add_(0, self.plan.block_tokens, blocks).unflatten(0, (len(self.table), -1))
+        return self.plan.blocks_of_entry.sum(blocks.flatten(1)).view(len(self.table), -1, *blocks.shape[1:])
 
     def pull_back(self, weights: Tensor) -> Adjoint:
         """The gradient of Σ weights · p for weights (S, N, m)."""
-        state, rows = self._backwards(torch.bmm(weights, self.transfer.effects).flatten(0, 1))
+        flow, blocks, finals = self._flow(self.rows.shape[-1])
+        torch.bmm(weights, self.transfer.effects, out=finals)
+        state, rows = self._backwards(flow, blocks, keep_blocks=False)
         table = self._sum_by_token(torch.bmm(rows.mT, self._inputs))
         end = len(table)
         for later, earlier in reversed(self.plan.products):
@@ -154,10 +159,12 @@ class Sweep:
         plan = self.plan
         n_models, _, n_directions, dim = tangent.finals.shape
         width = n_directions * dim
-        finals = torch.bmm(weights.flatten(1, 2), self.transfer.effects).view(n_models, -1, width)
+        flow, blocks, finals = self._flow(width)
+        torch.bmm(weights.flatten(1, 2), self.transfer.effects, out=finals.view(n_models, -1, dim))
         finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
         moved = tangent.table.transpose(2, 3).reshape(-1, dim, width).index_select(0, plan.block_tokens)
-        state, rows = self._backwards(finals.flatten(0, 1), torch.bmm(adjoint.rows, moved))
+        torch.bmm(adjoint.rows, moved, out=blocks)
+        state, rows = self._backwards(flow, blocks, keep_blocks=True)
 
         inputs = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
         from_adjoints = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, dim))

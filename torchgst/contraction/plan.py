@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +20,16 @@ from torch import Tensor
 from ..model.powers import PowerFinder
 
 _POWERS_FROM_LENGTH = 64
+
+
+class Bags(NamedTuple):
+    """Sums over groups of rows: a scatter-add that needs no atomics, so it is fast and reproducible."""
+
+    members: Tensor
+    offsets: Tensor
+
+    def sum(self, rows: Tensor) -> Tensor:
+        return torch.embedding_bag(rows, self.members, self.offsets)[0]
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,33 @@ class Plan:
     parents: list[Tensor]  # per level, each row's input among the rows of the level before
     inputs: Tensor  # the same, among all rows
     finals: Tensor  # (S · circuits) the row where each circuit ends
+    n_entries: int  # of the table
+    on_host: tuple[np.ndarray, np.ndarray, np.ndarray]  # inputs, finals and block_tokens
+
+    @cached_property
+    def children(self) -> list[Bags]:
+        """Per level, what flows back into each row: entries of `inputs`, followed by those of `finals`."""
+        level_rows = [self.block_size * blocks for blocks in (self.n_models, *self.level_blocks)]
+        return _bags(np.concatenate(self.on_host[:2]), level_rows, self.inputs.device)
+
+    @cached_property
+    def blocks_of_entry(self) -> Bags:
+        return _bags(self.on_host[2], [self.n_entries], self.inputs.device)[0]
+
+
+def _on_device(indices: np.ndarray, device: torch.device) -> Tensor:
+    # Plans are cached, and autograd cannot use tensors that were made in inference mode.
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.ascontiguousarray(indices)).to(device)
+
+
+def _bags(destinations: np.ndarray, group_sizes: list[int], device: torch.device) -> list[Bags]:
+    members = np.argsort(destinations, kind="stable")
+    offsets = np.concatenate([[0], np.bincount(destinations, minlength=sum(group_sizes)).cumsum()])
+    return [
+        Bags(_on_device(members[offsets[a] : offsets[b]], device), _on_device(offsets[a:b] - offsets[a], device))
+        for a, b in pairwise(accumulate(group_sizes, initial=0))
+    ]
 
 
 class Layout:
@@ -111,27 +150,27 @@ class Layout:
         if (n_models, device) not in self._plans:
             if len(self._plans) >= 8:
                 self._plans.pop(next(iter(self._plans)))
-            with torch.inference_mode(False):
-                self._plans[n_models, device] = self._tiled(n_models, device)
+            self._plans[n_models, device] = self._tiled(n_models, device)
         return self._plans[n_models, device]
 
     def _tiled(self, n_models: int, device: torch.device) -> Plan:
-        def tensor(indices: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(indices)).to(device)
-
         size = self.block_size
         inputs = self.rows(self._inputs.reshape(-1, size), n_models).swapaxes(0, 1).ravel()
-        level_rows = np.array([1, *self._level_blocks]) * n_models * size
-        previous_start = np.repeat((np.cumsum(level_rows) - level_rows)[:-1], level_rows[1:])
+        finals = self.rows(self._finals, n_models).ravel()
+        entries = np.add.outer(self._block_tokens * n_models, np.arange(n_models)).ravel()
+        starts = np.cumsum([0, 1, *self._level_blocks]) * n_models * size
+        levels = np.split(inputs, starts[2:] - starts[1])[:-1]
         return Plan(
             n_models,
             size,
-            [(tensor(pairs[:, 0]), tensor(pairs[:, 1])) for pairs in self.products],
+            [(_on_device(pairs[:, 0], device), _on_device(pairs[:, 1], device)) for pairs in self.products],
             [blocks * n_models for blocks in self._level_blocks],
-            tensor(np.add.outer(self._block_tokens * n_models, np.arange(n_models)).ravel()),
-            list(tensor(inputs - previous_start).split(level_rows[1:].tolist())) if len(inputs) else [],
-            tensor(inputs),
-            tensor(self.rows(self._finals, n_models).ravel()),
+            _on_device(entries, device),
+            [_on_device(level - start, device) for level, start in zip(levels, starts, strict=False)],
+            _on_device(inputs, device),
+            _on_device(finals, device),
+            (self.n_gates + sum(map(len, self.products))) * n_models,
+            (inputs, finals, entries),
         )
 
 

@@ -78,10 +78,9 @@ class GSTObjective:
         *,
         memory: int,
         curvature_dtype: torch.dtype = torch.float64,
-        exact: bool = True,
         group: Group = ALONE,
     ) -> None:
-        self.free, self.curvature_dtype, self.exact = free, curvature_dtype, exact
+        self.free, self.curvature_dtype, self.exact = free, curvature_dtype, True
         self.dense_preconditioner = amplifies(circuits) and free.dimension <= _CHOLESKY_LIMIT
         self.group = group if len(circuits) >= group.size else ALONE
         n_models, dim = len(free.template.state), free.template.dim

@@ -34,7 +34,7 @@ def memory_budget(requested: int | str | None, device: torch.device) -> int:
 def irreducible_bytes(n_gates: int, n_outcomes: int, dim: int, ranks: Ranks, n_circuits: int) -> int:
     """What one model needs however finely its circuits are chunked."""
     line_search = 6 * 4 * 16 * n_gates * dim**4
-    krylov_basis = 3 * 60 * 16 * dim * (n_gates * ranks.kraus * dim + n_outcomes * ranks.povm + ranks.state)
+    krylov_basis = 3 * 40 * 16 * dim * (n_gates * ranks.kraus * dim + n_outcomes * ranks.povm + ranks.state)
     return line_search + krylov_basis + 6 * 8 * n_circuits * n_outcomes
 
 

@@ -19,6 +19,7 @@ from .progress import Session, State, factors_of
 
 _FIRST_LENGTH, _LENGTH_FACTOR = 16, 4
 _QUIET_STEPS = 2
+_CHEAP_STEPS = 15
 _MAX_REJECTIONS = 8
 _DOUBLE_UP_TO = 120  # coordinates; single precision gains nothing on so few
 
@@ -79,16 +80,18 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
             stage.loss,
             memory=session.memory,
             curvature_dtype=torch.float32 if single and not amplifies(problem.circuits) else torch.float64,
-            exact=stage.exact,
             group=session.group if stage.shared else ALONE,
         )
         points = free.parameters()
         optimizer = SaddleFreeNewton(points)
         optimizer.state[points[0]]["relative_damping"] = part["damping"]
-        tolerance = 1e-4 * free.dimension if session.options.tolerance is None else session.options.tolerance
+        tolerance = 3e-4 * free.dimension if session.options.tolerance is None else session.options.tolerance
         # Once half of the batch is done, the outer loop goes on with the rest alone.
         while 2 * int(_unfinished(part, session).sum()) > len(active):
-            optimizer.step(objective)
+            # The cheaper Hessian gets close; the exact one confirms the optimum, or takes over a slow approach.
+            objective.exact = stage.exact and bool(((part["quiet"] > 0) | (part["steps"] > _CHEAP_STEPS)).any())
+            with torch.inference_mode():
+                optimizer.step(objective)
             info = optimizer.info
             assert info is not None
             small = torch.maximum(info.decrease, info.predicted) < tolerance + stage.relative_tolerance * info.loss

@@ -55,10 +55,10 @@ def is_layer(label: str) -> bool:
 class CircuitParser:
     """Turns circuits into codes, and collects the layer labels in the spelling first seen."""
 
-    def __init__(self, *, chained_exponents: bool = False, known: tuple[str, ...] = ()) -> None:
+    def __init__(self, *, known: tuple[str, ...] = ()) -> None:
         self.labels: list[str] = []
         self.lines: tuple[str, ...] | None = None
-        self._chained_exponents = chained_exponents
+        self.chained_exponents = False  # only the old dialect allows Gx^2^3
         self._known = set(known)
         self._by_key: dict[str, str] = {}
         self._by_token: dict[str, str] = {"{}": ""}
@@ -132,7 +132,7 @@ class CircuitParser:
                 groups.pop()
                 groups[-1][1].append("".join(items) if token == ")" else self._in_parallel(items))
             elif token[0] == "^" and len(token) > 1:
-                if not items or (previous[0] == "^" and not self._chained_exponents):
+                if not items or (previous[0] == "^" and not self.chained_exponents):
                     raise InputError(f"the exponent {excerpt(token)} follows no gate or group in {excerpt(text)}")
                 # Checked before the string is built, so a huge exponent costs no memory.
                 exponent = int(token[1:]) if len(token) < 20 else 10**18

@@ -53,16 +53,16 @@ def _named_unitaries() -> dict[str, np.ndarray]:
     for axis in "xyz":
         for suffix, turns in {"": 1, "pi2": 1, "mpi2": -1, "pi": 2, "pi4": 0.5}.items():
             gates[f"G{axis}{suffix}"] = rotation(axis.upper(), turns * quarter)
-    # pyGSTi numbers the Cliffords as (an axis cycle) x (a Pauli) x (optionally a Hadamard).
+    # pyGSTi's Cliffords are one of six permutations of the axes, after a Pauli.
     h, s = gates["Gh"], gates["Gp"]
-    cycles = [np.eye(2), h @ s.conj(), s @ h]
+    permutations = [np.eye(2), h @ s.conj(), s @ h, h, gates["Gxmpi2"], s]
     for index in range(24):
-        flip, cycle = [np.eye(2), x, y, z][index % 12 // 3], cycles[index % 3]
-        gates[f"Gc{index}"] = (h if index >= 12 else np.eye(2)) @ cycle @ flip
+        gates[f"Gc{index}"] = permutations[index // 12 * 3 + index % 3] @ pauli("IXYZ"[index % 12 // 3])
     return {name: unitary.astype(complex) for name, unitary in gates.items()}
 
 
 UNITARIES = _named_unitaries()
+MAX_TARGET_QUBITS = 6
 _IDLES = ("Gi", "{idle}", "Gidle")
 
 
@@ -143,15 +143,18 @@ def register(labels: Sequence[str], n_qubits: int, lines: Sequence[str] | None =
 
 def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
     """The ideal gate set that the data's gate names stand for; `custom` defines further names."""
-    n_qubits = outcome_qubits(data.outcomes)
-    if not n_qubits or len(data.outcomes) != 2**n_qubits:
+    basis = ("minus", "plus") if set(data.outcomes) == {"minus", "plus"} else bit_strings(outcome_qubits(data.outcomes) or 1)
+    if set(basis) != set(data.outcomes):
         raise InputError(
             f"the outcomes {', '.join(data.outcomes[:8])} are not the bit strings of a qubit register; "
             "describe the device in a --target file, or use --init random"
         )
+    n_qubits = len(basis).bit_length() - 1
+    if n_qubits > MAX_TARGET_QUBITS:
+        raise InputError(f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix")
     qubits = register(data.labels, n_qubits, data.circuits.lines)
     unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in data.labels}
-    return GateSet.from_unitaries(unitaries, outcomes=bit_strings(n_qubits)).select(data.labels, data.outcomes)
+    return GateSet.from_unitaries(unitaries, outcomes=basis).select(data.labels, data.outcomes)
 
 
 BUILTIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))

@@ -59,7 +59,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         *,
         damping: float | None = None,
         solver: Literal["auto", "dense", "krylov"] = "auto",
-        krylov_size: int = 60,
+        krylov_size: int = 40,
         krylov_tolerance: float = 0.05,
     ) -> None:
         if solver not in ("auto", "dense", "krylov"):

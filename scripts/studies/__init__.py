@@ -1,0 +1,1 @@
+"""The experiments behind benchmark.py and reproduce.py."""

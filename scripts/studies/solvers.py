@@ -1,0 +1,132 @@
+"""Time one solver on one file, in a process of its own: python -m studies.solvers JOB_AS_JSON.
+
+Each solver first runs on a small part of the data, so that imports and compilation are not timed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import json
+import logging
+import resource
+import subprocess
+import sys
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchgst
+from torchgst import Dataset, GateSet
+from torchgst.io.pygsti import from_pygsti, to_pygsti
+from torchgst.model.channels import reshuffle
+
+from .cases import truth_beside
+
+Job = dict[str, Any]
+IQM_RELEASE = "iqm-benchmarks==3.0.0"
+
+
+def solve_torchgst(data: Dataset, job: Job) -> Callable[[], GateSet]:
+    options = {key: job[key] for key in ("rank", "init", "seed", "device")}
+    torchgst.fit(data.select(range(min(30, len(data)))), rank=1, max_steps=1, device=job["device"])
+    return lambda: torchgst.fit(data, **options).model
+
+
+def _import_iqm(directory: Path) -> tuple[Any, Any]:
+    """The solver alone, without the hardware clients that its parent packages import."""
+    if not (directory / "iqm").is_dir():
+        command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(directory), IQM_RELEASE]
+        subprocess.run(command, check=True)
+    package = "iqm.benchmarks.compressive_gst.mgst"
+    parents = ["iqm", "iqm.benchmarks", "iqm.benchmarks.compressive_gst", package, f"{package}.reporting"]
+    for name in [*parents, "iqm.benchmarks.logging_config", f"{package}.reporting.figure_gen"]:
+        sys.modules[name] = types.ModuleType(name)
+        path = [str(directory.joinpath(*name.split(".")))]
+        vars(sys.modules[name]).update(__path__=path, qcvv_logger=logging.getLogger("iqm"), plot_objf=None)
+    return importlib.import_module(f"{package}.algorithm"), importlib.import_module(f"{package}.additional_fns")
+
+
+def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
+    """IQM's solver with the defaults of its product."""
+    algorithm, helpers = _import_iqm(Path(job["peers"]))
+    dim, longest = len(data.outcomes), int(data.circuits.lengths.max())
+    rows = [[-1] * (longest - len(circuit)) + [data.labels.index(g) for g in circuit[::-1]] for circuit in data.circuits]
+    frequencies = (data.counts / data.counts.sum(1, keepdim=True)).numpy()
+    target = torchgst.read_target(job["target"], data) if job.get("target") else torchgst.standard_target(data)
+    superoperators = reshuffle(target.choi()).detach().numpy()
+    spam = [target.effects().detach().flatten(1).numpy(), target.rho().detach().flatten().numpy()]
+
+    def run(count: int, iterations: int) -> GateSet:
+        np.random.seed(job["seed"])
+        sizes = len(data.labels), dim**2, job["rank"], dim, min(count, 30 * dim), round(data.n_shots / len(data))
+        start = [helpers.perturbed_target_init(superoperators, job["rank"]), *spam] if job["init"] == "target" else None
+        kraus, _, effects, rho, _ = algorithm.run_mGST(
+            (np.ascontiguousarray(frequencies[:count].T), np.array(rows[:count]), longest, *sizes),
+            method="GD",
+            max_inits=20 if iterations > 2 else 1,
+            max_iter=iterations,
+            final_iter=iterations,
+            threshold_multiplier=4,
+            init=start,
+        )
+        gates = dict(zip(data.labels, kraus, strict=True))
+        return GateSet.from_kraus(gates, rho=rho.reshape(dim, dim), effects=effects.reshape(-1, dim, dim), outcomes=data.outcomes)
+
+    run(min(10, len(data)), 2)
+    return lambda: run(len(data), 250)
+
+
+def solve_pygsti(data: Dataset, job: Job) -> Callable[[], GateSet]:
+    """pyGSTi's CPTP fit, on nested lists of circuits that double in length, without gauge optimisation."""
+    pygsti = importlib.import_module("pygsti")
+    copy = Path(job["peers"]) / "pygsti-data.txt"
+    torchgst.write_dataset(data, copy, overwrite=True)
+    counts = pygsti.io.StdInputParser().parse_datafile(str(copy), show_progress=False)
+    model = to_pygsti(torchgst.standard_target(data), data.circuits.lines)
+    model.set_all_parameterizations("CPTPLND")
+    lists: list[list[Any]] = []
+    while not lists or len(lists[-1]) < len(counts):
+        lists.append([circuit for circuit in counts if len(circuit) <= 2 ** len(lists) + 6])
+    design = pygsti.protocols.CircuitListsDesign(lists, nested=True)
+    protocol = pygsti.protocols.GateSetTomography(model, gaugeopt_suite=None, verbosity=0)
+
+    def run() -> GateSet:
+        results = protocol.run(pygsti.protocols.ProtocolData(design, counts), disable_checkpointing=True)
+        return from_pygsti(results.estimates["GateSetTomography"].models["final iteration estimate"])
+
+    return run
+
+
+def main(job: Job) -> None:
+    path = Path(job["path"])
+    data, truth = torchgst.read_dataset(path), truth_beside(path)
+    solver = {"torchgst": solve_torchgst, "iqm": solve_iqm, "pygsti": solve_pygsti}[job["solver"]]
+    with contextlib.redirect_stdout(sys.stderr):
+        run = solver(data, job)
+    print("ready", flush=True)
+    times = []
+    with contextlib.redirect_stdout(sys.stderr):
+        # Short fits are repeated, because one timing of a fraction of a second is mostly noise.
+        while not times or (len(times) < 5 and sum(times) < 6 and job["init"] == "target"):
+            data.circuits._plans.clear()
+            started = time.perf_counter()
+            model = run().select(data.labels, data.outcomes).cpu()
+            times.append(time.perf_counter() - started)
+    result = {
+        "seconds": float(np.median(times)),
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "deviance": float(torchgst.deviance(model(data.circuits).detach(), data.counts)),
+        "mve": truth and torchgst.mean_variation_error(model, truth),
+    }
+    print(json.dumps(result), flush=True)
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main(json.loads(sys.argv[1]))

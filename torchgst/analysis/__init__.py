@@ -1,0 +1,1 @@
+"""Gauge, metrics, fit test, error bars and experiment design."""

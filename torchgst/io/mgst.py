@@ -1,0 +1,46 @@
+"""mGST's directory of sequence and shot files. Gate index k becomes the label Gk."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from ..errors import InputError, excerpt
+from ..model.dataset import Dataset
+from .table import Column, CountTable
+from .text import read_text
+
+
+def _numbered_lines(path: Path, encoding: str | None) -> list[tuple[int, str]]:
+    lines = enumerate(read_text(path, encoding).split("\n"), 1)
+    return [(number, line.strip()) for number, line in lines if line.strip(' \t,;"')]
+
+
+def read_mgst(directory: Path, encoding: str | None) -> Dataset:
+    designs = sorted((directory / "exp_design").glob("*.csv"))
+    shot_files = sorted((directory / "exp_data").glob("*.txt*"))
+    if len(designs) != 1 or not shot_files:
+        raise InputError(f"{directory}: expected one exp_design/*.csv file and at least one exp_data/*.txt file")
+    table = CountTable(designs[0])
+    codes = [""]  # mGST always measures the empty sequence first
+    with table.reading():
+        for table.line, line in _numbered_lines(designs[0], encoding):
+            indices = [cell.strip(' "') for cell in re.split("[,;\t]", line.rstrip(' \t,;"'))]
+            if bad := [cell for cell in indices if not re.fullmatch("[0-9]{1,4}", cell)]:
+                raise InputError(f"expected a gate index, got {excerpt(bad[0])}")
+            codes.append("".join(table.parser.code(f"G{int(cell)}") for cell in indices))
+    for table.path in shot_files:
+        lines = _numbered_lines(table.path, encoding)
+        with table.reading():
+            if len(lines) != len(codes):
+                table.line = lines[-1][0] if lines else 1
+                raise InputError(f"{len(lines)} lines of shots, but {len(codes)} sequences with the empty one")
+            for code, (table.line, line) in zip(codes, lines, strict=True):
+                number, colon, shots = line.partition(":")
+                tally = Counter(shot.strip() for shot in shots.strip(" ,;").replace(";", ",").split(","))
+                if not colon or not number.strip().isdigit() or not all(map(str.isalnum, tally)):
+                    raise InputError(f"expected '<number>: <shot>,<shot>,...', got {excerpt(line)}")
+                table.start(code)
+                table.add([table.column(Column(shot)) for shot in tally], [str(n) for n in tally.values()])
+    return table.finish()

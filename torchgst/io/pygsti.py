@@ -1,0 +1,67 @@
+"""Gate sets to and from pyGSTi models. Needs the `pygsti` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import InputError, excerpt
+from ..model import channels
+from ..model.gateset import GateSet
+from ..model.grammar import is_layer, layer_gates
+from ..model.standard import register
+from .extras import require
+
+__all__ = ["from_pygsti", "to_pygsti"]
+
+
+def to_pygsti(model: GateSet, qubits: Sequence[str] | None = None) -> Any:
+    """An `ExplicitOpModel` with the same probabilities. `qubits` are the line labels, in outcome order."""
+    pygsti = require("pygsti", "pygsti")
+    if bad := [label for label in model.labels if not is_layer(label)]:
+        raise InputError(f"the gate name {excerpt(bad[0])} is outside pyGSTi's grammar")
+    if model.dim & (model.dim - 1):
+        space = pygsti.baseobjs.ExplicitStateSpace(["T0"], [model.dim])
+        basis = "gm"
+    else:
+        lines = register(model.labels, model.dim.bit_length() - 1, qubits)
+        named = any(gate.targets for label in model.labels for gate in layer_gates(label) or ())
+        labels = [int(line) if line.isdigit() else line for line in lines]
+        space = pygsti.baseobjs.QubitSpace(labels if named or qubits else [f"Q{line}" for line in lines])
+        basis = "pp"
+    result = pygsti.models.ExplicitOpModel(space, basis)
+    gates, effects, state = (part.detach().cpu().double().numpy() for part in model.factors().pauli())
+    change = _basis_change(result.basis, model.dim)
+    result["rho0"] = change @ state
+    result["Mdefault"] = pygsti.modelmembers.povms.UnconstrainedPOVM(
+        dict(zip(model.outcomes, effects @ change.T, strict=True)), evotype="default", state_space=space
+    )
+    for label, gate in zip(model.labels, gates, strict=True):
+        result[pygsti.circuits.Circuit(label)[0]] = change @ gate @ change.T
+    return result
+
+
+def from_pygsti(model: Any) -> GateSet:
+    """The gate set of an `ExplicitOpModel`, which must be physical and have one state and one POVM."""
+    if len(model.preps) != 1 or len(model.povms) != 1 or len(model.instruments):
+        raise InputError("the pyGSTi model must have one state, one POVM and no instruments")
+    change = _basis_change(model.basis, round(model.dim**0.5))
+
+    def operator(member: Any) -> torch.Tensor:
+        return channels.vector_to_operator(torch.from_numpy(change.T @ np.ravel(member.to_dense("HilbertSchmidt"))))
+
+    (state,), (povm,) = model.preps.values(), model.povms.values()
+    gates = {str(label): change.T @ gate.to_dense("HilbertSchmidt") @ change for label, gate in model.operations.items()}
+    effects = torch.stack([operator(effect) for effect in povm.values()])
+    return GateSet.from_ptm(gates, rho=operator(state), effects=effects, outcomes=list(povm.keys()))
+
+
+def _basis_change(basis: Any, dim: int) -> np.ndarray:
+    """From our coefficients to those in pyGSTi's basis."""
+    elements = torch.from_numpy(np.array(list(basis.elements), dtype=complex))
+    if elements.shape[1:] != (dim, dim) or not torch.allclose(elements, elements.mH):
+        raise InputError("the pyGSTi model must use a Hermitian basis, such as 'pp' or 'gm'")
+    return channels.operator_to_vector(elements).numpy()
