@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from .io.estimates import load_estimate, save_estimate
     from .io.targets import read_target
     from .reporting.report import write_report
+    from .training.cluster import train
+    from .training.results import compare_runs, rebuild_report
     from .model import noise
 
 _MODULES = {
@@ -60,8 +62,10 @@ _MODULES = {
     ".io.estimates": ('load_estimate', 'save_estimate'),
     ".io.targets": ('read_target',),
     ".reporting.report": ('write_report',),
+    ".training.cluster": ('train',),
+    ".training.results": ('compare_runs', 'rebuild_report'),
 }
-__all__ = ['Analysis', 'Circuits', 'ComplexStiefel', 'Dataset', 'Design', 'FitOptions', 'FitResult', 'GateSet', 'InputError', 'InputWarning', 'SaddleFreeNewton', 'Step', 'analyze', 'builtin', 'design', 'deviance', 'diamond_distance', 'fit', 'fix_gauge', 'load_design', 'load_estimate', 'mean_squared_error', 'mean_variation_error', 'noise', 'random_circuits', 'read_dataset', 'read_target', 'save_design', 'save_estimate', 'simulate', 'standard_target', 'write_dataset', 'write_report']
+__all__ = ['Analysis', 'Circuits', 'ComplexStiefel', 'Dataset', 'Design', 'FitOptions', 'FitResult', 'GateSet', 'InputError', 'InputWarning', 'SaddleFreeNewton', 'Step', 'analyze', 'builtin', 'compare_runs', 'design', 'deviance', 'diamond_distance', 'fit', 'fix_gauge', 'load_design', 'load_estimate', 'mean_squared_error', 'mean_variation_error', 'noise', 'random_circuits', 'read_dataset', 'read_target', 'rebuild_report', 'save_design', 'save_estimate', 'simulate', 'standard_target', 'train', 'write_dataset', 'write_report']
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..model.channels import operator_basis
 from ..model.factors import Factors, Transfer
 
 
@@ -50,6 +51,12 @@ STATE = RealForm(lambda gram: (gram.real - gram.imag).flatten(-2), lambda rho: _
 def to_transfer(factors: Factors) -> Transfer:
     kraus, povm, state = factors.kraus.flatten(-2), factors.povm, factors.state
     return Transfer(GATES.fold(kraus.mH @ kraus), EFFECTS.fold(povm.mH @ povm), STATE.fold(state.mH @ state))
+
+
+def to_pauli(transfer: Transfer) -> Transfer:
+    basis = operator_basis(math.isqrt(transfer.state.shape[-1]), transfer.state)
+    change = (basis.real + basis.imag).flatten(1)
+    return Transfer(change @ transfer.gates @ change.mT, transfer.effects @ change.mT, transfer.state @ change.mT)
 
 
 def factor_gradient(form: RealForm, rows: Tensor, gradient: Tensor) -> Tensor:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..errors import InputError, located
+from ..errors import InputError, InputWarning, located
 from ..geometry import seeded
 from ..model.dataset import Dataset, bit_strings, outcome_qubits
 from ..model.factors import Factors, Ranks, parameter_count
 from ..model.gateset import GateSet, check_ranks
 from ..model.standard import standard_target
 from . import paper, stages
+from .checks import outcome_warnings
 from .free import Movable
 from .group import ALONE, Group
 from .losses import circuit_deviances
@@ -89,7 +90,7 @@ class Fit:
         self.movable = Movable.of(reference) if reference else Movable(tuple(range(len(data.labels))))
         if not any(self.movable):
             raise InputError("every gate, the state and the measurement are fixed, so there is nothing to fit")
-        self.given = _double(reference) if reference and self.fixed else None
+        self.given = reference.double_factors() if reference and self.fixed else None
         if self.given:
             check_fixed_gates_fit(self.given, self.movable, 1 if options.rank == "auto" else self.ranks.kraus)
         if self.target is None and not options.fix:
@@ -101,11 +102,18 @@ class Fit:
     def run(self, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
         session = Session(self.options, callbacks, progress, group)
         problem = Problem(self.data.circuits, self.data.counts[None].to(session.device), self.movable)
-        found, comparison = None, []
+        found, comparison, notes = None, [], []
+        if self.target is not None:
+            target = self.target.double_factors().map(lambda factor: factor.to(session.device))
+            notes = outcome_warnings(problem, self.data.outcomes, target, session.memory)
+        for note in notes:
+            warnings.warn(note, InputWarning, stacklevel=4)
         try:
             if self.start is None:
                 found = self._search(session, problem)
-            start = found.factors if found else _double(self.start).map(lambda x: x[None].to(session.device))
+                start = found.factors
+            else:
+                start = self.start.double_factors().map(lambda factor: factor[None].to(session.device))
             if self.options.rank == "auto":
                 state, comparison = self._choose_rank(session, problem, start)
             else:
@@ -131,6 +139,7 @@ class Fit:
             search_rounds=found.rounds if found else 0,
             history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
             rank_comparison=tuple(comparison),
+            warnings=tuple(notes),
         )
 
     def _search(self, session: Session, problem: Problem) -> Found:
@@ -179,11 +188,3 @@ class Fit:
 
 def _matched(model: GateSet | None, data: Dataset) -> GateSet | None:
     return None if model is None else model.select(data.labels, data.outcomes)
-
-
-def _double(model: GateSet | None) -> Factors:
-    assert model is not None
-    factors = model.factors().map(Tensor.detach)
-    if factors.state.dtype == torch.complex128:
-        return factors
-    return factors.map(lambda factor: factor.to(torch.complex128)).normalized()

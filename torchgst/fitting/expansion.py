@@ -54,13 +54,13 @@ class Expansion:
             if objective.keep_sweeps and self._real == slope.dtype:
                 self._kept.append(_Pass(chunk, sweep, adjoint, stiffness))
         self.value = objective.group.sum(value)
-        self._real_gradient = self.transfer.like(objective.group.sum(gradient))
+        self.real_gradient = self.transfer.like(objective.group.sum(gradient))
         self._exact = self._spaces(value.dtype)
         self.gradient = torch.cat([as_real(space.gradient, 1) for space in self._exact], 1)
         self._sizes = [2 * point[0].numel() for point in points]
 
     def _spaces(self, real: torch.dtype) -> list[TangentSpace]:
-        parts = zip(self.points, self.free.parts, self.free.restrict(self._real_gradient), strict=True)
+        parts = zip(self.points, self.free.parts, self.free.restrict(self.real_gradient), strict=True)
         return [
             TangentSpace(point.to(real.to_complex()), part.form, part.rows_shape, gradient.to(real))
             for point, part, gradient in parts
@@ -115,12 +115,12 @@ class Expansion:
         """The change of the real form along each dense coordinate, with leading dimensions (S, p)."""
         blocks = [space.jacobian for space in self.spaces]
         widths = [block.shape[1] * block.shape[3] for block in blocks]
-        changes = _block_diagonal(blocks).split(widths, -1)
+        changes = block_diagonal(blocks).split(widths, -1)
         return self.free.extend(
             [change.unflatten(-1, part.real_shape) for change, part in zip(changes, self.free.parts, strict=True)]
         )
 
-    def _in_coordinates(self, covectors: Transfer) -> Tensor:
+    def in_coordinates(self, covectors: Transfer) -> Tensor:
         """Gradients with respect to the real form, (S, ..., *), as (S, rows, p)."""
         columns = []
         for space, part in zip(self.spaces, self.free.restrict(covectors), strict=True):
@@ -139,11 +139,11 @@ class Expansion:
         if spectrum is not None:
             decompositions = (torch.linalg.eigh(block.nan_to_num(0.0, 0.0, 0.0)) for block in blocks)
             blocks = [axes * spectrum(values).unsqueeze(-2) @ axes.mT for values, axes in decompositions]
-        return _block_diagonal(blocks)
+        return block_diagonal(blocks)
 
     def dense(self) -> DenseSystem:
         if self.objective.exact:
-            rows = [self._in_coordinates(self._gradient_change(batch)) for batch in self._direction_batches()]
+            rows = [self.in_coordinates(self._gradient_change(batch)) for batch in self._direction_batches()]
             hessian = torch.cat(rows, 1) + self.curvature()
         else:
             hessian = self.gauss_newton() + self.curvature(torch.abs)
@@ -159,7 +159,7 @@ class Expansion:
                 yield index, torch.cat(columns, 2).mT.flatten(1, 2), stiffness.flatten(1)
                 continue
             for index, slab in jacobian_slabs(chunk.layout, sweep, self.objective.slab_bytes):
-                yield index, self._in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
+                yield index, self.in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
 
     def gauss_newton(self) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J, of shape (S, p, p). For the deviance, twice the observed information."""
@@ -169,18 +169,23 @@ class Expansion:
             total.baddbmm_(weighted.mT, weighted)
         return self.objective.group.sum(total)
 
+    def random_gradients(self, count: int) -> Tensor:
+        """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
+        generator, probes = seeded(0, "probes", self.objective.group.rank), []
+        for _probe in range(count):
+            terms = []
+            for _, sweep, _, stiffness in self._passes():
+                signs = torch.randint(2, stiffness.shape[1:], generator=generator, dtype=torch.int8, device="cpu")
+                terms.append(sweep.pull_back((2 * signs.to(stiffness) - 1) * stiffness.sqrt()).gradient)
+            probes.append(self._total(terms))
+        stacked = self.free.restrict(Transfer(*(torch.stack(parts, 1) for parts in zip(*probes, strict=True))))
+        return torch.cat([as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2)
+
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         if self.objective.dense_preconditioner:
             return self._cholesky_preconditioner(damping)
-        generator, probes = seeded(0, "probes", self.objective.group.rank), []
-        for _ in range(_PROBES):
-            terms = []
-            for _, sweep, _, stiffness in self._passes():
-                noise = torch.randn(stiffness.shape[1:], generator=generator, dtype=self._real, device="cpu")
-                terms.append(sweep.pull_back(noise.to(stiffness.device) * stiffness.sqrt()).gradient)
-            probes.append(self._total(terms))
-        stacked = self.free.restrict(Transfer(*(torch.stack(parts, 1) for parts in zip(*probes, strict=True))))
-        blocks = [space.preconditioner(probe, damping) for space, probe in zip(self.spaces, stacked, strict=True)]
+        parts = zip(self.spaces, self._split(self.random_gradients(_PROBES)), strict=True)
+        blocks = [space.preconditioner(samples, damping) for space, samples in parts]
 
         def apply(vector: Tensor) -> Tensor:
             parts = zip(blocks, self._split(vector[:, None].to(self._real)), strict=True)
@@ -222,7 +227,7 @@ def _blockwise(vectors: Tensor, blocks: list[Tensor]) -> Tensor:
     return torch.cat([product.transpose(1, 2).flatten(2) for product in products], -1)
 
 
-def _block_diagonal(blocks: list[Tensor]) -> Tensor:
+def block_diagonal(blocks: list[Tensor]) -> Tensor:
     """Blocks (S, n, a, b) along the diagonal of one matrix (S, Σ n·a, Σ n·b)."""
     heights, widths = ([block.shape[1] * block.shape[axis] for block in blocks] for axis in (2, 3))
     matrix = blocks[0].new_zeros(len(blocks[0]), sum(heights), sum(widths))

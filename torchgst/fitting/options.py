@@ -32,7 +32,7 @@ class FitOptions:
         precision: `"mixed"` searches, and builds large Hessians, in complex64; the loss, the gradient
             and the estimate are always float64. `"double"` uses complex128 throughout.
         max_steps: the limit for each stage.
-        tolerance: stop once steps gain less deviance than this. By default 3e-4 per parameter.
+        tolerance: stop once steps gain less deviance than this. By default 1e-3 per parameter.
         search_rounds: the budget of a search from random starts.
         memory: the budget for work arrays, in bytes or as text such as `"2G"`.
     """

@@ -36,6 +36,7 @@ class FitResult:
     search_rounds: int = 0
     history: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
     rank_comparison: tuple[Mapping[str, float], ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return (

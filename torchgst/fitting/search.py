@@ -165,7 +165,8 @@ class Search:
     def _polished(self, starts: Factors, index: int) -> State:
         starts = self._at_final_ranks(starts)
         for stage in _POLISH:
-            starts, deviance, _ = minimise(self.session, stage.loss.__name__, self.problem, starts, stage)
+            name = f"{stage.loss.__name__} by {self.session.group.rank}"
+            starts, deviance, _ = minimise(self.session, name, self.problem, starts, stage)
         scores = {"deviance": deviance, "unexplained": self._unexplained(starts, self.counts)}
         return {**starts._asdict(), **scores, "round": torch.full_like(deviance, index)}
 

@@ -45,6 +45,7 @@ class Stage(NamedTuple):
     name: str  # as callbacks see it
     loss: type[LeastSquares] | type[Likelihood]
     relative_tolerance: float = 0.0  # a warm-up may stop while each step still gains this share
+    tolerance_factor: float = 1.0
     exact: bool = False
     shared: bool = True  # whether all processes work on these models together
 
@@ -85,7 +86,7 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
         points = free.parameters()
         optimizer = SaddleFreeNewton(points)
         optimizer.state[points[0]]["relative_damping"] = part["damping"]
-        tolerance = 3e-4 * free.dimension if session.options.tolerance is None else session.options.tolerance
+        tolerance = 1e-3 * free.dimension if session.options.tolerance is None else session.options.tolerance
         # Once half of the batch is done, the outer loop goes on with the rest alone.
         while 2 * int(_unfinished(part, session).sum()) > len(active):
             # The cheaper Hessian gets close; the exact one confirms the optimum, or takes over a slow approach.
@@ -94,7 +95,7 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
                 optimizer.step(objective)
             info = optimizer.info
             assert info is not None
-            small = torch.maximum(info.decrease, info.predicted) < tolerance + stage.relative_tolerance * info.loss
+            small = torch.maximum(info.decrease, info.predicted) < tolerance * stage.tolerance_factor + stage.relative_tolerance * info.loss
             part = {
                 **free.factors(points).map(Tensor.clone)._asdict(),
                 "damping": optimizer.state[points[0]]["relative_damping"],

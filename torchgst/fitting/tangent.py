@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..contraction.real_form import RealForm
+from ..contraction.real_form import RealForm, factor_gradient
 from ..model.factors import STIEFEL
 
 
@@ -54,6 +54,10 @@ class TangentSpace:
         half = self.rows.mH @ self._as_rows(tangent)
         return self.form.fold(half + half.mH)
 
+    def pull(self, gradient: Tensor) -> Tensor:
+        """The adjoint of `push`."""
+        return self.project(self._as_point(factor_gradient(self.form, self.rows, gradient)))
+
     def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None) -> Tensor:
         """The Riemannian Hessian times `tangent`, given the change of the real form's gradient along it.
 
@@ -61,8 +65,7 @@ class TangentSpace:
         """
         rows = self._as_rows(tangent) @ self.gram_gradient
         if gradient_change is not None:
-            unfolded = self.form.unfold(gradient_change)
-            rows += self.rows @ (unfolded + unfolded.mH)
+            rows += factor_gradient(self.form, self.rows, gradient_change)
         image = self._as_point(rows) - tangent @ self.multiplier
         if self.point.shape[-2] > self.point.shape[-1]:  # where canonical and Euclidean geodesics differ
             adjoint = tangent.mH / 2
@@ -109,15 +112,13 @@ class TangentSpace:
             return self.gram_gradient - spread.flatten(-4, -3).flatten(-2)
         return self.gram_gradient - self.multiplier
 
-    def preconditioner(self, probes: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
+    def preconditioner(self, samples: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
         """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of the slack.
 
-        `probes` (S, V, blocks, ...) are random gradients whose covariance is the Gauss-Newton matrix.
+        `samples` are random tangents whose covariance is the Gauss-Newton matrix.
         """
         _, mixing = torch.linalg.eigh(self.rows @ self.rows.mH)
         slack, axes = torch.linalg.eigh(self.slack().nan_to_num(0.0, 0.0, 0.0))
-        unfolded = self.form.unfold(probes)
-        samples = self.project(self._as_point(self.rows @ (unfolded + unfolded.mH)))
         power = (mixing.mH @ self._as_rows(samples) @ axes).abs().square().mean(1, keepdim=True) / 2
         power = (power + power.mean(-1, keepdim=True)) / 2
         inverse = 1 / (power + slack.abs().unsqueeze(-2) + damping.view(-1, 1, 1, 1, 1).to(power.dtype))

@@ -11,7 +11,7 @@ import torch
 
 from ..errors import InputError, InputWarning
 from ..fitting.progress import Progress
-from .storage import pack_arrays, read_arrays, write_file
+from .storage import UnknownVersion, pack_arrays, read_arrays, write_file
 
 CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint.previous.npz"
 
@@ -43,24 +43,37 @@ def save_checkpoint(directory: Path, progress: Progress) -> None:
     staged.replace(directory / CHECKPOINT)
 
 
-def load_checkpoint(directory: Path, *, set_aside: bool = True) -> Progress:
+def _read(path: Path) -> Progress:
+    arrays = read_arrays(path, ("header",))
+    try:
+        return progress_from_arrays(arrays)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path}: the file is damaged") from None
+
+
+def load_checkpoint(directory: Path) -> Progress:
     """The newest checkpoint that is intact. A run that was killed before its first one starts afresh."""
     damage = None
-    for path in directory / CHECKPOINT, directory / PREVIOUS:
-        if not path.exists():
-            continue
+    for path in filter(Path.exists, (directory / CHECKPOINT, directory / PREVIOUS)):
         try:
-            progress = progress_from_arrays(read_arrays(path, ("header",)))
-        except (KeyError, TypeError, ValueError) as error:
-            if "upgrade torchgst" in str(error):
-                raise
-            damage = damage or (str(error) if isinstance(error, InputError) else f"{path}: the file is damaged")
+            progress = _read(path)
+        except UnknownVersion:
+            raise
+        except InputError as error:
+            damage = damage or error
             continue
-        if damage and set_aside:
+        if damage:
             warnings.warn(f"{damage}; resuming from {PREVIOUS}", InputWarning, stacklevel=2)
-            # Otherwise the next save would put the damaged file in place of the good one.
-            (directory / CHECKPOINT).replace(directory / "checkpoint.damaged.npz")
         return progress
     if damage:
-        raise InputError(f"{damage}; there is no earlier checkpoint, so delete it to start the run afresh")
+        raise InputError(f"{damage}; no earlier checkpoint is intact, so delete it to start the run afresh")
     return Progress()
+
+
+def set_aside_damaged(directory: Path) -> None:
+    """Otherwise the next save would put a damaged checkpoint in place of the good one before it."""
+    try:
+        if (directory / CHECKPOINT).exists():
+            _read(directory / CHECKPOINT)
+    except InputError:
+        (directory / CHECKPOINT).replace(directory / "checkpoint.damaged.npz")

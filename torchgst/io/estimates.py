@@ -17,9 +17,7 @@ ESTIMATE = "estimate.npz"
 
 
 def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
-    factors = model.factors().map(lambda factor: factor.detach().to("cpu", torch.complex128))
-    if model.gate_isometries.dtype != torch.complex128:
-        factors = factors.normalized()
+    factors = model.double_factors().map(lambda factor: factor.cpu())
     _, effects, rho = factors._replace(kraus=factors.kraus[:0]).operators()
     tensors = {"kraus": factors.kraus, "rho": rho, "effects": effects, "povm_factor": factors.povm, "state_factor": factors.state}
     names = {"labels": model.labels, "outcomes": model.outcomes, "fixed": model.fixed}

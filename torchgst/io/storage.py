@@ -23,6 +23,10 @@ FORMAT_VERSION = 1
 _MAX_ARRAY_BYTES = 8 << 30
 
 
+class UnknownVersion(InputError):
+    """The file is not damaged, but comes from a later release."""
+
+
 def write_file(path: Path, content: str | bytes, *, overwrite: bool = True) -> None:
     """Afterwards `path` holds all of its old content or all of the new, whatever happens."""
     if not overwrite and path.exists():
@@ -90,7 +94,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def check_version(path: Path, version: object) -> None:
     if version != FORMAT_VERSION:
-        raise InputError(f"{path}: format version {version} is unknown to this release; upgrade torchgst")
+        raise UnknownVersion(f"{path}: format version {version} is unknown to this release; upgrade torchgst")
 
 
 def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
@@ -111,8 +115,8 @@ def read_arrays(path: Path, required: tuple[str, ...] = (), *, versioned: bool =
     except (OSError, ValueError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         cause = "it holds a pickle, which is never loaded" if "pickle" in str(error) else error
         raise InputError(f"{path}: the file is damaged or is not an .npz archive of plain arrays: {cause}") from None
-    if versioned:
-        check_version(path, arrays["format_version"].tolist() if "format_version" in arrays else "(missing)")
-    if missing := [name for name in required if name not in arrays]:
+    if versioned and "format_version" in arrays:
+        check_version(path, arrays["format_version"].tolist())
+    if missing := [name for name in (*required, *["format_version"] * versioned) if name not in arrays]:
         raise InputError(f"{path}: the array {missing[0]!r} is missing")
     return arrays

@@ -181,7 +181,7 @@ def format_target(target: GateSet) -> str:
     """The JSON that `read_target` reads, with one line per gate."""
     rows = [
         f"  {json.dumps(label)}: {json.dumps([[str(entry).strip('()') for entry in row] for row in unitary.tolist()])}"
-        for label, unitary in zip(target.labels, target.kraus()[:, 0], strict=True)
+        for label, unitary in zip(target.labels, target.kraus()[:, 0] if target.rank == 1 else target.unitaries(), strict=True)
     ]
     head = f'{{\n "format_version": 1,\n "outcomes": {json.dumps(target.outcomes)},\n "gates": {{\n'
     return head + ",\n".join(rows) + "\n }\n}\n"

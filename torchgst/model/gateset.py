@@ -151,6 +151,11 @@ class GateSet(nn.Module):
         isometries = self.gate_isometries, self.povm_isometry, self.state_isometry
         return Factors.from_isometries(*isometries, len(self.outcomes))
 
+    def double_factors(self) -> Factors:
+        """Detached, in complex128, and physical to that precision."""
+        factors = self.factors().map(lambda factor: factor.detach().to(torch.complex128))
+        return factors if self.gate_isometries.dtype == torch.complex128 else factors.normalized()
+
     def with_factors(self, factors: Factors) -> GateSet:
         """A new gate set with these labels, outcomes and fixed parts."""
         return GateSet(factors, self.labels, self.outcomes, self.fixed)

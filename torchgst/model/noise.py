@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ from .circuits import Circuits, CircuitsLike, as_circuits
 from .dataset import Dataset, outcome_qubits
 from .gateset import GateSet, as_complex
 from .standard import builtin, embed
+
+
+__all__ = ["amplitude_damp", "apply_channel", "depolarize", "haar_two_qubit", "misread", "noisy_device", "random_channels", "rotate_randomly", "simulate"]
 
 
 def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> GateSet:
@@ -54,7 +57,7 @@ def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measur
 
 def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     """Follow each gate with K₁ = diag(1, Γ), K₂ = √(1 − Γ²)|0⟩⟨1| on every qubit, for Γ = `amplitude`."""
-    if abs(amplitude) > 1 or model.dim & (model.dim - 1):
+    if not abs(amplitude) <= 1 or model.dim & (model.dim - 1):
         raise InputError("amplitude damping needs qubits and an amplitude between -1 and 1")
     single = np.array([[[1, 0], [0, amplitude]], [[0, math.sqrt(1 - amplitude**2)], [0, 0]]])
     return apply_channel(model, reduce(np.kron, [single] * (model.dim.bit_length() - 1)))
@@ -62,6 +65,8 @@ def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
 
 def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
+    if not abs(gamma) < 1e6:
+        raise InputError(f"gamma: expected a finite strength, got {gamma}")
     hamiltonians = gue(len(model.labels), 1, model.dim, model.dim, generator=seeded(seed, "rotations"))
     return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
 
@@ -94,6 +99,13 @@ def haar_two_qubit(*, seed: int = 0) -> GateSet:
     return GateSet.from_unitaries({"[]": np.eye(4), **gates, "Gu12:0:1": entangler})
 
 
+RANDOM_DEVICES: dict[str, Callable[..., GateSet]] = {
+    "1q-haar": partial(random_channels, ("G0", "G1", "G2"), 2, rank=1),
+    "1q-channels": partial(random_channels, ("G0", "G1", "G2"), 2),
+    "2q-haar": haar_two_qubit,
+}
+
+
 def noisy_device(
     ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
 ) -> GateSet:
@@ -106,8 +118,8 @@ def simulate(
     model: GateSet, circuits: Circuits | CircuitsLike, shots: int, *, seed: int = 0, exact: bool = False
 ) -> Dataset:
     """Sample `shots` outcomes per circuit. With `exact`, return the expected counts instead."""
-    if shots < 1:
-        raise InputError(f"shots must be at least 1, got {shots}")
+    if not 1 <= shots <= 10**15:
+        raise InputError(f"shots must be from 1 to 1e15, got {shots}")
     circuits = as_circuits(circuits, model.labels)
     with torch.no_grad():
         probabilities = model(circuits).double().clamp_min(0).cpu().numpy()

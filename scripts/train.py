@@ -1,0 +1,9 @@
+#!/usr/bin/env python3
+"""`torchgst fit`, as a script for torchrun: torchrun --nproc-per-node 4 scripts/train.py DATA --out RUN_DIR"""
+
+import sys
+
+from torchgst.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["fit", *sys.argv[1:]]))

@@ -1,0 +1,161 @@
+"""The commands and their flags. A flag that is not given is left out, so the API's default applies."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..fitting.options import CHOICES
+
+_GATE_SETS = "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz; or a JSON or TOML file"
+_DEVICE = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
+_BIT_ORDER = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
+
+
+def rank(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def natural(text: str) -> int:
+    if int(text) < 0:
+        raise ValueError(text)
+    return int(text)
+
+
+def lengths(text: str) -> list[int]:
+    if not re.fullmatch(r"\d{1,4}(-\d{1,4})?(,\d{1,4}(-\d{1,4})?)*", text):
+        raise argparse.ArgumentTypeError(f"expected lengths such as 7, 0-14 or 2,4,8, got {text!r}")
+    bounds = [list(map(int, part.split("-"))) for part in text.split(",")]
+    return [length for bound in bounds for length in range(bound[0], bound[-1] + 1)]
+
+
+def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    # Without abbreviations, a later flag can never make a working command ambiguous.
+    return commands.add_parser(name, help=summary, description=summary, argument_default=argparse.SUPPRESS, allow_abbrev=False)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--dataset", metavar="NAME", help="which set to take from a file with several")
+    add("--bit-order", **_BIT_ORDER)
+    add("--encoding", help="for labels in a legacy code page, such as cp1252")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="*", type=Path, default=[], metavar="DATA", help="a counts file or directory; several give one run each")
+    add("--out", type=Path, required=True, metavar="RUN_DIR")
+    add("--target", metavar="NAME|FILE", help=f"{_GATE_SETS} (default: from the gate names)")
+    add("--rank", type=rank, metavar="R|auto", help="Kraus operators per gate (default: 4)")
+    add("--init", metavar="target|random|RUN_DIR", help="where to start (default: target)")
+    add("--fix", action="extend", nargs="+", metavar="LABEL", help="hold gates, rho or povm at the target")
+    add("--seed", type=int, metavar="N")
+    add("--device", **_DEVICE)
+    add("--config", type=Path, metavar="FILE", help="a TOML file of these options; flags override it")
+    add("--resume", action="store_true", help="continue the run in RUN_DIR, if there is one")
+    add("--no-report", dest="report", action="store_false", help="draw no figures and write no report.html")
+    add("--quiet", action="store_true", help="show no progress bar")
+    _reading(parser)
+    add = parser.add_argument_group("analysis").add_argument
+    add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
+    add("--nonparametric", dest="parametric", action="store_false", help="resample the counts, not the model")
+    add("--gauge-weights", type=float, nargs=3, metavar=("GATES", "STATE", "POVM"), help="default: 1 1e-3 1e-6")
+    add = parser.add_argument_group("solver").add_argument
+    add("--method", choices=CHOICES["method"], help="the paper's algorithms are for comparison")
+    add("--loss", choices=CHOICES["loss"], help="of the last stage")
+    add("--precision", choices=CHOICES["precision"], help="mixed searches in complex64 and finishes in float64")
+    add("--povm-rank", type=int, metavar="R", help="default: full")
+    add("--state-rank", type=int, metavar="R", help="default: full")
+    add("--dim", type=int, metavar="D", help="with no target (default: the number of outcomes)")
+    add("--max-steps", type=int, metavar="N", help="per stage (default: 300)")
+    add("--tolerance", type=float, metavar="X", help="deviance gain at which to stop (default: 1e-3 per parameter)")
+    add("--search-rounds", type=int, metavar="N", help="the budget of --init random (default: 24)")
+    add("--memory", metavar="SIZE", help="for work arrays (default: 2G, or half of a GPU's free memory)")
+    add("--checkpoint-seconds", type=float, metavar="S", help="default: 5")
+
+
+def _design(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--target", required=True, metavar="NAME|FILE", help=_GATE_SETS)
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--circuits", dest="n_circuits", type=int, metavar="N", help="default: as recommended for the rank")
+    add("--rank", type=int, metavar="R", help="the rank that you will fit (default: 4)")
+    add("--lengths", type=lengths, help="default: 0-14")
+    add("--fisher", action="store_true", help="pick the most informative circuits from a larger pool")
+    add("--germs", type=natural, metavar="LENGTH", help="append repeated germs up to this length")
+    add("--seed", type=natural, metavar="N")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="FILE", help="the true gate set goes beside it, as .truth.npz")
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--target", metavar="NAME|FILE", help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)")
+    source("--design", type=Path, metavar="DIR", help="take the gates and circuits of a design")
+    add("--circuits", type=natural, default=400, metavar="N", help="default: 400")
+    add("--lengths", type=lengths, default=range(15), help="default: 0-14")
+    add("--shots", type=natural, default=1000, metavar="N", help="default: 1000")
+    add("--depolarizing", type=float, default=0.001, metavar="P", help="per gate (default: 0.001)")
+    add("--gamma", type=float, default=0.01, help="random rotations exp(iγH) (default: 0.01)")
+    add("--spam", type=float, default=0.01, metavar="P", help="depolarising before measurement (default: 0.01)")
+    add("--damping", type=float, metavar="AMPLITUDE", help="amplitude damping per gate; 1 is none")
+    add("--seed", type=natural, default=0, metavar="N")
+
+
+def _shadows(parser: argparse.ArgumentParser) -> None:
+    steps = parser.add_subparsers(required=True, metavar="STEP")
+    parsers = {
+        "design": _command(steps, "design", "write a calibration template for each pair of qubits"),
+        "calibrate": _command(steps, "calibrate", "fit the filled templates"),
+        "estimate": _command(steps, "estimate", "estimate an observable, plain and mitigated"),
+    }
+    for name, step in parsers.items():
+        step.set_defaults(command=f"shadows_{name}")
+    y_gate = {"choices": ("HS", "HSdg"), "help": "the gate that measures Y (default: HS)"}
+    add = parsers["design"].add_argument
+    add("--qubits", dest="n_qubits", type=int, required=True, metavar="N")
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--circuits", dest="n_circuits", type=natural, metavar="N", help="default: 400")
+    add("--y-gate", **y_gate)
+    add("--seed", type=natural, metavar="N")
+    add = parsers["calibrate"].add_argument
+    add("directory", type=Path, metavar="DIR")
+    add("--out", type=Path, required=True, metavar="FILE.npz")
+    add("--rank", type=int, metavar="R", help="default: 2")
+    add("--bit-order", **_BIT_ORDER)
+    add("--seed", type=natural, metavar="N")
+    add("--device", **_DEVICE)
+    add = parsers["estimate"].add_argument
+    add("records", type=Path, metavar="RECORDS", help="CSV or NPZ of settings and bits")
+    add("--observable", type=Path, required=True, metavar="FILE", help="lines such as: -0.5 X0 X1")
+    add("--calibration", type=Path, metavar="FILE.npz")
+    add("--readout", action="store_true", help="also remove the estimated readout error")
+    add("--groups", type=int, metavar="K", help="take the median of K means")
+    add("--y-gate", **y_gate)
+    add("--device", **_DEVICE)
+    add("--json", dest="as_json", action="store_true")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="torchgst", description="Compressive gate set tomography.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"torchgst {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _design(_command(commands, "design", "choose circuits, and write a template and OpenQASM"))
+    _fit(_command(commands, "fit", "estimate gates, state and measurement from counts"))
+    inspect = _command(commands, "inspect", "show what a data set holds")
+    inspect.add_argument("data", type=Path, metavar="DATA")
+    inspect.add_argument("--json", dest="as_json", action="store_true")
+    _reading(inspect)
+    _command(commands, "report", "rebuild a run's report.html").add_argument("run", type=Path, metavar="RUN_DIR")
+    compare = _command(commands, "compare", "show what changed between two runs")
+    compare.add_argument("before", type=Path, metavar="RUN_A")
+    compare.add_argument("after", type=Path, metavar="RUN_B")
+    _simulate(_command(commands, "simulate", "write counts from a simulated noisy device"))
+    _shadows(_command(commands, "shadows", "noise-mitigated shadow estimation"))
+    demo = _command(commands, "demo", "fit a simulated two-qubit device with known faults")
+    demo.add_argument("--out", type=Path, default=None, metavar="RUN_DIR", help="default: runs/demo")
+    demo.add_argument("--seed", type=natural, default=0, metavar="N")
+    return parser

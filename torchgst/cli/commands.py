@@ -1,0 +1,117 @@
+"""One function per command: call the library and print. Each imports only what it needs."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torchgst
+
+from ..errors import InputError
+
+
+def _require_new(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path}: the file exists already; choose another --out")
+
+
+def fit(data: list[Path], out: Path, **options: Any) -> int:
+    from ..analysis.text import aligned, format_summary
+    from ..training.cluster import OVERVIEW, overview_rows
+
+    summaries = torchgst.train(data, out, **options)
+    if len(summaries) > 1:
+        print(f"{aligned(overview_rows(summaries))}\n\nWrote one run per data set, and {out / OVERVIEW}")
+    elif summaries:
+        summary = summaries[str(out)]
+        files = "estimate.npz, summary.json and report.html" if summary["options"]["report"] else "estimate.npz and summary.json"
+        print(f"{format_summary(summary)}\n\nWrote {files} to {out}")
+    return 3 if any(summary["status"] == "search_failed" for summary in summaries.values()) else 0
+
+
+def inspect(data: Path, as_json: bool = False, **options: Any) -> None:
+    facts = torchgst.read_dataset(data, **options).describe()
+    lines = (f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}" for name, value in facts.items())
+    print(json.dumps(facts) if as_json else "\n".join(lines))
+
+
+def design(target: str, out: Path, **options: Any) -> None:
+    from ..io.storage import require_empty
+
+    require_empty(out)
+    chosen = torchgst.design(torchgst.read_target(target), **options)
+    template = torchgst.save_design(chosen, out)
+    print(f"{chosen}\nRun them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR")
+
+
+def simulate(
+    out: Path,
+    circuits: int,
+    lengths: list[int],
+    shots: int,
+    seed: int,
+    target: str = "2q-xyi-cnot",
+    design: Path | None = None,
+    damping: float | None = None,
+    **strengths: float,
+) -> None:
+    noise, truth_path = torchgst.noise, out.with_suffix(".truth.npz")
+    _require_new(out, truth_path)
+    if design is not None:
+        loaded = torchgst.load_design(design)
+        ideal, chosen = loaded.target, loaded.circuits
+    else:
+        ideal = noise.RANDOM_DEVICES[target](seed=seed) if target in noise.RANDOM_DEVICES else torchgst.read_target(target)
+        chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
+    device = noise.noisy_device(ideal if damping is None else noise.amplitude_damp(ideal, damping), seed=seed, **strengths)
+    torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
+    torchgst.save_estimate(device, truth_path)
+    print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")
+
+
+def report(run: Path) -> None:
+    print(f"Wrote {torchgst.rebuild_report(run)}")
+
+
+def compare(before: Path, after: Path) -> None:
+    print(torchgst.compare_runs(before, after))
+
+
+def demo(out: Path | None, seed: int) -> None:
+    from ..training.demo import demo as run_demo
+
+    print(run_demo(out, seed))
+
+
+def shadows_design(out: Path, **options: Any) -> None:
+    from ..io.shadows import write_calibration_templates
+    from ..shadows import calibration_circuits
+
+    templates = write_calibration_templates(calibration_circuits(**options), out)
+    print(f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz")
+
+
+def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **options: Any) -> None:
+    from ..io.shadows import read_calibration_data, save_calibration
+    from ..shadows import calibrate
+
+    _require_new(out)
+    data = read_calibration_data(directory, bit_order=bit_order)
+    calibration = calibrate(data, **options)
+    save_calibration(calibration, out)
+    for index, (block, deviance) in enumerate(zip(data, calibration.deviances, strict=True)):
+        print(f"block {index}: deviance {deviance:.1f} for {block.n_independent} independent frequencies")
+    print(f"Wrote {out}")
+
+
+def shadows_estimate(records: Path, observable: Path, calibration: Path | None = None, as_json: bool = False, **options: Any) -> None:
+    from ..io.shadows import load_calibration, read_observable, read_records
+    from ..shadows import estimate
+
+    shots = read_records(records)
+    terms = read_observable(observable, shots.bits.shape[1])
+    result = estimate(shots, terms, None if calibration is None else load_calibration(calibration), **options)
+    figures = {"n_shots": result.n_shots, "plain": result.plain._asdict(), "mitigated": result.mitigated and result.mitigated._asdict()}
+    print(json.dumps(figures) if as_json else result)
