@@ -117,8 +117,9 @@ class Sweep:
         for later, earlier in reversed(self.plan.products):
             product = table[end - len(later) : end]
             end -= len(later)
-            table.index_add_(0, later, product @ self.table.index_select(0, earlier).mT)
-            table.index_add_(0, earlier, self.table.index_select(0, later).mT @ product)
+            to_later = product @ self.table.index_select(0, earlier).mT
+            to_earlier = self.table.index_select(0, later).mT @ product
+            table.index_add_(0, later, to_later).index_add_(0, earlier, to_earlier)
         gradient = Transfer(table[:end].transpose(0, 1), torch.bmm(weights.mT, self.finals), state)
         return Adjoint(gradient, weights, rows, table)
 
@@ -154,34 +155,39 @@ class Sweep:
         shape = n_models, self.finals.shape[1], n_directions, -1
         return Tangent(change.view(shape), direction.effects, finals.view(shape), rows, table)
 
-    def pull_back_tangent(self, adjoint: Adjoint, tangent: Tangent, weights: Tensor) -> Transfer:
-        """The derivative (S, V, ...) of `adjoint.gradient`, given that of its weights, (S, N, V, m)."""
-        plan = self.plan
-        n_models, _, n_directions, dim = tangent.finals.shape
+    def pull_back_tangent(self, weights: Tensor, second_order: tuple[Adjoint, Tangent] | None) -> Transfer:
+        """Gradients (S, V, ...) for weights (S, N, V, m): the Gauss-Newton part of a Hessian product.
+
+        `second_order` adds the change of an adjoint's gradient along a tangent, which completes it.
+        """
+        plan, dim = self.plan, self.rows.shape[-1]
+        n_models, _, n_directions, _ = weights.shape
         width = n_directions * dim
         flow, blocks, finals = self._flow(width)
         torch.bmm(weights.flatten(1, 2), self.transfer.effects, out=finals.view(n_models, -1, dim))
-        finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
-        moved = tangent.table.transpose(2, 3).reshape(-1, dim, width).index_select(0, plan.block_tokens)
-        torch.bmm(adjoint.rows, moved, out=blocks)
-        state, rows = self._backwards(flow, blocks, keep_blocks=True)
+        effects = torch.bmm(weights.flatten(2).mT, self.finals).unflatten(1, (n_directions, -1))
+        if second_order:
+            adjoint, tangent = second_order
+            finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
+            moved = tangent.table.transpose(2, 3).reshape(-1, dim, width).index_select(0, plan.block_tokens)
+            torch.bmm(adjoint.rows, moved, out=blocks)
+            effects += torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2)).unflatten(2, (-1, dim)).transpose(1, 2)
+        state, rows = self._backwards(flow, blocks, keep_blocks=second_order is not None)
 
-        inputs = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
-        from_adjoints = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, dim))
-        from_states = self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim))
-        table = from_adjoints.add_(from_states.transpose(2, 3))
+        table = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, dim))
+        if second_order:
+            inputs = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
+            table += self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim)).transpose(2, 3)
         end = len(table)
         for later, earlier in reversed(plan.products):
             span = slice(end - len(later), end)
-            product, base, end = table[span], adjoint.table[span], span.start
-            to_later = _times(product, self.table.index_select(0, earlier).mT)
-            to_later += _times(tangent.table.index_select(0, earlier), base.mT).mT
-            to_earlier = _times(product.mT, self.table.index_select(0, later))
-            to_earlier = to_earlier.mT + _times(tangent.table.index_select(0, later).mT, base)
+            end = span.start
+            to_later = _times(table[span], self.table.index_select(0, earlier).mT)
+            to_earlier = _times(table[span].mT, self.table.index_select(0, later)).mT
+            if second_order:
+                to_later += _times(tangent.table.index_select(0, earlier), adjoint.table[span].mT).mT
+                to_earlier += _times(tangent.table.index_select(0, later).mT, adjoint.table[span])
             table.index_add_(0, later, to_later).index_add_(0, earlier, to_earlier)
-
-        effects = torch.bmm(weights.flatten(2).mT, self.finals).unflatten(1, (n_directions, -1))
-        effects += torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2)).unflatten(2, (-1, dim)).transpose(1, 2)
         return Transfer(table[:end].permute(1, 2, 0, 3, 4), effects, state.unflatten(1, (-1, dim)))
 
 

@@ -101,7 +101,8 @@ class Expansion:
         terms = []
         for _, sweep, adjoint, stiffness in self._passes():
             tangent = sweep.push_forward(direction)
-            terms.append(sweep.pull_back_tangent(adjoint, tangent, stiffness.unsqueeze(2) * tangent.probabilities))
+            weights = stiffness.unsqueeze(2) * tangent.probabilities
+            terms.append(sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None))
         return self._total(terms)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
@@ -109,7 +110,8 @@ class Expansion:
         direction = self.free.extend([space.push(t) for space, t in zip(self.spaces, tangents, strict=True)])
         changes = self.free.restrict(self._gradient_change(direction))
         parts = zip(self.spaces, tangents, changes, strict=True)
-        return torch.cat([as_real(space.hessian_product(t, change), 1) for space, t, change in parts], 1)
+        images = [space.hessian_product(t, change, exact=self.objective.exact) for space, t, change in parts]
+        return torch.cat([as_real(image, 1) for image in images], 1)
 
     def basis_directions(self) -> Transfer:
         """The change of the real form along each dense coordinate, with leading dimensions (S, p)."""
@@ -172,13 +174,11 @@ class Expansion:
     def random_gradients(self, count: int) -> Tensor:
         """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
         generator, probes = seeded(0, "probes", self.objective.group.rank), []
-        for _probe in range(count):
-            terms = []
-            for _, sweep, _, stiffness in self._passes():
-                signs = torch.randint(2, stiffness.shape[1:], generator=generator, dtype=torch.int8, device="cpu")
-                terms.append(sweep.pull_back((2 * signs.to(stiffness) - 1) * stiffness.sqrt()).gradient)
-            probes.append(self._total(terms))
-        stacked = self.free.restrict(Transfer(*(torch.stack(parts, 1) for parts in zip(*probes, strict=True))))
+        for _, sweep, _, stiffness in self._passes():
+            shape = stiffness.shape[1], count, stiffness.shape[2]
+            signs = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(stiffness)
+            probes.append(sweep.pull_back_tangent((2 * signs - 1) * stiffness.sqrt().unsqueeze(2), None))
+        stacked = self.free.restrict(self._total(probes))
         return torch.cat([as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2)
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:

@@ -65,7 +65,7 @@ def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
 class GSTObjective:
     """The `Objective` of S gate sets on the same circuits, for counts (S or 1, N, m).
 
-    Unless `exact`, the dense Hessian omits the chain's second derivative, which is its dearest part and
+    If `exact` is switched off, the Hessian omits the chain's second derivative, which is its dearest part and
     averages out near a good fit.
     """
 

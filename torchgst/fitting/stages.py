@@ -19,7 +19,8 @@ from .progress import Session, State, factors_of
 
 _FIRST_LENGTH, _LENGTH_FACTOR = 16, 4
 _QUIET_STEPS = 2
-_CHEAP_STEPS = 15
+_CHEAP_STEPS = 25
+_KRYLOV_SIZES = {False: 9, True: 40}
 _MAX_REJECTIONS = 8
 _DOUBLE_UP_TO = 120  # coordinates; single precision gains nothing on so few
 
@@ -89,8 +90,10 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
         tolerance = 1e-3 * free.dimension if session.options.tolerance is None else session.options.tolerance
         # Once half of the batch is done, the outer loop goes on with the rest alone.
         while 2 * int(_unfinished(part, session).sum()) > len(active):
-            # The cheaper Hessian gets close; the exact one confirms the optimum, or takes over a slow approach.
-            objective.exact = stage.exact and bool(((part["quiet"] > 0) | (part["steps"] > _CHEAP_STEPS)).any())
+            # Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach.
+            thorough = bool(((part["quiet"] == 1) | (part["steps"] > _CHEAP_STEPS)).any())
+            objective.exact = stage.exact and thorough
+            optimizer.param_groups[0]["krylov_size"] = _KRYLOV_SIZES[thorough]
             with torch.inference_mode():
                 optimizer.step(objective)
             info = optimizer.info

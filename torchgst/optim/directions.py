@@ -48,7 +48,7 @@ def krylov_directions(model: LocalModel, dampings: Tensor, max_size: int, tolera
         vector = torch.mul(vector, scale, out=basis[:, size - 1])
         torch.mul(residual, scale, out=duals[:, size - 1])
         images[:, size - 1] = image = model.hessian_product(vector)
-        if size % _CHECK_EVERY == 0 or size == max_size:
+        if size == max_size or (size % _CHECK_EVERY == 0 and max_size > 2 * _CHECK_EVERY):
             system = _Subspace(basis[:, :size], images[:, :size], model.gradient)
             previous, gain = gain, -(system.solve(central[:, None]) @ system.gradient)[:, 0, 0]
             if size == max_size or bool(((gain - previous).abs() <= tolerance * gain).all()):
