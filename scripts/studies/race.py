@@ -8,13 +8,12 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torchgst
 
 from .cases import RECIPES, simulate
-
-Row = dict[str, Any]
+from .tables import Row
 
 
 class Race(NamedTuple):
@@ -54,10 +53,17 @@ def locate(case: str, reference: Path | None, out: Path) -> Path | None:
 
 
 def time_solver(job: Row, limit: float | None, out: Path) -> Row:
-    command = [sys.executable, "-m", "studies.solvers", json.dumps({**job, "peers": str(out.resolve() / "peers")})]
+    command = [
+        sys.executable,
+        "-m",
+        "studies.solvers",
+        json.dumps({**job, "peers": str(out.resolve() / "peers")}),
+    ]
     with (
         (out / "solvers.log").open("a") as log,
-        subprocess.Popen(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, stderr=log, text=True) as child,
+        subprocess.Popen(
+            command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, stderr=log, text=True
+        ) as child,
     ):
         assert child.stdout is not None
         child.stdout.readline()
@@ -67,11 +73,15 @@ def time_solver(job: Row, limit: float | None, out: Path) -> Row:
             child.kill()
             return {"seconds": limit, "stopped": True}
         if child.returncode:
-            raise SystemExit(f"{job['solver']} failed; see {out / 'solvers.log'} (peers need the benchmark extra)")
+            raise SystemExit(
+                f"{job['solver']} failed; see {out / 'solvers.log'} (peers need the benchmark extra)"
+            )
         return json.loads(child.stdout.read())
 
 
-def run(races: list[Race], *, reference: Path | None, out: Path, device: str, patience: float, seeds: int) -> Iterator[Row]:
+def run(
+    races: list[Race], *, reference: Path | None, out: Path, device: str, patience: float, seeds: int
+) -> Iterator[Row]:
     for race in races:
         if (path := locate(race.case, reference, out)) is None:
             continue

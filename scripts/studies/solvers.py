@@ -41,7 +41,17 @@ def solve_torchgst(data: Dataset, job: Job) -> Callable[[], GateSet]:
 def _import_iqm(directory: Path) -> tuple[Any, Any]:
     """The solver alone, without the hardware clients that its parent packages import."""
     if not (directory / "iqm").is_dir():
-        command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(directory), IQM_RELEASE]
+        command = [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "-q",
+            "--no-deps",
+            "--target",
+            str(directory),
+            IQM_RELEASE,
+        ]
         subprocess.run(command, check=True)
     package = "iqm.benchmarks.compressive_gst.mgst"
     parents = ["iqm", "iqm.benchmarks", "iqm.benchmarks.compressive_gst", package, f"{package}.reporting"]
@@ -49,23 +59,41 @@ def _import_iqm(directory: Path) -> tuple[Any, Any]:
         sys.modules[name] = types.ModuleType(name)
         path = [str(directory.joinpath(*name.split(".")))]
         vars(sys.modules[name]).update(__path__=path, qcvv_logger=logging.getLogger("iqm"), plot_objf=None)
-    return importlib.import_module(f"{package}.algorithm"), importlib.import_module(f"{package}.additional_fns")
+    return importlib.import_module(f"{package}.algorithm"), importlib.import_module(
+        f"{package}.additional_fns"
+    )
 
 
 def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
     """IQM's solver with the defaults of its product."""
     algorithm, helpers = _import_iqm(Path(job["peers"]))
     dim, longest = len(data.outcomes), int(data.circuits.lengths.max())
-    rows = [[-1] * (longest - len(circuit)) + [data.labels.index(g) for g in circuit[::-1]] for circuit in data.circuits]
+    rows = [
+        [-1] * (longest - len(circuit)) + [data.labels.index(g) for g in circuit[::-1]]
+        for circuit in data.circuits
+    ]
     frequencies = (data.counts / data.counts.sum(1, keepdim=True)).numpy()
-    target = torchgst.read_target(job["target"], data) if job.get("target") else torchgst.standard_target(data)
+    target = (
+        torchgst.read_target(job["target"], data) if job.get("target") else torchgst.standard_target(data)
+    )
     superoperators = reshuffle(target.choi()).detach().numpy()
     spam = [target.effects().detach().flatten(1).numpy(), target.rho().detach().flatten().numpy()]
 
     def run(count: int, iterations: int) -> GateSet:
         np.random.seed(job["seed"])
-        sizes = len(data.labels), dim**2, job["rank"], dim, min(count, 30 * dim), round(data.n_shots / len(data))
-        start = [helpers.perturbed_target_init(superoperators, job["rank"]), *spam] if job["init"] == "target" else None
+        sizes = (
+            len(data.labels),
+            dim**2,
+            job["rank"],
+            dim,
+            min(count, 30 * dim),
+            round(data.n_shots / len(data)),
+        )
+        start = (
+            [helpers.perturbed_target_init(superoperators, job["rank"]), *spam]
+            if job["init"] == "target"
+            else None
+        )
         kraus, _, effects, rho, _ = algorithm.run_mGST(
             (np.ascontiguousarray(frequencies[:count].T), np.array(rows[:count]), longest, *sizes),
             method="GD",
@@ -76,7 +104,9 @@ def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
             init=start,
         )
         gates = dict(zip(data.labels, kraus, strict=True))
-        return GateSet.from_kraus(gates, rho=rho.reshape(dim, dim), effects=effects.reshape(-1, dim, dim), outcomes=data.outcomes)
+        return GateSet.from_kraus(
+            gates, rho=rho.reshape(dim, dim), effects=effects.reshape(-1, dim, dim), outcomes=data.outcomes
+        )
 
     run(min(10, len(data)), 2)
     return lambda: run(len(data), 250)

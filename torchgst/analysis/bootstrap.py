@@ -22,11 +22,19 @@ _LARGEST_BATCH = 256
 
 def resample(shots: np.ndarray, probabilities: np.ndarray, seed: int, index: int) -> np.ndarray:
     probabilities = probabilities.clip(0) / probabilities.clip(0).sum(1, keepdims=True)
-    return np.random.default_rng([seed, index]).multinomial(np.maximum(1, shots.round()).astype(np.int64), probabilities)
+    return np.random.default_rng([seed, index]).multinomial(
+        np.maximum(1, shots.round()).astype(np.int64), probabilities
+    )
 
 
 def refit_resamples(
-    session: Session, problem: Problem, estimate: Factors, source: Tensor, count: int, fix_gauge: Callable[[Factors], Factors], name: str
+    session: Session,
+    problem: Problem,
+    estimate: Factors,
+    source: Tensor,
+    count: int,
+    fix_gauge: Callable[[Factors], Factors],
+    name: str,
 ) -> tuple[Factors, Tensor]:
     """Estimates for `count` data sets drawn from the probabilities `source`, and which of them converged.
 
@@ -35,17 +43,25 @@ def refit_resamples(
     shots, probabilities = (np.array(x.tolist()) for x in (problem.counts[0].sum(-1), source))
     seed, group, dim = session.options.seed, session.group, estimate.dim
     padding = min(1e-3, 0.03 / max(1, int(problem.circuits.lengths.max())))
-    start = prepared(estimate.take(None), estimate.ranks, padding, seeded(seed, "bootstrap"), estimate, problem.movable)
-    stage = final_stage(session, exact=False)._replace(name="bootstrap", shared=False, tolerance_factor=10)
+    start = prepared(
+        estimate.take(None), estimate.ranks, padding, seeded(seed, "bootstrap"), estimate, problem.movable
+    )
+    stage = final_stage(session)._replace(name="bootstrap", shared=False, confirm=False)
 
     def refit(indices: range) -> State:
         mine = indices[group.rank :: group.size] or indices[:1]
-        counts = torch.from_numpy(np.stack([resample(shots, probabilities, seed, i) for i in mine])).to(problem.counts)
+        counts = torch.from_numpy(np.stack([resample(shots, probabilities, seed, i) for i in mine])).to(
+            problem.counts
+        )
         starts = start.map(lambda factor: factor.expand(len(mine), *factor.shape[1:]))
-        outcome = minimise(session, f"refit by {group.rank} of {group.size}", problem._replace(counts=counts), starts, stage)
+        outcome = minimise(
+            session, f"refit by {group.rank} of {group.size}", problem._replace(counts=counts), starts, stage
+        )
         state = {**fix_gauge(outcome.factors)._asdict(), "converged": outcome.converged.double()}
         kept = len(indices[group.rank :: group.size])
-        order = np.argsort(np.concatenate([np.arange(len(indices))[rank :: group.size] for rank in range(group.size)]))
+        order = np.argsort(
+            np.concatenate([np.arange(len(indices))[rank :: group.size] for rank in range(group.size)])
+        )
         return {key: group.gather(x[:kept])[torch.from_numpy(order).to(x.device)] for key, x in state.items()}
 
     def plan_batches() -> State:
@@ -58,5 +74,10 @@ def refit_resamples(
     # The size is stored, so that a run resumed with other resources still finds its finished batches.
     size = int(session.once("bootstrap batch size", plan_batches)["size"])
     batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    states = [session.once(f"bootstrap {name} {batch.start} to {batch.stop}", partial(refit, batch)) for batch in batches]
-    return Factors.cat([factors_of(state) for state in states]), torch.cat([state["converged"] for state in states]) > 0
+    states = [
+        session.once(f"bootstrap {name} {batch.start} to {batch.stop}", partial(refit, batch))
+        for batch in batches
+    ]
+    return Factors.cat([factors_of(state) for state in states]), torch.cat(
+        [state["converged"] for state in states]
+    ) > 0

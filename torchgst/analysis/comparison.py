@@ -25,7 +25,10 @@ def _figures(summary: dict[str, Any]) -> dict[tuple[str, str], Figure]:
                 found[canonical(label), f"{term} rotation"] = value, errors.get("hamiltonian", {}).get(term)
     for qubit in summary["spam"]["readout"]:
         for name in "zero_as_one", "one_as_zero":
-            found[f"qubit {qubit['qubit']}", f"reads {name}"] = qubit[name], qubit["standard_errors"].get(name)
+            found[f"qubit {qubit['qubit']}", f"reads {name}"] = (
+                qubit[name],
+                qubit["standard_errors"].get(name),
+            )
     return found
 
 
@@ -44,9 +47,16 @@ def compare_summaries(before: dict[str, Any], after: dict[str, Any]) -> str:
         changed = error is not None and abs(b - a) > max(1e-12, _SIGNIFICANT * error)
         if changed or not name.endswith(" rotation"):
             pairs = (a, error_a), (b, error_b), (b - a, error)
-            cells = [f"{plus_minus(1e3 * x, e and 1e3 * e)} mrad" if "rotation" in name else scientific(x, e) for x, e in pairs]
+            cells = [
+                f"{plus_minus(1e3 * x, e and 1e3 * e)} mrad" if "rotation" in name else scientific(x, e)
+                for x, e in pairs
+            ]
             rows.append([label, name.replace("_", " "), *cells, "changed" if changed else ""])
     lines = [f"A: {before['verdict_text']}", f"B: {after['verdict_text']}", "", aligned(rows), ""]
     lines.append("'changed' marks a difference of more than three standard errors.")
-    lines += [f"Only in {name}: {', '.join(sorted(only))}" for name, only in (("A", labels[0] - labels[1]), ("B", labels[1] - labels[0])) if only]
+    lines += [
+        f"Only in {name}: {', '.join(sorted(only))}"
+        for name, only in (("A", labels[0] - labels[1]), ("B", labels[1] - labels[0]))
+        if only
+    ]
     return "\n".join(lines)

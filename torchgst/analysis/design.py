@@ -58,7 +58,9 @@ class Design:
             f"They determine {self.determined} of {self.determinable} parameters at rank {self.checked_rank}: {verdict}.",
         ]
         if self.checked_rank < self.rank:
-            lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")
+            lines.append(
+                f"Rank {self.rank} has too many parameters for that check; follow the recommended number."
+            )
         if lengths.min() == lengths.max():
             lines.append("With a single length, gate infidelities cannot be told from readout errors.")
         return "\n".join(lines)
@@ -90,9 +92,13 @@ def design(
     if germs and not 16 <= germs <= MAX_LENGTH // 2:
         raise InputError(f"germs: expected a length from 16 to {MAX_LENGTH // 2:,}, got {germs}")
     if max(lengths, default=0) > 1000 or (n_circuits or 0) > _MOST:
-        raise InputError(f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones")
+        raise InputError(
+            f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones"
+        )
     capacity = sum(len(target.labels) ** min(length, 64) for length in set(lengths))
-    recommended = max(_FEWEST, 10 * math.ceil(_OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1) / 10))
+    recommended = max(
+        _FEWEST, 10 * math.ceil(_OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1) / 10)
+    )
     count = min(recommended, capacity) if n_circuits is None else whole_number("n_circuits", n_circuits, 1)
     pool_size = max(count, min(capacity, _POOL_FACTOR * count)) if fisher else count
     circuits = random_circuits(target.labels, pool_size, lengths, seed=whole_number("seed", seed, 0))
@@ -121,10 +127,20 @@ def _size(target: GateSet, ranks: Ranks) -> int:
 def _near(target: GateSet, ranks: Ranks, limit: int, rotation: float, noise: float) -> Factors:
     """A random point near the target, at `ranks` or, if that exceeds `limit` parameters, at lower ones."""
     pure = Ranks(1, -(-target.dim // len(target.outcomes)), 1)
-    options = [option for option in (ranks, ranks._replace(kraus=1), pure) if _size(target, option) <= max(limit, _CHECK_LIMIT * (option == pure))]
+    options = [
+        option
+        for option in (ranks, ranks._replace(kraus=1), pure)
+        if _size(target, option) <= max(limit, _CHECK_LIMIT * (option == pure))
+    ]
     if not options:
-        raise InputError(f"even at rank 1 this gate set has {_size(target, pure):,} parameters; the limit is {_CHECK_LIMIT:,}")
-    return rotate_randomly(target, rotation).double_factors().resized(options[0], padding=noise, generator=seeded(0, "design"))
+        raise InputError(
+            f"even at rank 1 this gate set has {_size(target, pure):,} parameters; the limit is {_CHECK_LIMIT:,}"
+        )
+    return (
+        rotate_randomly(target, rotation)
+        .double_factors()
+        .resized(options[0], padding=noise, generator=seeded(0, "design"))
+    )
 
 
 def _check(generic: Factors, circuits: Circuits) -> tuple[int, int]:
@@ -136,7 +152,9 @@ def _check(generic: Factors, circuits: Circuits) -> tuple[int, int]:
         return determined, determined
     # In between, the size of the gauge has no formula: see where many more circuits level off.
     lengths = range(max(15, 2 * dim + 4))
-    count = min(2 * len(total) // (len(generic.povm) - 1) + 20, sum(len(circuits.labels) ** n for n in lengths))
+    count = min(
+        2 * len(total) // (len(generic.povm) - 1) + 20, sum(len(circuits.labels) ** n for n in lengths)
+    )
     total += gram(generic, random_circuits(circuits.labels, count, lengths, seed=1 << 40))
     return determined, max(determined, numerical_rank(total))
 
@@ -151,4 +169,9 @@ def _germ_circuits(target: GateSet, longest: int, seed: int) -> list[str]:
     def fiducial() -> str:
         return "".join(gates[i] for i in random.integers(len(gates), size=random.integers(1, target.dim + 2)))
 
-    return [fiducial() + germ * (length // len(germ)) + fiducial() for length in lengths for germ in germs for _ in range(6)]
+    return [
+        fiducial() + germ * (length // len(germ)) + fiducial()
+        for length in lengths
+        for germ in germs
+        for _ in range(6)
+    ]

@@ -56,15 +56,24 @@ def _maximise(difference: Tensor, rank: int) -> Tensor:
     scale = sizes[:, :1].clamp_min(1e-300)
     signs = torch.where(values.gather(1, kept) < 0, -1.0, 1.0).to(vectors.dtype)[:, None]
     weights = (sizes / scale).clamp_min(1e-30).sqrt()
-    factor = (vectors.take_along_dim(kept[:, None], 2) * weights[:, None]).unflatten(1, (dim, dim)).transpose(1, 2).flatten(2)
+    factor = (
+        (vectors.take_along_dim(kept[:, None], 2) * weights[:, None])
+        .unflatten(1, (dim, dim))
+        .transpose(1, 2)
+        .flatten(2)
+    )
 
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         matrix = torch.view_as_complex(point.unflatten(-1, (dim, dim, 2)))
         q, r = torch.linalg.qr((matrix @ factor).unflatten(-1, (dim, -1)).flatten(-3, -2))
         spectrum, axes = torch.linalg.eigh(r * signs @ r.mH)
         norm, squared = spectrum.abs().sum(-1, keepdim=True), point.square().sum(-1, keepdim=True)
-        pull = (q @ (axes * spectrum.sign().unsqueeze(-2) @ axes.mH @ r * signs)).reshape(*matrix.shape[:-1], -1) @ factor.mH
-        return (norm / squared).log()[..., 0], 2 * (torch.view_as_real(pull).flatten(-3) / norm - point / squared)
+        pull = (q @ (axes * spectrum.sign().unsqueeze(-2) @ axes.mH @ r * signs)).reshape(
+            *matrix.shape[:-1], -1
+        ) @ factor.mH
+        return (norm / squared).log()[..., 0], 2 * (
+            torch.view_as_real(pull).flatten(-3) / norm - point / squared
+        )
 
     start = torch.eye(dim, dtype=vectors.dtype, device=vectors.device) / math.sqrt(dim)
     point = torch.view_as_real(start).flatten().repeat(len(values), 1)
@@ -74,14 +83,20 @@ def _maximise(difference: Tensor, rank: int) -> Tensor:
     calm = torch.zeros_like(value)
     for _ in range(_MAX_STEPS):
         direction = (inverse @ gradient[..., None])[..., 0]
-        steps = lengths * direction / (2 * direction.norm(dim=-1, keepdim=True) / point.norm(dim=-1, keepdim=True)).clamp_min(1)
+        steps = (
+            lengths
+            * direction
+            / (2 * direction.norm(dim=-1, keepdim=True) / point.norm(dim=-1, keepdim=True)).clamp_min(1)
+        )
         trials, gradients = evaluate(point + steps)
         highest, best = trials.max(0)
         improved = (highest > value)[:, None]
         calm = (calm + 1) * (highest - value < 1e-9)
         step, new_gradient = (x.take_along_dim(best[None, :, None], 0)[0] for x in (steps, gradients))
         updated = _bfgs(inverse, step, gradient - new_gradient)
-        inverse = torch.where(improved[..., None], updated, identity * 0.02 ** calm.clamp_max(3)[:, None, None])
+        inverse = torch.where(
+            improved[..., None], updated, identity * 0.02 ** calm.clamp_max(3)[:, None, None]
+        )
         point, gradient = point + step * improved, torch.where(improved, new_gradient, gradient)
         value = torch.maximum(value, highest)
         if bool((calm >= 3).all()):

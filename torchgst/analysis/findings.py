@@ -26,7 +26,11 @@ def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[d
     """One gate's errors that stand out from the noise, each with the process infidelity that it causes."""
     if gate["hamiltonian"] is None:
         text = f"{label} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
-        return [_finding(label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text)]
+        return [
+            _finding(
+                label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text
+            )
+        ]
     errors, dependent, found = gate["standard_errors"], gate["gauge_dependent"], []
     axis = gate["target_axis"] or {}
     if coherent and gate["over_rotation"] is not None:
@@ -38,7 +42,18 @@ def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[d
         if list(axis) != [term]:
             error = errors.get("hamiltonian", {}).get(term)
             text = f"{label} has an unwanted {term} rotation of {_scaled(value, error, 1e3, ' mrad')}"
-            found.append(_finding(label, "hamiltonian", term, value, error, value**2 / 4, term in dependent["hamiltonian"], text))
+            found.append(
+                _finding(
+                    label,
+                    "hamiltonian",
+                    term,
+                    value,
+                    error,
+                    value**2 / 4,
+                    term in dependent["hamiltonian"],
+                    text,
+                )
+            )
     total, total_error = gate["stochastic_rate"], errors.get("stochastic_rate")
     term, value = max(gate["stochastic"].items(), key=lambda item: item[1])
     error = errors.get("stochastic", {}).get(term)
@@ -47,12 +62,23 @@ def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[d
         kind = "dephasing" if set(term) <= set("IZ") else "flips"
         text += f", mostly {term} {kind} ({_scaled(value, error, 100, '%')})"
     found.append(_finding(label, "stochastic", None, total, total_error, total, False, text))
-    kept = [f for f in found if f["infidelity"] > _NEGLIGIBLE and abs(f["value"]) >= _SIGNIFICANT * (f["standard_error"] or 0)]
+    kept = [
+        f
+        for f in found
+        if f["infidelity"] > _NEGLIGIBLE and abs(f["value"]) >= _SIGNIFICANT * (f["standard_error"] or 0)
+    ]
     return sorted(kept, key=lambda finding: -finding["infidelity"])[:_PER_GATE]
 
 
 def _finding(
-    gate: str, kind: str, term: str | None, value: float, error: float | None, cost: float, dependent: bool, text: str
+    gate: str,
+    kind: str,
+    term: str | None,
+    value: float,
+    error: float | None,
+    cost: float,
+    dependent: bool,
+    text: str,
 ) -> dict[str, Any]:
     return {
         "gate": gate,
@@ -67,8 +93,13 @@ def _finding(
 
 
 def describe_readout(qubit: dict[str, Any]) -> str:
-    rates = [_scaled(qubit[key], qubit["standard_errors"].get(key), 100, "%") for key in ("zero_as_one", "one_as_zero")]
+    rates = [
+        _scaled(qubit[key], qubit["standard_errors"].get(key), 100, "%")
+        for key in ("zero_as_one", "one_as_zero")
+    ]
     low, high = sorted((qubit["zero_as_one"], qubit["one_as_zero"]))
     noise = math.hypot(*(error or 0 for error in qubit["standard_errors"].values()))
     asymmetric = high > 1.3 * low and high - low > max(1e-4, _SIGNIFICANT * noise)
-    return f"qubit {qubit['qubit']} reads 0 as 1 in {rates[0]} of shots and 1 as 0 in {rates[1]}" + (" (asymmetric)" if asymmetric else "")
+    return f"qubit {qubit['qubit']} reads 0 as 1 in {rates[0]} of shots and 1 as 0 in {rates[1]}" + (
+        " (asymmetric)" if asymmetric else ""
+    )

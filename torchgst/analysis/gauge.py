@@ -20,7 +20,9 @@ _STEP_LENGTHS = (0.0, 1.0, 0.3, 0.05, 3.0)
 _MAX_STEPS = 200
 
 
-def fix_gauge(model: GateSet, target: GateSet, *, weights: tuple[float, float, float] = group.DEFAULT_WEIGHTS) -> GateSet:
+def fix_gauge(
+    model: GateSet, target: GateSet, *, weights: tuple[float, float, float] = group.DEFAULT_WEIGHTS
+) -> GateSet:
     """The physical gate set with `model`'s probabilities that is closest to `target`.
 
     The gauge covers unitaries, complex conjugation and, as far as positivity and the ranks allow, all
@@ -39,9 +41,11 @@ def gauge_fixed(
 ) -> Factors:
     """Fix S gate sets alike. `nearby` skips the other starts and branches, for sets that are almost there."""
     rotated = UnitaryGauge(target, movable, weights, factors.take(0)).fix(factors, nearby=nearby)
-    result = beyond_unitary(rotated, target.pauli(), movable, weights)
+    result = beyond_unitary(rotated, target.pauli(), movable, weights, nearby=nearby)
     # Fixed parts are the same channels as before; this restores their very numbers.
-    held = torch.tensor([i not in movable.gates for i in range(len(target.kraus))], device=target.kraus.device)
+    held = torch.tensor(
+        [i not in movable.gates for i in range(len(target.kraus))], device=target.kraus.device
+    )
     return Factors(
         torch.where(held[:, None, None, None], factors.kraus, result.kraus),
         result.povm if movable.povm else factors.povm,
@@ -51,7 +55,9 @@ def gauge_fixed(
 
 def _rotated(factors: Factors, unitary: Tensor) -> Factors:
     each = unitary[..., None, None, :, :]
-    return Factors(each @ factors.kraus @ each.mH, factors.povm @ unitary.mH.unsqueeze(-3), factors.state @ unitary.mT)
+    return Factors(
+        each @ factors.kraus @ each.mH, factors.povm @ unitary.mH.unsqueeze(-3), factors.state @ unitary.mT
+    )
 
 
 class UnitaryGauge:
@@ -74,12 +80,18 @@ class UnitaryGauge:
         branches = Factors.stack([factors, factors.map(lambda factor: factor.conj().resolve_conj())])
         starts = [branches, _rotated(branches, self._spectral_start(branches))]
         if factors.dim <= 4:
-            draws = torch.randn(3, len(self.generators), generator=seeded(0, "gauge"), dtype=torch.float64, device="cpu")
-            starts += [_rotated(branches, unitary) for unitary in self._unitary(2 * draws.to(factors.state.device))]
+            draws = torch.randn(
+                3, len(self.generators), generator=seeded(0, "gauge"), dtype=torch.float64, device="cpu"
+            )
+            starts += [
+                _rotated(branches, unitary) for unitary in self._unitary(2 * draws.to(factors.state.device))
+            ]
         candidates = Factors.cat(starts)
         if factors.dim > 4:  # here the spectral start is reliable, and descent from all four is dear
             return self._descend(self._best(candidates, factors), steps)
-        return self._descend(self._best(self._descend(candidates, min(steps, 12)), factors), steps)
+        return self._descend(
+            self._best(self._descend(candidates, min(steps, 160 // factors.dim**2)), factors), steps
+        )
 
     def _best(self, candidates: Factors, original: Factors) -> Factors:
         transfer = candidates.pauli()
@@ -89,13 +101,17 @@ class UnitaryGauge:
         broken += change.state.abs().sum(-1) * (not self.movable.state)
         # On a tie, as for a target with a symmetry, the earliest candidate wins.
         bias = 1 + 1e-6 * torch.arange(len(broken), device=broken.device)[:, None]
-        return _picked(candidates, torch.where(broken > 1e-11, torch.inf, self._distance(transfer) * bias).argmin(0))
+        return _picked(
+            candidates, torch.where(broken > 1e-11, torch.inf, self._distance(transfer) * bias).argmin(0)
+        )
 
     def _distance(self, transfer: Transfer) -> Tensor:
         return (transfer.flat() - self.target.flat()).square() @ self.flat_weights
 
     def _unitary(self, coordinates: Tensor) -> Tensor:
-        return torch.linalg.matrix_exp(-1j * torch.tensordot(coordinates.to(self.hamiltonians.dtype), self.hamiltonians, 1))
+        return torch.linalg.matrix_exp(
+            -1j * torch.tensordot(coordinates.to(self.hamiltonians.dtype), self.hamiltonians, 1)
+        )
 
     def _descend(self, factors: Factors, steps: int) -> Factors:
         wanted, weights = self.target, self.weights
@@ -123,14 +139,18 @@ class UnitaryGauge:
         n_gates = len(self.target.gates)
         choices = torch.randint(n_gates, (4 + dim, 8 * dim), generator=seeded(0, "words"), device="cpu")
         overlap: Tensor | float = 0.0
-        ours, theirs = (x.state.unsqueeze(-2).expand(*x.state.shape[:-1], 8 * dim, -1) for x in (transfer, self.target))
+        ours, theirs = (
+            x.state.unsqueeze(-2).expand(*x.state.shape[:-1], 8 * dim, -1) for x in (transfer, self.target)
+        )
         for choice in choices.to(ours.device):
             overlap = overlap + theirs.mT @ ours
             chosen = (choice[:, None] == torch.arange(n_gates, device=ours.device)).to(ours.dtype)
             ours = torch.einsum("...gwi,wg->...wi", ours.unsqueeze(-3) @ transfer.gates.mT, chosen)
             theirs = torch.einsum("gwi,wg->wi", theirs @ self.target.gates.mT, chosen)
         overlap = overlap + self.target.effects.mT @ transfer.effects
-        return STIEFEL.projx(torch.linalg.eigh(channels.ptm_to_choi(overlap)).eigenvectors[..., -1].unflatten(-1, (dim, dim)))
+        return STIEFEL.projx(
+            torch.linalg.eigh(channels.ptm_to_choi(overlap)).eigenvectors[..., -1].unflatten(-1, (dim, dim))
+        )
 
 
 Batch = TypeVar("Batch", Factors, Transfer)
@@ -138,4 +158,6 @@ Batch = TypeVar("Batch", Factors, Transfer)
 
 def _picked(options: Batch, index: Tensor) -> Batch:
     """options[index[s], s] for each s."""
-    return options.map(lambda x: x.take_along_dim(index.view(1, *index.shape, *(1,) * (x.ndim - 1 - index.ndim)), 0)[0])
+    return options.map(
+        lambda x: x.take_along_dim(index.view(1, *index.shape, *(1,) * (x.ndim - 1 - index.ndim)), 0)[0]
+    )

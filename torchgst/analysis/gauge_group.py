@@ -28,16 +28,22 @@ class GaugeWeights(NamedTuple):
 
     def flat(self, like: Transfer) -> Tensor:
         weights = self.gates, self.measurement, self.state
-        return Transfer(*(torch.full_like(part, weight) for part, weight in zip(like, weights, strict=True))).flat()
+        return Transfer(
+            *(torch.full_like(part, weight) for part, weight in zip(like, weights, strict=True))
+        ).flat()
 
 
 DEFAULT_WEIGHTS = GaugeWeights()
 
 
 def checked_weights(weights: Any) -> GaugeWeights:
-    numbers = isinstance(weights, tuple | list) and all(isinstance(x, int | float) and 0 <= x < 1e300 for x in weights)
+    numbers = isinstance(weights, tuple | list) and all(
+        isinstance(x, int | float) and 0 <= x < 1e300 for x in weights
+    )
     if not numbers or len(weights) != 3 or not max(weights) > 0:
-        raise InputError(f"gauge weights: expected three numbers, none negative and not all zero, got {weights}")
+        raise InputError(
+            f"gauge weights: expected three numbers, none negative and not all zero, got {weights}"
+        )
     return GaugeWeights(*(weight / max(weights) for weight in weights))
 
 
@@ -90,13 +96,17 @@ def all_generators(dim: int, like: Tensor) -> Tensor:
 
 def fixed_gates(transfer: Transfer, movable: Movable) -> Tensor:
     held = [i for i in range(transfer.gates.shape[-3]) if i not in movable.gates]
-    return transfer.gates.index_select(-3, torch.tensor(held, dtype=torch.int64, device=transfer.state.device))
+    return transfer.gates.index_select(
+        -3, torch.tensor(held, dtype=torch.int64, device=transfer.state.device)
+    )
 
 
 def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
     """Orthonormal combinations (k, G) of `generators` that leave one gate set's fixed parts unchanged."""
     weights = GaugeWeights(1.0, float(not movable.state), float(not movable.povm))
-    values, vectors = torch.linalg.eigh(action_gram(transfer._replace(gates=fixed_gates(transfer, movable)), generators, weights))
+    values, vectors = torch.linalg.eigh(
+        action_gram(transfer._replace(gates=fixed_gates(transfer, movable)), generators, weights)
+    )
     return vectors.mT[: int((values < 1e-13 * values[-1].clamp_min(1)).sum())]
 
 

@@ -36,7 +36,7 @@ class ExpectedLikelihood(Likelihood):
 class Information(NamedTuple):
     effective_parameters: float
     identified: int | None  # the rank of the Fisher information, if it was computed
-    deviations: Transfer | None  # (C, ...): the sum of their outer products is the mean squared error
+    deviations: Transfer | None  # (C, ...): the sum of their outer products is the covariance
 
 
 def information(problem: Problem, factors: Factors, memory: int, *, covariance: bool) -> Information:
@@ -44,9 +44,14 @@ def information(problem: Problem, factors: Factors, memory: int, *, covariance: 
     holds it at zero: the count is tr F(F + Z)⁻¹, for the information F and the constraints' curvature Z.
     """
     # The faint padding gives operators that are exactly zero a definite tangent space.
-    start = prepared(factors.take(None), factors.ranks, 1e-10, seeded(0, "information"), factors, problem.movable)
+    start = prepared(
+        factors.take(None), factors.ranks, 1e-10, seeded(0, "information"), factors, problem.movable
+    )
     free = FreeFactors(start, problem.movable)
-    dense = free.dimension <= _DENSE_LIMIT and problem.counts.numel() * factors.dim**4 * free.dimension <= _DENSE_WORK
+    dense = (
+        free.dimension <= _DENSE_LIMIT
+        and problem.counts.numel() * factors.dim**4 * free.dimension <= _DENSE_WORK
+    )
     loss = ExpectedLikelihood if dense else Likelihood
     objective = GSTObjective(problem.circuits, problem.counts, free, loss, memory=memory)
     expansion = objective.expand(free.parameters())
@@ -73,9 +78,6 @@ def information(problem: Problem, factors: Factors, memory: int, *, covariance: 
     if len(columns) > _MAX_DEVIATIONS:  # random signs keep the covariance, to 5% in each standard error
         signs = torch.randint(2, (_MAX_DEVIATIONS, len(columns)), generator=seeded(0, "signs"), device="cpu")
         columns = (2 * signs.to(columns) - 1) @ columns / _MAX_DEVIATIONS**0.5
-    # Positivity pulls the estimate away from the unconstrained optimum. That bias counts as error too.
-    score = expansion.in_coordinates(expansion.real_gradient)[0] / 2
-    columns = torch.cat([columns, score @ axes / torch.maximum(values, floor) @ axes.mT])
     deviations = expansion.basis_directions().map(lambda part: torch.tensordot(columns, part[0], 1))
     return Information(effective, int((values > floor).sum()), to_pauli(deviations))
 

@@ -18,12 +18,15 @@ from . import gauge_group as group
 from .gauge_group import GaugeWeights
 
 _PENALTIES = [10.0**power for power in (-3, -3, -2, -1, 0, 0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5)]
-_RESTORING_STEPS = 12
+_FEW_PENALTIES = [1e-3, 1e-3, 1.0, 1e2, 1e4]
+_RESTORING = [math.inf] * 8
 _ROUNDING = 2e-14
 _STEP_LENGTHS = (1.0, 0.4, 0.1, 0.0)
 
 
-def beyond_unitary(factors: Factors, target: Transfer, movable: Movable, weights: GaugeWeights) -> Factors:
+def beyond_unitary(
+    factors: Factors, target: Transfer, movable: Movable, weights: GaugeWeights, *, nearby: bool
+) -> Factors:
     """Move S gate sets, already in their best unitary gauge, as far towards `target` as physics allows."""
     dim, like = factors.dim, target.state
     families = [group.depolarizing_generator(dim, like)]
@@ -35,20 +38,51 @@ def beyond_unitary(factors: Factors, target: Transfer, movable: Movable, weights
         if not len(generators):
             continue
         problem = _Problem(target, weights, factors.ranks, generators)
-        moved = problem.solve(transfer)
-        better = (problem.violation(moved) < _ROUNDING**2) & (problem.distance(moved) < problem.distance(transfer) * (1 - 1e-9))
+        penalties = _FEW_PENALTIES if nearby or len(generators) == 1 else _PENALTIES
+        moved = problem.solve(transfer, penalties + _RESTORING)
+        better = (problem.violation(moved) < _ROUNDING**2) & (
+            problem.distance(moved) < problem.distance(transfer) * (1 - 1e-9)
+        )
         if bool(better.any()):
             safe = transfer.like(torch.where(better[:, None], moved.flat(), transfer.flat()))
-            choi, effects, rho = _operators(safe)
-            refactored = Factors.from_operators(choi, effects, rho[:, 0], factors.ranks).normalized()
-            pairs = zip(refactored, factors, strict=True)
-            factors = Factors(*(torch.where(better.view(-1, *(1,) * (old.ndim - 1)), new, old) for new, old in pairs))
+            pairs = zip(_made_physical(safe, factors.ranks), factors, strict=True)
+            factors = Factors(
+                *(torch.where(better.view(-1, *(1,) * (old.ndim - 1)), new, old) for new, old in pairs)
+            )
     return factors
+
+
+def nearly_physical(
+    factors: Factors, target: Transfer, movable: Movable, weights: GaugeWeights, penalty: float
+) -> Factors | None:
+    """One gate set's best gauge under a finite `penalty`, cut back to be physical; None if that gains little."""
+    transfer = factors.pauli()
+    generators = group.allowed(
+        transfer.map(lambda part: part[0]), group.all_generators(factors.dim, target.state), movable
+    )
+    if not len(generators):
+        return None
+    problem = _Problem(target, weights, factors.ranks, generators)
+    moved = problem.solve(transfer, [x for x in _PENALTIES if x < penalty] + [penalty] * 3)
+    return (
+        _made_physical(moved, factors.ranks)
+        if bool(problem.distance(moved) < 0.98 * problem.distance(transfer))
+        else None
+    )
+
+
+def _made_physical(transfer: Transfer, ranks: Ranks) -> Factors:
+    choi, effects, rho = _operators(transfer)
+    return Factors.from_operators(choi, effects, rho[:, 0], ranks).normalized()
 
 
 def _operators(transfer: Transfer) -> tuple[Tensor, Tensor, Tensor]:
     vectors = channels.vector_to_operator
-    return channels.ptm_to_choi(transfer.gates), vectors(transfer.effects), vectors(transfer.state).unsqueeze(-3)
+    return (
+        channels.ptm_to_choi(transfer.gates),
+        vectors(transfer.effects),
+        vectors(transfer.state).unsqueeze(-3),
+    )
 
 
 def _forbidden(eigenvalues: Tensor, rank: int) -> Tensor:
@@ -69,7 +103,9 @@ class _Problem:
 
     def _scale(self, transfer: Transfer) -> Tensor:
         """Non-unital errors count relative to the state's polarisation, or a noisier state would hide them."""
-        return 1 + self.non_unital * ((self._polarization(self.target) / self._polarization(transfer)).sqrt() - 1)
+        return 1 + self.non_unital * (
+            (self._polarization(self.target) / self._polarization(transfer)).sqrt() - 1
+        )
 
     def distance(self, transfer: Transfer) -> Tensor:
         return (transfer.flat() * self._scale(transfer) - self.target.flat()).square() @ self.weights
@@ -88,12 +124,16 @@ class _Problem:
 
     def _violation_system(self, transfer: Transfer, change: Transfer) -> tuple[Tensor, Tensor]:
         hessians, gradients = [], []
-        for operator, derivative, rank in zip(_operators(transfer), _operators(change), self.ranks, strict=True):
+        for operator, derivative, rank in zip(
+            _operators(transfer), _operators(change), self.ranks, strict=True
+        ):
             values, vectors = torch.linalg.eigh(operator)
             forbidden = _forbidden(values, rank)
             excess = values * forbidden
             rotated = vectors.mH[:, None] @ derivative @ vectors[:, None]
-            gradients.append((rotated.diagonal(dim1=-2, dim2=-1).real * excess[:, None]).sum((-2, -1))[..., None])
+            gradients.append(
+                (rotated.diagonal(dim1=-2, dim2=-1).real * excess[:, None]).sum((-2, -1))[..., None]
+            )
             # The divided differences of λ ↦ excess are the exact Hessian of a spectral function.
             gaps = values[..., :, None] - values[..., None, :]
             slopes = ((excess[..., :, None] - excess[..., None, :]) / gaps).nan_to_num().abs().clamp_max(1)
@@ -102,19 +142,34 @@ class _Problem:
             hessians.append(rows @ rows.mT)
         return torch.stack(hessians).sum(0), torch.stack(gradients).sum(0)
 
-    def solve(self, transfer: Transfer) -> Transfer:
+    def solve(self, transfer: Transfer, penalties: list[float]) -> Transfer:
         lengths = transfer.state.new_tensor(_STEP_LENGTHS).view(-1, 1, 1, 1)
-        for penalty in [*_PENALTIES, *[math.inf] * _RESTORING_STEPS]:
+        for penalty in penalties:
             change = group.action(transfer, self.generators)
             hessian, gradient = self._violation_system(transfer, change)
             if penalty < math.inf:
                 distance_hessian, distance_gradient = self._distance_system(transfer, change)
-                hessian, gradient = hessian + distance_hessian / penalty, gradient + distance_gradient / penalty
-            step = -torch.linalg.solve_ex(hessian + 1e-13 * self.ridge, gradient).result[..., 0].nan_to_num(0, 0, 0)
-            step = step / (3 * torch.linalg.vector_norm(step, dim=-1, keepdim=True) / len(self.ridge) ** 0.25).clamp_min(1)
-            trials = group.transformed(transfer, torch.linalg.matrix_exp(lengths * torch.tensordot(step, self.generators, 1)))
-            lowest, best = (self.violation(trials) + self.distance(trials) / penalty).nan_to_num(math.inf).min(0)
+                hessian, gradient = (
+                    hessian + distance_hessian / penalty,
+                    gradient + distance_gradient / penalty,
+                )
+            step = (
+                -torch.linalg.solve_ex(hessian + 1e-13 * self.ridge, gradient)
+                .result[..., 0]
+                .nan_to_num(0, 0, 0)
+            )
+            step = step / (
+                3 * torch.linalg.vector_norm(step, dim=-1, keepdim=True) / len(self.ridge) ** 0.25
+            ).clamp_min(1)
+            trials = group.transformed(
+                transfer, torch.linalg.matrix_exp(lengths * torch.tensordot(step, self.generators, 1))
+            )
+            lowest, best = (
+                (self.violation(trials) + self.distance(trials) / penalty).nan_to_num(math.inf).min(0)
+            )
             transfer = transfer.like(trials.flat().take_along_dim(best[None, :, None], 0)[0])
-            if penalty == math.inf and bool(((lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths) - 1)).all()):
+            if penalty == math.inf and bool(
+                ((lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths) - 1)).all()
+            ):
                 break
         return transfer

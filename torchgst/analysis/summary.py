@@ -27,6 +27,7 @@ from ..model import channels
 from ..model.factors import Factors
 from ..model.gateset import GateSet
 from . import gauge_group
+from .bias import BIASED, unconstrained_shift
 from .bootstrap import refit_resamples
 from .diamond import diamond_distance
 from .errors import gauge_dependence, linear_errors
@@ -38,6 +39,7 @@ from .information import information
 from .tables import gate_table, spam_table
 from .text import format_summary
 from .trust import describe_verdict, fit_test
+from .valley import along_valley
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Analysis:
     """A fit, interpreted.
 
     Attributes:
-        model: the estimate in the fixed gauge.
+        model: the estimate in the fixed gauge. See `along_valley` for when its deviance is not the fit's.
         reference: what it was compared with: the target or, without one, its own nearest unitaries.
         summary: every figure, as in `summary.json`.
     """
@@ -87,11 +89,15 @@ def check_analysis_options(bootstrap: object, weights: Any) -> GaugeWeights:
 
 
 @torch.no_grad()
-def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: bool, gauge_weights: Any) -> Analysis:
+def analyze_in(
+    session: Session, result: FitResult, bootstrap: int, parametric: bool, gauge_weights: Any
+) -> Analysis:
     weights = check_analysis_options(bootstrap, gauge_weights)
     data, movable = result.data, Movable.of(result.model)
     problem = Problem(data.circuits, data.counts[None].to(session.device), movable)
     estimate, reference = _in_gauge(result, session.device, weights)
+    if result.status == "converged" and result.target is not None:
+        estimate = along_valley(session, problem, estimate, result.deviance, reference, weights)
     model, transfer = result.model.with_factors(estimate), estimate.pauli()
     probabilities = predict(data.circuits, estimate.take(None), session.memory)[0]
 
@@ -109,20 +115,40 @@ def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: 
     if bootstrap:
         source = probabilities if parametric else problem.counts[0]
         fix = partial(gauge_fixed, target=reference, movable=movable, weights=weights, nearby=True)
-        refits, converged = refit_resamples(session, problem, estimate, source, bootstrap, fix, f"{parametric} {tuple(weights)}")
-        error_bars = {"method": None, "parametric": parametric, "resamples": bootstrap, "failed": int((~converged).sum())}
+        refits, converged = refit_resamples(
+            session, problem, estimate, source, bootstrap, fix, f"{parametric} {tuple(weights)}"
+        )
+        error_bars = {
+            "method": None,
+            "parametric": parametric,
+            "resamples": bootstrap,
+            "failed": int((~converged).sum()),
+        }
         if int(converged.sum()) > 1:
-            # Measured from the estimate, not from the resamples' mean, so that bias counts as error too.
             samples = _all_figures(figures, refits.take(converged), reference)
-            errors = {name: (x - values[name]).square().mean(0).sqrt() for name, x in samples.items()}
+            errors = {name: x.std(0) for name, x in samples.items()}
+            # A norm has no linear response at zero, so its bias is taken from the resamples.
+            errors["diamond_distance"] = (
+                (samples["diamond_distance"] - values["diamond_distance"]).square().mean(0).sqrt()
+            )
             error_bars["method"] = "bootstrap"
-    elif known.deviations is not None and test["verdict"] != "underdetermined" and result.status == "converged":
+    elif (
+        known.deviations is not None and test["verdict"] != "underdetermined" and result.status == "converged"
+    ):
         errors = linear_errors(figures, transfer, known.deviations, generators, weights)
         error_bars["method"] = "hessian"
+    if errors:
+        shift = unconstrained_shift(problem, transfer, probabilities, session.memory)
+        bias = linear_errors(figures, transfer, shift, generators, weights)
+        errors |= {name: torch.hypot(errors[name], bias[name]) for name in BIASED}
 
     dependent = gauge_dependence(figures, generators)
     gates = gate_table(model, figures, values, errors, dependent)
-    findings = [f for label, gate in gates.items() for f in gate_findings(label, gate, coherent=result.target is not None)]
+    findings = [
+        f
+        for label, gate in gates.items()
+        for f in gate_findings(label, gate, coherent=result.target is not None)
+    ]
     summary = {
         "status": result.status,
         "reason": result.reason,
@@ -132,6 +158,7 @@ def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: 
         "rank": model.rank,
         "fixed": list(model.fixed),
         **test,
+        "fit_deviance": result.deviance,
         "fit_seconds": result.seconds,
         "search_rounds": result.search_rounds,
         "reference": "nearest unitary" if result.target is None else "target",
@@ -162,12 +189,16 @@ def _in_gauge(result: FitResult, device: torch.device, weights: GaugeWeights) ->
         reference = with_ideal_spam(estimate.kraus[None], len(estimate.povm), outcome, seeded(0)).take(0)
         if len(estimate.povm) > estimate.dim:
             reference = estimate
-        aligned = UnitaryGauge(reference, movable, GaugeWeights(0, 1e-3, 1), estimate).fix(estimate.take(None))
+        aligned = UnitaryGauge(reference, movable, GaugeWeights(0, 1e-3, 1), estimate).fix(
+            estimate.take(None)
+        )
         estimate = aligned.take(0)
         reference = reference._replace(kraus=estimate.kraus)
     unitary = reference._replace(kraus=channels.nearest_unitary(reference.kraus).unsqueeze(1))
     wanted = unitary if result.target is None else reference
-    return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(0), unitary
+    return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(
+        0
+    ), unitary
 
 
 def _all_figures(figures: Figures, factors: Factors, reference: Factors) -> dict[str, Tensor]:
@@ -183,7 +214,11 @@ def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None)
             "All circuits have one length, so depolarising noise moves freely between gates and readout: "
             "infidelities are not determined. Add circuits of other lengths."
         )
-    elif identified is not None and summary["verdict"] != "underdetermined" and identified < 0.9 * summary["parameters"]:
+    elif (
+        identified is not None
+        and summary["verdict"] != "underdetermined"
+        and identified < 0.9 * summary["parameters"]
+    ):
         yield f"These circuits determine only {identified} of the model's {summary['parameters']} parameters."
     if result.target is None:
         yield "There is no target, so each gate is compared with its own nearest unitary: figures show incoherent error only."
@@ -197,4 +232,10 @@ def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None)
 
 
 def _versions() -> dict[str, str]:
-    return {"torchgst": __version__, "python": platform.python_version(), "torch": str(torch.__version__), "geoopt": version("geoopt"), "numpy": version("numpy")}
+    return {
+        "torchgst": __version__,
+        "python": platform.python_version(),
+        "torch": str(torch.__version__),
+        "geoopt": version("geoopt"),
+        "numpy": version("numpy"),
+    }

@@ -22,13 +22,25 @@ def scientific(value: float | None, error: float | None = None) -> str:
 
 
 def gate_rows(summary: dict[str, Any]) -> Table:
-    rows = [["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]]
+    rows = [
+        [
+            "gate",
+            "average infidelity",
+            "process infidelity",
+            "diamond distance",
+            "unitarity",
+            "coherent share",
+        ]
+    ]
     for label, gate in summary["gates"].items():
         errors, share = gate["standard_errors"], gate["coherent_share"]
         rows.append(
             [
                 label + (" (fixed)" if gate["fixed"] else ""),
-                *(scientific(gate[name], errors.get(name)) for name in ("average_infidelity", "process_infidelity", "diamond_distance")),
+                *(
+                    scientific(gate[name], errors.get(name))
+                    for name in ("average_infidelity", "process_infidelity", "diamond_distance")
+                ),
                 f"{gate['unitarity']:.6f}",
                 "-" if share is None else f"{share:.0%}",
             ]
@@ -46,7 +58,9 @@ def rank_rows(summary: dict[str, Any]) -> Table:
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows)
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -60,9 +74,13 @@ def format_summary(summary: dict[str, Any]) -> str:
     blocks = [f"{headline(summary)}\n{summary['verdict_text']}", aligned(gate_rows(summary))]
     if summary["rank_comparison"]:
         blocks.append(aligned(rank_rows(summary)))
-    advice = [finding["text"] for finding in summary["findings"][:5]] + list(map(describe_readout, summary["spam"]["readout"]))
+    advice = [finding["text"] for finding in summary["findings"][:5]] + list(
+        map(describe_readout, summary["spam"]["readout"])
+    )
     if advice:
-        blocks.append("\n".join(["Largest errors (± one standard error):", *(f"  {line}" for line in advice)]))
+        blocks.append(
+            "\n".join(["Largest errors (± one standard error):", *(f"  {line}" for line in advice)])
+        )
     if summary["warnings"]:
         blocks.append("\n".join(f"Note: {warning}" for warning in summary["warnings"]))
     return "\n\n".join(blocks)

@@ -20,7 +20,7 @@ def fit_test(data: Dataset, probabilities: Tensor, effective: float, nominal: in
     from scipy.special import chdtrc
 
     deviances = np.array(circuit_deviances(probabilities, data.counts.to(probabilities.device)).tolist())
-    deviance, dof = float(deviances.sum()), max(0, round(data.n_independent - effective))
+    deviance, dof = max(0.0, float(deviances.sum())), max(0, round(data.n_independent - effective))
     underdetermined = data.n_independent <= nominal or dof < 1
     n_sigma = None if underdetermined else (deviance - dof) / math.sqrt(2 * dof)
     per_circuit = len(data.outcomes) - 1
@@ -30,7 +30,7 @@ def fit_test(data: Dataset, probabilities: Tensor, effective: float, nominal: in
         "deviance": deviance,
         "dof": dof,
         "n_sigma": n_sigma,
-        "p_value": None if underdetermined else float(chdtrc(dof, max(deviance, 0))),
+        "p_value": None if underdetermined else float(chdtrc(dof, deviance)),
         "parameters": nominal,
         "effective_parameters": effective,
         "worst_circuits": [
@@ -38,7 +38,9 @@ def fit_test(data: Dataset, probabilities: Tensor, effective: float, nominal: in
                 "circuit": data.circuits.text(i),
                 "deviance": float(deviances[i]),
                 # The chance that any of the circuits would be this far off.
-                "p_value": None if underdetermined else min(1.0, len(data) * float(chdtrc(per_circuit, max(deviances[i], 0)))),
+                "p_value": None
+                if underdetermined
+                else min(1.0, len(data) * float(chdtrc(per_circuit, max(deviances[i], 0)))),
                 "observed": (data.counts[i] / data.counts[i].sum()).tolist(),
                 "predicted": probabilities[i].tolist(),
             }
@@ -79,5 +81,7 @@ def describe_verdict(summary: dict[str, Any]) -> str:
     elif rank < summary["dim"] ** 2:
         cause = f"Either rank {rank} is too low (try --rank auto), or the data are not Markovian."
     else:
-        cause = "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
+        cause = (
+            "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
+        )
     return f"Poor fit: {figures}. {cause}"

@@ -34,7 +34,9 @@ def lengths(text: str) -> list[int]:
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     # Without abbreviations, a later flag can never make a working command ambiguous.
-    return commands.add_parser(name, help=summary, description=summary, argument_default=argparse.SUPPRESS, allow_abbrev=False)
+    return commands.add_parser(
+        name, help=summary, description=summary, argument_default=argparse.SUPPRESS, allow_abbrev=False
+    )
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +48,14 @@ def _reading(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="*", type=Path, default=[], metavar="DATA", help="a counts file or directory; several give one run each")
+    add(
+        "data",
+        nargs="*",
+        type=Path,
+        default=[],
+        metavar="DATA",
+        help="a counts file or directory; several give one run each",
+    )
     add("--out", type=Path, required=True, metavar="RUN_DIR")
     add("--target", metavar="NAME|FILE", help=f"{_GATE_SETS} (default: from the gate names)")
     add("--rank", type=rank, metavar="R|auto", help="Kraus operators per gate (default: 4)")
@@ -62,16 +71,31 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
     add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
     add("--nonparametric", dest="parametric", action="store_false", help="resample the counts, not the model")
-    add("--gauge-weights", type=float, nargs=3, metavar=("GATES", "STATE", "POVM"), help="default: 1 1e-3 1e-6")
+    add(
+        "--gauge-weights",
+        type=float,
+        nargs=3,
+        metavar=("GATES", "STATE", "POVM"),
+        help="default: 1 1e-3 1e-6",
+    )
     add = parser.add_argument_group("solver").add_argument
     add("--method", choices=CHOICES["method"], help="the paper's algorithms are for comparison")
     add("--loss", choices=CHOICES["loss"], help="of the last stage")
-    add("--precision", choices=CHOICES["precision"], help="mixed searches in complex64 and finishes in float64")
+    add(
+        "--precision",
+        choices=CHOICES["precision"],
+        help="mixed searches in complex64 and finishes in float64",
+    )
     add("--povm-rank", type=int, metavar="R", help="default: full")
     add("--state-rank", type=int, metavar="R", help="default: full")
     add("--dim", type=int, metavar="D", help="with no target (default: the number of outcomes)")
     add("--max-steps", type=int, metavar="N", help="per stage (default: 300)")
-    add("--tolerance", type=float, metavar="X", help="deviance gain at which to stop (default: 1e-3 per parameter)")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="X",
+        help="deviance gain at which to stop (default: 1e-3 per parameter)",
+    )
     add("--search-rounds", type=int, metavar="N", help="the budget of --init random (default: 24)")
     add("--memory", metavar="SIZE", help="for work arrays (default: 2G, or half of a GPU's free memory)")
     add("--checkpoint-seconds", type=float, metavar="S", help="default: 5")
@@ -91,16 +115,32 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help="the true gate set goes beside it, as .truth.npz")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the true gate set goes beside it, as .truth.npz",
+    )
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--target", metavar="NAME|FILE", help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)")
+    source(
+        "--target",
+        metavar="NAME|FILE",
+        help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)",
+    )
     source("--design", type=Path, metavar="DIR", help="take the gates and circuits of a design")
     add("--circuits", type=natural, default=400, metavar="N", help="default: 400")
     add("--lengths", type=lengths, default=range(15), help="default: 0-14")
     add("--shots", type=natural, default=1000, metavar="N", help="default: 1000")
     add("--depolarizing", type=float, default=0.001, metavar="P", help="per gate (default: 0.001)")
     add("--gamma", type=float, default=0.01, help="random rotations exp(iγH) (default: 0.01)")
-    add("--spam", type=float, default=0.01, metavar="P", help="depolarising before measurement (default: 0.01)")
+    add(
+        "--spam",
+        type=float,
+        default=0.01,
+        metavar="P",
+        help="depolarising before measurement (default: 0.01)",
+    )
     add("--damping", type=float, metavar="AMPLITUDE", help="amplitude damping per gate; 1 is none")
     add("--seed", type=natural, default=0, metavar="N")
 
@@ -140,7 +180,9 @@ def _shadows(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="torchgst", description="Compressive gate set tomography.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        prog="torchgst", description="Compressive gate set tomography.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"torchgst {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _design(_command(commands, "design", "choose circuits, and write a template and OpenQASM"))
@@ -149,7 +191,9 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("data", type=Path, metavar="DATA")
     inspect.add_argument("--json", dest="as_json", action="store_true")
     _reading(inspect)
-    _command(commands, "report", "rebuild a run's report.html").add_argument("run", type=Path, metavar="RUN_DIR")
+    _command(commands, "report", "rebuild a run's report.html").add_argument(
+        "run", type=Path, metavar="RUN_DIR"
+    )
     compare = _command(commands, "compare", "show what changed between two runs")
     compare.add_argument("before", type=Path, metavar="RUN_A")
     compare.add_argument("after", type=Path, metavar="RUN_B")

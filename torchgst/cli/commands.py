@@ -26,14 +26,21 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
         print(f"{aligned(overview_rows(summaries))}\n\nWrote one run per data set, and {out / OVERVIEW}")
     elif summaries:
         summary = summaries[str(out)]
-        files = "estimate.npz, summary.json and report.html" if summary["options"]["report"] else "estimate.npz and summary.json"
+        files = (
+            "estimate.npz, summary.json and report.html"
+            if summary["options"]["report"]
+            else "estimate.npz and summary.json"
+        )
         print(f"{format_summary(summary)}\n\nWrote {files} to {out}")
     return 3 if any(summary["status"] == "search_failed" for summary in summaries.values()) else 0
 
 
 def inspect(data: Path, as_json: bool = False, **options: Any) -> None:
     facts = torchgst.read_dataset(data, **options).describe()
-    lines = (f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}" for name, value in facts.items())
+    lines = (
+        f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}"
+        for name, value in facts.items()
+    )
     print(json.dumps(facts) if as_json else "\n".join(lines))
 
 
@@ -43,7 +50,9 @@ def design(target: str, out: Path, **options: Any) -> None:
     require_empty(out)
     chosen = torchgst.design(torchgst.read_target(target), **options)
     template = torchgst.save_design(chosen, out)
-    print(f"{chosen}\nRun them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR")
+    print(
+        f"{chosen}\nRun them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR"
+    )
 
 
 def simulate(
@@ -63,9 +72,15 @@ def simulate(
         loaded = torchgst.load_design(design)
         ideal, chosen = loaded.target, loaded.circuits
     else:
-        ideal = noise.RANDOM_DEVICES[target](seed=seed) if target in noise.RANDOM_DEVICES else torchgst.read_target(target)
+        ideal = (
+            noise.RANDOM_DEVICES[target](seed=seed)
+            if target in noise.RANDOM_DEVICES
+            else torchgst.read_target(target)
+        )
         chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
-    device = noise.noisy_device(ideal if damping is None else noise.amplitude_damp(ideal, damping), seed=seed, **strengths)
+    device = noise.noisy_device(
+        ideal if damping is None else noise.amplitude_damp(ideal, damping), seed=seed, **strengths
+    )
     torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
     torchgst.save_estimate(device, truth_path)
     print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")
@@ -90,7 +105,9 @@ def shadows_design(out: Path, **options: Any) -> None:
     from ..shadows import calibration_circuits
 
     templates = write_calibration_templates(calibration_circuits(**options), out)
-    print(f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz")
+    print(
+        f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz"
+    )
 
 
 def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **options: Any) -> None:
@@ -106,12 +123,18 @@ def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **o
     print(f"Wrote {out}")
 
 
-def shadows_estimate(records: Path, observable: Path, calibration: Path | None = None, as_json: bool = False, **options: Any) -> None:
+def shadows_estimate(
+    records: Path, observable: Path, calibration: Path | None = None, as_json: bool = False, **options: Any
+) -> None:
     from ..io.shadows import load_calibration, read_observable, read_records
     from ..shadows import estimate
 
     shots = read_records(records)
     terms = read_observable(observable, shots.bits.shape[1])
     result = estimate(shots, terms, None if calibration is None else load_calibration(calibration), **options)
-    figures = {"n_shots": result.n_shots, "plain": result.plain._asdict(), "mitigated": result.mitigated and result.mitigated._asdict()}
+    figures = {
+        "n_shots": result.n_shots,
+        "plain": result.plain._asdict(),
+        "mitigated": result.mitigated and result.mitigated._asdict(),
+    }
     print(json.dumps(figures) if as_json else result)

@@ -99,7 +99,9 @@ class Sweep:
         levels = []
         for level in reversed(range(len(pulled))):
             levels.append(plan.children[level + 1].sum(flow))
-            pulled[level].baddbmm_(levels[-1].view(pulled[level].shape), self._untransposed[level], beta=int(keep_blocks))
+            pulled[level].baddbmm_(
+                levels[-1].view(pulled[level].shape), self._untransposed[level], beta=int(keep_blocks)
+            )
         levels.append(plan.children[0].sum(flow))
         by_block = torch.cat(levels[::-1]).view(-1, plan.block_size, width)
         return by_block[: plan.n_models, 0], by_block[plan.n_models :]
@@ -130,7 +132,10 @@ class Sweep:
         width = n_directions * dim
         table = direction.gates.permute(2, 0, 1, 3, 4)
         if plan.products:
-            end, table = len(table), torch.cat([table, table.new_empty(len(self.table) - len(table), *table.shape[1:])])
+            end, table = (
+                len(table),
+                torch.cat([table, table.new_empty(len(self.table) - len(table), *table.shape[1:])]),
+            )
         for later, earlier in plan.products:
             first = _times(table.index_select(0, later), self.table.index_select(0, earlier))
             second = _times(table.index_select(0, earlier).mT, self.table.index_select(0, later).mT)
@@ -171,13 +176,19 @@ class Sweep:
             finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
             moved = tangent.table.transpose(2, 3).reshape(-1, dim, width).index_select(0, plan.block_tokens)
             torch.bmm(adjoint.rows, moved, out=blocks)
-            effects += torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2)).unflatten(2, (-1, dim)).transpose(1, 2)
+            effects += (
+                torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2))
+                .unflatten(2, (-1, dim))
+                .transpose(1, 2)
+            )
         state, rows = self._backwards(flow, blocks, keep_blocks=second_order is not None)
 
         table = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, dim))
         if second_order:
             inputs = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
-            table += self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim)).transpose(2, 3)
+            table += (
+                self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim)).transpose(2, 3)
+            )
         end = len(table)
         for later, earlier in reversed(plan.products):
             span = slice(end - len(later), end)

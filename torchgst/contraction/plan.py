@@ -68,7 +68,10 @@ def _bags(destinations: np.ndarray, group_sizes: list[int], device: torch.device
     members = np.argsort(destinations, kind="stable")
     offsets = np.concatenate([[0], np.bincount(destinations, minlength=sum(group_sizes)).cumsum()])
     return [
-        Bags(_on_device(members[offsets[a] : offsets[b]], device), _on_device(offsets[a:b] - offsets[a], device))
+        Bags(
+            _on_device(members[offsets[a] : offsets[b]], device),
+            _on_device(offsets[a:b] - offsets[a], device),
+        )
         for a, b in pairwise(accumulate(group_sizes, initial=0))
     ]
 
@@ -183,7 +186,9 @@ def _best_block_size(group_sizes: list[np.ndarray], block_cost: int) -> int:
     return int(options[np.argmin((-(-sizes // options[:, None])).sum(1) * (options + block_cost))])
 
 
-def _product_rounds(powers: dict[str, tuple[str, int]], n_gates: int) -> tuple[list[np.ndarray], dict[int, int]]:
+def _product_rounds(
+    powers: dict[str, tuple[str, int]], n_gates: int
+) -> tuple[list[np.ndarray], dict[int, int]]:
     """Express each power through products of two earlier tokens, grouped into independent rounds."""
     nodes: dict[tuple[int, int], int] = {}
     depth = [0] * n_gates

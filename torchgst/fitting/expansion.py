@@ -54,13 +54,13 @@ class Expansion:
             if objective.keep_sweeps and self._real == slope.dtype:
                 self._kept.append(_Pass(chunk, sweep, adjoint, stiffness))
         self.value = objective.group.sum(value)
-        self.real_gradient = self.transfer.like(objective.group.sum(gradient))
+        self._real_gradient = self.transfer.like(objective.group.sum(gradient))
         self._exact = self._spaces(value.dtype)
         self.gradient = torch.cat([as_real(space.gradient, 1) for space in self._exact], 1)
         self._sizes = [2 * point[0].numel() for point in points]
 
     def _spaces(self, real: torch.dtype) -> list[TangentSpace]:
-        parts = zip(self.points, self.free.parts, self.free.restrict(self.real_gradient), strict=True)
+        parts = zip(self.points, self.free.parts, self.free.restrict(self._real_gradient), strict=True)
         return [
             TangentSpace(point.to(real.to_complex()), part.form, part.rows_shape, gradient.to(real))
             for point, part, gradient in parts
@@ -95,14 +95,18 @@ class Expansion:
     def _total(self, terms: list[Transfer]) -> Transfer:
         if len(terms) == 1 and self.objective.group.size == 1:
             return terms[0]
-        return self.transfer.like(self.objective.group.sum(torch.stack([term.flat() for term in terms]).sum(0)))
+        return self.transfer.like(
+            self.objective.group.sum(torch.stack([term.flat() for term in terms]).sum(0))
+        )
 
     def _gradient_change(self, direction: Transfer) -> Transfer:
         terms = []
         for _, sweep, adjoint, stiffness in self._passes():
             tangent = sweep.push_forward(direction)
             weights = stiffness.unsqueeze(2) * tangent.probabilities
-            terms.append(sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None))
+            terms.append(
+                sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None)
+            )
         return self._total(terms)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
@@ -119,10 +123,13 @@ class Expansion:
         widths = [block.shape[1] * block.shape[3] for block in blocks]
         changes = block_diagonal(blocks).split(widths, -1)
         return self.free.extend(
-            [change.unflatten(-1, part.real_shape) for change, part in zip(changes, self.free.parts, strict=True)]
+            [
+                change.unflatten(-1, part.real_shape)
+                for change, part in zip(changes, self.free.parts, strict=True)
+            ]
         )
 
-    def in_coordinates(self, covectors: Transfer) -> Tensor:
+    def _in_coordinates(self, covectors: Transfer) -> Tensor:
         """Gradients with respect to the real form, (S, ..., *), as (S, rows, p)."""
         columns = []
         for space, part in zip(self.spaces, self.free.restrict(covectors), strict=True):
@@ -145,12 +152,14 @@ class Expansion:
 
     def dense(self) -> DenseSystem:
         if self.objective.exact:
-            rows = [self.in_coordinates(self._gradient_change(batch)) for batch in self._direction_batches()]
+            rows = [self._in_coordinates(self._gradient_change(batch)) for batch in self._direction_batches()]
             hessian = torch.cat(rows, 1) + self.curvature()
         else:
             hessian = self.gauss_newton() + self.curvature(torch.abs)
         frame = Frame([space.real_basis for space in self.spaces])
-        return DenseSystem((hessian + hessian.mT) / 2, frame.coordinates(self.gradient[:, None])[:, 0], frame.lift)
+        return DenseSystem(
+            (hessian + hessian.mT) / 2, frame.coordinates(self.gradient[:, None])[:, 0], frame.lift
+        )
 
     def jacobians(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Slabs of circuits: their indices in the chunk, ∂p/∂coordinates (S, C·m, p) and stiffness (S, C·m)."""
@@ -161,7 +170,7 @@ class Expansion:
                 yield index, torch.cat(columns, 2).mT.flatten(1, 2), stiffness.flatten(1)
                 continue
             for index, slab in jacobian_slabs(chunk.layout, sweep, self.objective.slab_bytes):
-                yield index, self.in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
+                yield index, self._in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
 
     def gauss_newton(self) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J, of shape (S, p, p). For the deviance, twice the observed information."""
@@ -179,7 +188,9 @@ class Expansion:
             signs = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(stiffness)
             probes.append(sweep.pull_back_tangent((2 * signs - 1) * stiffness.sqrt().unsqueeze(2), None))
         stacked = self.free.restrict(self._total(probes))
-        return torch.cat([as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2)
+        return torch.cat(
+            [as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2
+        )
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         if self.objective.dense_preconditioner:
@@ -222,7 +233,8 @@ class Frame(NamedTuple):
 def _blockwise(vectors: Tensor, blocks: list[Tensor]) -> Tensor:
     parts = vectors.to(blocks[0].dtype).split([block.shape[1] * block.shape[2] for block in blocks], -1)
     products = [
-        part.unflatten(-1, block.shape[1:3]).transpose(1, 2) @ block for part, block in zip(parts, blocks, strict=True)
+        part.unflatten(-1, block.shape[1:3]).transpose(1, 2) @ block
+        for part, block in zip(parts, blocks, strict=True)
     ]
     return torch.cat([product.transpose(1, 2).flatten(2) for product in products], -1)
 

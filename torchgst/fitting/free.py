@@ -49,7 +49,9 @@ class FreeFactors:
         self.parts = [part for part, free in zip(parts, movable, strict=True) if free]
         counts = parameter_count(n_free, self.n_outcomes, dim, ranks)
         self.dimension = sum(counts[part.index] for part in self.parts)
-        self._gates = None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
+        self._gates = (
+            None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
+        )
 
     def parameters(self) -> list[Tensor]:
         kraus, povm, state = self.template.isometries()
@@ -84,5 +86,7 @@ class FreeFactors:
             if index not in given:
                 given[index] = changes[0].new_zeros(*changes[0].shape[:2], *shape)
             elif index == 0 and self._gates is not None:
-                given[0] = given[0].new_zeros(*given[0].shape[:2], *shape).index_copy_(2, self._gates, given[0])
+                given[0] = (
+                    given[0].new_zeros(*given[0].shape[:2], *shape).index_copy_(2, self._gates, given[0])
+                )
         return Transfer(given[0], given[1], given[2].squeeze(-2))

@@ -61,13 +61,23 @@ class FitOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name}: expected one of {', '.join(choices)}, got {getattr(self, name)!r}")
-        lowest = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
+        lowest = {
+            "rank": 1,
+            "povm_rank": 1,
+            "state_rank": 1,
+            "dim": 2,
+            "seed": 0,
+            "max_steps": 1,
+            "search_rounds": 1,
+        }
         for name, minimum in lowest.items():
             value = getattr(self, name)
             if (value is None and getattr(FitOptions, name) is None) or (name, value) == ("rank", "auto"):
                 continue
             object.__setattr__(self, name, whole_number(name, value, minimum))
-        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
+        if self.tolerance is not None and not (
+            isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300
+        ):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
         if self.memory is not None:
             parse_bytes(self.memory)

@@ -32,11 +32,17 @@ def stopping_value(counts: Tensor) -> float:
 
 def _blocks(movable: Movable, per_gate: bool) -> list[Movable]:
     gates = [(gate,) for gate in movable.gates] if per_gate else [movable.gates]
-    blocks = [Movable((), movable.povm, False), *(Movable(g, False, False) for g in gates), Movable((), False, movable.state)]
+    blocks = [
+        Movable((), movable.povm, False),
+        *(Movable(g, False, False) for g in gates),
+        Movable((), False, movable.state),
+    ]
     return [block for block in blocks if any(block)]
 
 
-def _alternate(session: Session, problem: Problem, factors: Factors, loss: type[Loss]) -> tuple[Factors, State]:
+def _alternate(
+    session: Session, problem: Problem, factors: Factors, loss: type[Loss]
+) -> tuple[Factors, State]:
     """Update the measurement, then the gates, then the state. Also returns the last block's diagnostics."""
     method = session.options.method
     for block in _blocks(problem.movable, method == "paper-per-gate"):
@@ -66,7 +72,12 @@ def _iterate(
     """On minibatches until the loss is below δ if `attempt` is given; else on all data until it settles."""
     delta, count = stopping_value(problem.counts), len(problem.circuits)
     infinity = problem.counts.new_full((1,), torch.inf)
-    state = session.unfinished() or {**start._asdict(), "loss": infinity, "steps": infinity.new_zeros(1), "done": infinity < 0}
+    state = session.unfinished() or {
+        **start._asdict(),
+        "loss": infinity,
+        "steps": infinity.new_zeros(1),
+        "done": infinity < 0,
+    }
     limit = session.options.max_steps if attempt is None else min(session.options.max_steps, _STEPS_PER_START)
     while not bool(state["done"]) and (step := int(state["steps"])) < limit:
         batch = problem
@@ -77,9 +88,19 @@ def _iterate(
         factors, metrics = _alternate(session, batch, factors_of(state), loss)
         probabilities = predict(problem.circuits, factors, session.memory)
         value = loss(problem.counts).value(probabilities)
-        done = (value - state["loss"]).abs() <= delta * _RELATIVE_PRECISION if attempt is None else value <= delta
+        done = (
+            (value - state["loss"]).abs() <= delta * _RELATIVE_PRECISION
+            if attempt is None
+            else value <= delta
+        )
         deviance = circuit_deviances(probabilities, problem.counts).sum(-1)
-        state = {**factors._asdict(), "loss": value, "deviance": deviance, "steps": state["steps"] + 1, "done": done}
+        state = {
+            **factors._asdict(),
+            "loss": value,
+            "deviance": deviance,
+            "steps": state["steps"] + 1,
+            "done": done,
+        }
         session.keep(state)
         metrics |= {"loss": value, "deviance": deviance}
         session.report(stage, {name: value[0] for name, value in metrics.items()}, factors.take(0))
@@ -103,7 +124,9 @@ def search(session: Session, problem: Problem, dim: int, ranks: Ranks, given: Fa
         if bool(attempts[-1]["done"]):
             return Found(factors_of(attempts[-1]), True, attempt + 1, "the loss fell below δ")
     best = min(attempts, key=lambda state: float(state["loss"]))
-    return Found(factors_of(best), False, len(attempts), f"the loss stayed above δ in {len(attempts)} start(s)")
+    return Found(
+        factors_of(best), False, len(attempts), f"the loss stayed above δ in {len(attempts)} start(s)"
+    )
 
 
 def refine(session: Session, problem: Problem, start: Factors) -> Outcome:

@@ -46,8 +46,7 @@ class Stage(NamedTuple):
     name: str  # as callbacks see it
     loss: type[LeastSquares] | type[Likelihood]
     relative_tolerance: float = 0.0  # a warm-up may stop while each step still gains this share
-    tolerance_factor: float = 1.0
-    exact: bool = False
+    confirm: bool = False  # whether a second step, with the exact Hessian, must also gain little
     shared: bool = True  # whether all processes work on these models together
 
 
@@ -92,18 +91,21 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
         while 2 * int(_unfinished(part, session).sum()) > len(active):
             # Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach.
             thorough = bool(((part["quiet"] == 1) | (part["steps"] > _CHEAP_STEPS)).any())
-            objective.exact = stage.exact and thorough
+            objective.exact = stage.confirm and thorough
             optimizer.param_groups[0]["krylov_size"] = _KRYLOV_SIZES[thorough]
             with torch.inference_mode():
                 optimizer.step(objective)
             info = optimizer.info
             assert info is not None
-            small = torch.maximum(info.decrease, info.predicted) < tolerance * stage.tolerance_factor + stage.relative_tolerance * info.loss
+            small = (
+                torch.maximum(info.decrease, info.predicted)
+                < tolerance + stage.relative_tolerance * info.loss
+            )
             part = {
                 **free.factors(points).map(Tensor.clone)._asdict(),
                 "damping": optimizer.state[points[0]]["relative_damping"],
                 "deviance": info.loss if stage.loss is Likelihood else objective.deviance(points),
-                "quiet": (part["quiet"] + (_QUIET_STEPS if stage.relative_tolerance else 1)) * small,
+                "quiet": (part["quiet"] + (1 if stage.confirm else _QUIET_STEPS)) * small,
                 "rejected": (part["rejected"] + 1) * (info.decrease <= 0),
                 "steps": part["steps"] + 1,
             }
@@ -136,13 +138,13 @@ def length_cutoffs(circuits: Circuits, dim: int) -> list[int]:
     return sorted({*cutoffs, int(lengths[-1])})
 
 
-def final_stage(session: Session, *, exact: bool = True) -> Stage:
+def final_stage(session: Session) -> Stage:
     loss = session.options.loss
-    return Stage(loss, Likelihood if loss == "likelihood" else LeastSquares, exact=exact)
+    return Stage(loss, Likelihood if loss == "likelihood" else LeastSquares, confirm=True)
 
 
-def refine(session: Session, problem: Problem, start: Factors, *, exact: bool = True) -> Outcome:
+def refine(session: Session, problem: Problem, start: Factors) -> Outcome:
     """From a start in the right basin to the optimum."""
     for cutoff in length_cutoffs(problem.circuits, start.dim):
         start = minimise(session, f"length {cutoff}", problem.up_to_length(cutoff), start, WARM_UP).factors
-    return minimise(session, "final", problem, start, final_stage(session, exact=exact))
+    return minimise(session, "final", problem, start, final_stage(session))

@@ -19,7 +19,10 @@ CHECKPOINT, PREVIOUS = "checkpoint.npz", "checkpoint.previous.npz"
 def progress_arrays(progress: Progress) -> dict[str, np.ndarray]:
     index = [(key, name) for key, state in progress.states.items() for name in state]
     header = json.dumps({"index": index, "history": progress.history, "seconds": progress.seconds})
-    arrays = {f"tensor{i}": progress.states[key][name].cpu().resolve_conj().numpy() for i, (key, name) in enumerate(index)}
+    arrays = {
+        f"tensor{i}": progress.states[key][name].cpu().resolve_conj().numpy()
+        for i, (key, name) in enumerate(index)
+    }
     return {"header": np.frombuffer(header.encode(), np.uint8), **arrays}
 
 

@@ -23,7 +23,14 @@ def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any
     register = cirq.LineQubit.range(n_qubits) if qubits is None else list(qubits)
     if len(register) != n_qubits:
         raise InputError(f"qubits: expected {n_qubits}, got {len(register)}")
-    named = {"id": cirq.I, "h": cirq.H, "cx": cirq.CNOT, "cz": cirq.CZ, "swap": cirq.SWAP, "iswap": cirq.ISWAP}
+    named = {
+        "id": cirq.I,
+        "h": cirq.H,
+        "cx": cirq.CNOT,
+        "cz": cirq.CZ,
+        "swap": cirq.SWAP,
+        "iswap": cirq.ISWAP,
+    }
 
     def converted(operation: Operation) -> Any:
         gate = named.get(operation.name) or cirq.MatrixGate(operation.matrix)
@@ -31,9 +38,14 @@ def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any
             gate = getattr(cirq, operation.name)(*operation.angles)
         return gate.on(*(register[qubit] for qubit in operation.qubits)).with_tags("nocompile")
 
-    moments = {label: cirq.Moment(map(converted, ops)) for label, ops in layer_operations(design.target).items()}
+    moments = {
+        label: cirq.Moment(map(converted, ops)) for label, ops in layer_operations(design.target).items()
+    }
     measurement = cirq.Moment(cirq.measure(*register, key=_KEY))
-    return [cirq.Circuit.from_moments(*(moments[label] for label in circuit), measurement) for circuit in design.circuits]
+    return [
+        cirq.Circuit.from_moments(*(moments[label] for label in circuit), measurement)
+        for circuit in design.circuits
+    ]
 
 
 def from_results(design: Design, results: Sequence[Any]) -> Dataset:

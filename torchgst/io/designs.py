@@ -17,7 +17,9 @@ from .targets import format_target, read_target
 _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checked_rank")
 
 
-def write_template(directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts") -> Path:
+def write_template(
+    directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts"
+) -> Path:
     """pyGSTi text if the labels allow it, and otherwise CSV."""
     zeros = [[0.0] * len(outcomes)] * len(circuits)
     try:
@@ -55,7 +57,9 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
     content, target = read_mapping(path), read_target(path.with_name("target.json"))
     with located(path):
         try:
-            circuits = Circuits.from_indices([list(map(int, row.split())) for row in content["circuits"]], content["labels"])
+            circuits = Circuits.from_indices(
+                [list(map(int, row.split())) for row in content["circuits"]], content["labels"]
+            )
             numbers = {name: int(content[name]) for name in _NUMBERS}
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the design is damaged: {error!r}") from None

@@ -29,7 +29,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 # Numbers stay text, so that every format shares one check of their values.
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=lambda text: f"{float(text):.17e}", parse_constant=str, object_pairs_hook=_unique)
+_DECODER = json.JSONDecoder(
+    parse_int=str,
+    parse_float=lambda text: f"{float(text):.17e}",
+    parse_constant=str,
+    object_pairs_hook=_unique,
+)
 
 
 def _members(text: str, table: CountTable) -> Iterator[tuple[str | None, Any]]:
@@ -100,11 +105,15 @@ def _add(table: CountTable, layouts: dict[tuple[str, ...], RecordLayout], record
     counts = next((record[fields[name]] for name in COUNT_NAMES if name in fields), None)
     if isinstance(counts, dict):
         table.start_named(circuit)
-        table.add([table.column(Column(outcome.strip())) for outcome in counts], list(map(_text, counts.values())))
+        table.add(
+            [table.column(Column(outcome.strip())) for outcome in counts], list(map(_text, counts.values()))
+        )
         return
     if tuple(record) not in layouts:
         layouts[tuple(record)] = RecordLayout(table, [key.strip() for key in record])
-    layouts[tuple(record)].add([(circuit or []) if key == name else _text(value) for key, value in record.items()])
+    layouts[tuple(record)].add(
+        [(circuit or []) if key == name else _text(value) for key, value in record.items()]
+    )
 
 
 def _text(value: Any) -> str:

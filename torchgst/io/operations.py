@@ -42,7 +42,9 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _split(unitary: np.ndarray, n_qubits: int) -> list[Operation]:
     operations, left = [], list(range(n_qubits))
-    groups = (group for size in range(1, n_qubits + 1) for group in itertools.combinations(range(n_qubits), size))
+    groups = (
+        group for size in range(1, n_qubits + 1) for group in itertools.combinations(range(n_qubits), size)
+    )
     for group in groups:
         if set(group) <= set(left) and (factor := _factor(unitary, group, n_qubits)) is not None:
             operations.append(_named(factor, group))
@@ -55,7 +57,9 @@ def _factor(unitary: np.ndarray, group: tuple[int, ...], n_qubits: int) -> np.nd
     rest = [qubit for qubit in range(n_qubits) if qubit not in group]
     axes = [qubit + side for part in (group, rest) for side in (0, n_qubits) for qubit in part]
     size = 2 ** len(group)
-    vectors, values, _ = np.linalg.svd(unitary.reshape((2,) * 2 * n_qubits).transpose(axes).reshape(size**2, -1), full_matrices=False)
+    vectors, values, _ = np.linalg.svd(
+        unitary.reshape((2,) * 2 * n_qubits).transpose(axes).reshape(size**2, -1), full_matrices=False
+    )
     return vectors[:, 0].reshape(size, size) * math.sqrt(size) if values[1:].sum() < 1e-9 else None
 
 
@@ -71,9 +75,15 @@ def _named(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation:
         even, odd = np.trace(matrix) / len(matrix), np.trace(pauli(word) @ matrix) / len(matrix)
         if np.allclose(matrix, even * np.eye(len(matrix)) + odd * pauli(word), rtol=0, atol=1e-9):
             angle = float(np.angle((even - odd) / (even + odd)))
-            return Operation(f"r{word.lower()}", (math.pi if angle < 1e-9 - math.pi else angle,), qubits, matrix)
+            return Operation(
+                f"r{word.lower()}", (math.pi if angle < 1e-9 - math.pi else angle,), qubits, matrix
+            )
     if len(qubits) > 1:
         return Operation("unitary", (), qubits, matrix)
     top, bottom = (matrix / np.sqrt(np.linalg.det(matrix)))[:, 0]
-    angles = 2 * math.atan2(abs(bottom), abs(top)), np.angle(bottom) - np.angle(top), -np.angle(bottom) - np.angle(top)
+    angles = (
+        2 * math.atan2(abs(bottom), abs(top)),
+        np.angle(bottom) - np.angle(top),
+        -np.angle(bottom) - np.angle(top),
+    )
     return Operation("u", tuple(map(float, angles)), qubits, matrix)

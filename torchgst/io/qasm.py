@@ -41,23 +41,32 @@ def _synthesised(operation: Operation) -> list[Operation]:
     steps = qiskit.transpile(circuit, basis_gates=["u", "cx"], optimization_level=1, seed_transpiler=0)
     return [
         operation._replace(
-            name=step.name, angles=tuple(step.params), qubits=tuple(operation.qubits[steps.find_bit(q).index] for q in step.qubits)
+            name=step.name,
+            angles=tuple(step.params),
+            qubits=tuple(operation.qubits[steps.find_bit(q).index] for q in step.qubits),
         )
         for step in steps
     ]
 
 
 def _statement(operation: Operation) -> str:
-    name = {"u": "u3"}.get(operation.name, f"gst_{operation.name}" if operation.name in _DEFINITIONS else operation.name)
+    name = {"u": "u3"}.get(
+        operation.name, f"gst_{operation.name}" if operation.name in _DEFINITIONS else operation.name
+    )
     angles = f"({', '.join(map(_angle, operation.angles))})" if operation.angles else ""
     return f"{name}{angles} {', '.join(f'q[{qubit}]' for qubit in operation.qubits)};\n"
 
 
 def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
     """One program per circuit, with a barrier after each layer. Qubit k is measured into bit c[k]."""
-    layers = {label: [step for op in ops for step in _synthesised(op)] for label, ops in layer_operations(target).items()}
+    layers = {
+        label: [step for op in ops for step in _synthesised(op)]
+        for label, ops in layer_operations(target).items()
+    }
     used = {operation.name for operations in layers.values() for operation in operations}
     definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
     header = _HEADERS[version].format(definitions=definitions, n=count_qubits(target))
-    texts = {label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()}
+    texts = {
+        label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()
+    }
     return [header + "".join(texts[label] for label in circuit) + _MEASURE[version] for circuit in circuits]

@@ -21,9 +21,19 @@ from .storage import pack_arrays, read_arrays, require_empty, write_file
 from .tabular import find_header, table_rows
 from .text import read_text
 
-__all__ = ["load_calibration", "read_calibration_data", "read_observable", "read_records", "save_calibration", "write_calibration_templates"]
+__all__ = [
+    "load_calibration",
+    "read_calibration_data",
+    "read_observable",
+    "read_records",
+    "save_calibration",
+    "write_calibration_templates",
+]
 PathLike = str | os.PathLike[str]
-_SETTING_NAMES, _BIT_NAMES = ("setting", "settings", "basis", "bases"), ("bits", "outcome", "outcomes", "bitstring")
+_SETTING_NAMES, _BIT_NAMES = (
+    ("setting", "settings", "basis", "bases"),
+    ("bits", "outcome", "outcomes", "bitstring"),
+)
 _MAX_BITS = 1 << 32
 
 
@@ -48,9 +58,14 @@ def _read_csv(path: Path) -> Records:
     rows = table_rows(path, text, find_header(text, _SETTING_NAMES) or (0, ","))
     line, header = next(rows, (1, []))
     names = [name.lower() for name in header]
-    found = [[i for i, name in enumerate(names) if name in options] for options in (_SETTING_NAMES, _BIT_NAMES, ("count", "counts", "shots"))]
+    found = [
+        [i for i, name in enumerate(names) if name in options]
+        for options in (_SETTING_NAMES, _BIT_NAMES, ("count", "counts", "shots"))
+    ]
     if [len(columns) for columns in found] not in ([1, 1, 0], [1, 1, 1]):
-        raise InputError(f"{path}, line {line}: expected the columns 'setting', 'bits' and optionally 'count'")
+        raise InputError(
+            f"{path}, line {line}: expected the columns 'setting', 'bits' and optionally 'count'"
+        )
     settings: list[str] = []
     bits, counts = [], []
     for line, cells in rows:
@@ -58,20 +73,27 @@ def _read_csv(path: Path) -> Records:
         bits.append(cells[found[1][0]])
         count, width = cells[found[2][0]] if found[2] else "1", len(settings[0])
         if settings[-1].strip("XYZ") or len(settings[-1]) != width or not width:
-            raise InputError(f"{path}, line {line}: expected {width or 'some'} letters X, Y or Z, got {excerpt(settings[-1])}")
+            raise InputError(
+                f"{path}, line {line}: expected {width or 'some'} letters X, Y or Z, got {excerpt(settings[-1])}"
+            )
         if bits[-1].strip("01") or len(bits[-1]) != width:
             raise InputError(
                 f"{path}, line {line}: expected {width} bits, got {excerpt(bits[-1])}; in a spreadsheet, store them as text"
             )
         if not re.fullmatch(r"[0-9]{1,10}(?:[.,]00?)?", count):
-            raise InputError(f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}")
+            raise InputError(
+                f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}"
+            )
         counts.append(int(re.split("[.,]", count)[0]))
     if not 0 < sum(counts) * len("".join(settings[:1])) <= _MAX_BITS:
         raise InputError(f"{path}, line {line}: expected from 1 to {_MAX_BITS:,} measured bits")
     shots = np.repeat(np.arange(len(counts)), counts)
     if max(counts) > 1:  # tallies have lost the order of shots, which a median of means needs to be random
         np.random.default_rng(0).shuffle(shots)
-    columns = (np.frombuffer("".join(words).encode(), np.uint8) - ord(zero) for words, zero in ((settings, "X"), (bits, "0")))
+    columns = (
+        np.frombuffer("".join(words).encode(), np.uint8) - ord(zero)
+        for words, zero in ((settings, "X"), (bits, "0"))
+    )
     return Records(*(column.reshape(len(counts), -1)[shots] for column in columns))
 
 
@@ -103,12 +125,18 @@ def read_calibration_data(directory: PathLike, *, bit_order: str = "pygsti") -> 
     """The filled templates `block-000`, `block-001`, ..., in any format that `read_dataset` takes."""
     files = sorted(Path(directory).glob("block-[0-9]*"))
     if not files or [file.stem for file in files] != [f"block-{index:03}" for index in range(len(files))]:
-        raise InputError(f"{directory}: expected one file each for block-000, block-001, ..., with none missing")
+        raise InputError(
+            f"{directory}: expected one file each for block-000, block-001, ..., with none missing"
+        )
     return [read_dataset(file, bit_order=bit_order) for file in files]
 
 
 def save_calibration(calibration: Calibration, path: PathLike, *, overwrite: bool = False) -> None:
-    arrays = {f"{i}.{name}": x for i, block in enumerate(calibration.blocks) for name, x in estimate_arrays(block).items()}
+    arrays = {
+        f"{i}.{name}": x
+        for i, block in enumerate(calibration.blocks)
+        for name, x in estimate_arrays(block).items()
+    }
     content = {"n_blocks": len(calibration.blocks), "deviances": np.array(calibration.deviances), **arrays}
     write_file(Path(path), pack_arrays(content), overwrite=overwrite)
 
@@ -118,7 +146,9 @@ def load_calibration(path: PathLike) -> Calibration:
     with located(path):
         try:
             blocks = [
-                estimate_from_arrays({key.partition(".")[2]: x for key, x in arrays.items() if key.startswith(f"{i}.")})
+                estimate_from_arrays(
+                    {key.partition(".")[2]: x for key, x in arrays.items() if key.startswith(f"{i}.")}
+                )
                 for i in range(int(arrays["n_blocks"]))
             ]
         except KeyError as error:

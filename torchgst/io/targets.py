@@ -47,7 +47,9 @@ def read_target(source: str | os.PathLike[str], data: Dataset | None = None) -> 
     else:
         content = read_mapping(path)
         is_spec = "gate_names" in content
-        target = _from_processor_spec(path, content, data) if is_spec else target_from_mapping(path, content, data)
+        target = (
+            _from_processor_spec(path, content, data) if is_spec else target_from_mapping(path, content, data)
+        )
     with located(source):
         return target if data is None else target.select(data.labels, data.outcomes)
 
@@ -91,7 +93,9 @@ def _unitary(name: str, rows: Any) -> np.ndarray:
     except (TypeError, ValueError, OverflowError):
         matrix = np.zeros(0)
     if matrix.ndim != 2 or not 1 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
-        raise InputError(f'gate {excerpt(name)} must be a square matrix of numbers, "0.5-0.5j" strings or [re, im] pairs')
+        raise InputError(
+            f'gate {excerpt(name)} must be a square matrix of numbers, "0.5-0.5j" strings or [re, im] pairs'
+        )
     error = np.abs(matrix.conj().T @ matrix - np.eye(len(matrix))).max()
     if not error <= _ROUNDING:
         raise InputError(f"gate {excerpt(name)} is not unitary: U†U differs from 1 by {error:.2g}")
@@ -103,7 +107,9 @@ def _from_processor_spec(path: Path, spec: dict[str, Any], data: Dataset | None)
     custom, text = {}, read_text(path)
     unitaries = spec.get("nonstd_gate_unitaries", {})
     if data is None or not isinstance(unitaries, dict):
-        raise InputError(f"{path}: a processor spec needs data to go with it, and a table of nonstd_gate_unitaries")
+        raise InputError(
+            f"{path}: a processor spec needs data to go with it, and a table of nonstd_gate_unitaries"
+        )
     for name, rows in unitaries.items():
         if isinstance(rows, list):  # pyGSTi stores an idle as its number of qubits
             with located(_place(path, text, name)):
@@ -116,7 +122,9 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
     text = read_text(path)
     gates = content.get("gates")
     if unknown := [key for key in content if key not in _KEYS]:
-        raise InputError(f"{_place(path, text, unknown[0])}: unknown key {excerpt(unknown[0])}; use {', '.join(_KEYS)}")
+        raise InputError(
+            f"{_place(path, text, unknown[0])}: unknown key {excerpt(unknown[0])}; use {', '.join(_KEYS)}"
+        )
     if not isinstance(gates, dict) or not gates:
         raise InputError(f"{path}, line 1: expected a table 'gates' of names and unitaries")
     matrices, aliases = {}, {}
@@ -127,14 +135,20 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
             if isinstance(value, str) and value not in UNITARIES:
                 aliases[canonical(label)] = value
             else:
-                matrices[canonical(label)] = UNITARIES[value] if isinstance(value, str) else _unitary(label, value)
+                matrices[canonical(label)] = (
+                    UNITARIES[value] if isinstance(value, str) else _unitary(label, value)
+                )
 
     labels = list(gates) if data is None else list(data.labels)
     outcomes = content.get("outcomes")
     with located(path):
         dim = _dimension(content.get("qubits"), matrices, [*labels, *aliases.values()], data)
         if outcomes is None:
-            outcomes = sorted(data.outcomes) if data and set(data.outcomes) != set(default_outcomes(dim)) else default_outcomes(dim)
+            outcomes = (
+                sorted(data.outcomes)
+                if data and set(data.outcomes) != set(default_outcomes(dim))
+                else default_outcomes(dim)
+            )
         if not isinstance(outcomes, list | tuple) or len(outcomes) != dim:
             raise InputError(f"expected {dim} outcomes, one for each basis state, got {excerpt(outcomes)}")
     unitaries = {}
@@ -148,7 +162,9 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
 def _dimension(qubits: Any, matrices: dict[str, np.ndarray], labels: list[str], data: Dataset | None) -> int:
     if qubits is not None:
         if qubits not in range(1, MAX_TARGET_QUBITS + 1):
-            raise InputError(f"qubits: expected a number from 1 to {MAX_TARGET_QUBITS}, got {excerpt(qubits)}")
+            raise InputError(
+                f"qubits: expected a number from 1 to {MAX_TARGET_QUBITS}, got {excerpt(qubits)}"
+            )
         return 2 ** int(qubits)
     if data is not None:
         return len(data.outcomes)
@@ -158,7 +174,12 @@ def _dimension(qubits: Any, matrices: dict[str, np.ndarray], labels: list[str], 
 
 
 def _resolve(
-    label: str, dim: int, matrices: dict[str, np.ndarray], aliases: dict[str, str], data: Dataset | None, labels: list[str]
+    label: str,
+    dim: int,
+    matrices: dict[str, np.ndarray],
+    aliases: dict[str, str],
+    data: Dataset | None,
+    labels: list[str],
 ) -> np.ndarray:
     """A label's own matrix, or that of its name placed on its qubits, or its standard meaning."""
     gates = layer_gates(label)
@@ -173,7 +194,9 @@ def _resolve(
         raise InputError(f"gate {excerpt(label)} needs a unitary of dimension {dim}")
     if matrix is not None and not gates:
         raise InputError(f"gate {excerpt(label)} has dimension {len(matrix)}, but the device has {dim}")
-    qubits = register([*labels, *aliases.values()], dim.bit_length() - 1, data.circuits.lines if data else None)
+    qubits = register(
+        [*labels, *aliases.values()], dim.bit_length() - 1, data.circuits.lines if data else None
+    )
     return layer_unitary(spelled, qubits, matrices if matrix is None else {**matrices, name: matrix})
 
 
@@ -181,7 +204,9 @@ def format_target(target: GateSet) -> str:
     """The JSON that `read_target` reads, with one line per gate."""
     rows = [
         f"  {json.dumps(label)}: {json.dumps([[str(entry).strip('()') for entry in row] for row in unitary.tolist()])}"
-        for label, unitary in zip(target.labels, target.kraus()[:, 0] if target.rank == 1 else target.unitaries(), strict=True)
+        for label, unitary in zip(
+            target.labels, target.kraus()[:, 0] if target.rank == 1 else target.unitaries(), strict=True
+        )
     ]
     head = f'{{\n "format_version": 1,\n "outcomes": {json.dumps(target.outcomes)},\n "gates": {{\n'
     return head + ",\n".join(rows) + "\n }\n}\n"

@@ -41,7 +41,9 @@ class Circuits:
         vars(self).update(vars(Circuits.from_codes(codes, parser.labels, parser.lines).relabel(labels)))
 
     @classmethod
-    def from_codes(cls, codes: list[str], labels: Sequence[str], lines: tuple[str, ...] | None = None) -> Circuits:
+    def from_codes(
+        cls, codes: list[str], labels: Sequence[str], lines: tuple[str, ...] | None = None
+    ) -> Circuits:
         """Wrap strings whose code points index `labels`."""
         circuits = cls.__new__(cls)
         circuits.codes, circuits.labels, circuits.lines, circuits._plans = codes, tuple(labels), lines, {}

@@ -61,7 +61,9 @@ class Dataset:
             raise InputError(f"outcomes: expected {counts.shape[1]} distinct labels, got {self.outcomes}")
         invalid = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)).all(1))
         if len(invalid):
-            raise InputError(f"circuit {excerpt(circuits.text(invalid[0]))} has a negative or non-finite count")
+            raise InputError(
+                f"circuit {excerpt(circuits.text(invalid[0]))} has a negative or non-finite count"
+            )
         measured = np.flatnonzero(counts.sum(1) > 0)
         if not len(measured):
             raise InputError("there are no counts")

@@ -101,7 +101,9 @@ class GateSet(nn.Module):
             dim = round(len(choi) ** 0.5)
             if dim**2 != len(choi):
                 raise InputError(f"gate {excerpt(label)}: expected shape (d², d²), got {tuple(choi.shape)}")
-            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(-1, (dim, dim))
+            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(
+                -1, (dim, dim)
+            )
         return cls.from_kraus(kraus, **spam)
 
     @classmethod
@@ -112,7 +114,13 @@ class GateSet(nn.Module):
 
     @classmethod
     def random(
-        cls, labels: Sequence[str], dim: int, *, rank: int = 1, outcomes: Sequence[str] | None = None, seed: int = 0
+        cls,
+        labels: Sequence[str],
+        dim: int,
+        *,
+        rank: int = 1,
+        outcomes: Sequence[str] | None = None,
+        seed: int = 0,
     ) -> GateSet:
         """Haar-random Kraus isometries, with a random state and measurement of full rank."""
         outcomes = default_outcomes(dim) if outcomes is None else outcomes
@@ -251,7 +259,9 @@ def check_ranks(ranks: Ranks, dim: int, n_outcomes: int) -> None:
 
 def as_complex(value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach().to(torch.promote_types(value.dtype, torch.complex64 if value.is_complex() else torch.complex128))
+        return value.detach().to(
+            torch.promote_types(value.dtype, torch.complex64 if value.is_complex() else torch.complex128)
+        )
     return torch.from_numpy(np.array(value, dtype=np.complex128))
 
 

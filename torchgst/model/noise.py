@@ -19,8 +19,17 @@ from .dataset import Dataset, outcome_qubits
 from .gateset import GateSet, as_complex
 from .standard import builtin, embed
 
-
-__all__ = ["amplitude_damp", "apply_channel", "depolarize", "haar_two_qubit", "misread", "noisy_device", "random_channels", "rotate_randomly", "simulate"]
+__all__ = [
+    "amplitude_damp",
+    "apply_channel",
+    "depolarize",
+    "haar_two_qubit",
+    "misread",
+    "noisy_device",
+    "random_channels",
+    "rotate_randomly",
+    "simulate",
+]
 
 
 def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> GateSet:
@@ -38,7 +47,9 @@ def apply_channel(model: GateSet, kraus: Any, gates: Iterable[str] | None = None
     return _rebuilt(model, channels.ptm_to_choi(torch.where(chosen[:, None, None], noise @ ptm, ptm)))
 
 
-def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> GateSet:
+def depolarize(
+    model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0
+) -> GateSet:
     """Apply ρ ↦ (1 − p)ρ + p·1/d after each gate, to the state, and before the measurement."""
     if not all(0 <= strength <= 1 for strength in (gates, state, measurement)):
         raise InputError("a depolarising strength must lie between 0 and 1")
@@ -63,7 +74,9 @@ def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     return apply_channel(model, reduce(np.kron, [single] * (model.dim.bit_length() - 1)))
 
 
-def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
+def rotate_randomly(
+    model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None
+) -> GateSet:
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
     if not abs(gamma) < 1e6:
         raise InputError(f"gamma: expected a finite strength, got {gamma}")
@@ -107,7 +120,12 @@ RANDOM_DEVICES: dict[str, Callable[..., GateSet]] = {
 
 
 def noisy_device(
-    ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
+    ideal: GateSet | str,
+    *,
+    depolarizing: float = 0.001,
+    gamma: float = 0.001,
+    spam: float = 0.01,
+    seed: int = 0,
 ) -> GateSet:
     """The paper's noise: a GUE rotation and depolarising per gate, and depolarising before measurement."""
     ideal = builtin(ideal) if isinstance(ideal, str) else ideal

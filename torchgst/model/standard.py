@@ -88,7 +88,9 @@ def local_unitary(
 ) -> tuple[np.ndarray, list[int]] | None:
     """One gate's matrix and the positions of the qubits that it acts on, or None if its name is unknown."""
     if stray := set(gate.targets) - set(qubits):
-        raise InputError(f"gate {gate.name} acts on qubit {min(stray)}, but the qubits are {', '.join(qubits)}")
+        raise InputError(
+            f"gate {gate.name} acts on qubit {min(stray)}, but the qubits are {', '.join(qubits)}"
+        )
     positions = [qubits.index(target) for target in gate.targets] or list(range(len(qubits)))
     if gate.arguments:
         unitary = _with_arguments(gate)
@@ -143,7 +145,11 @@ def register(labels: Sequence[str], n_qubits: int, lines: Sequence[str] | None =
 
 def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
     """The ideal gate set that the data's gate names stand for; `custom` defines further names."""
-    basis = ("minus", "plus") if set(data.outcomes) == {"minus", "plus"} else bit_strings(outcome_qubits(data.outcomes) or 1)
+    basis = (
+        ("minus", "plus")
+        if set(data.outcomes) == {"minus", "plus"}
+        else bit_strings(outcome_qubits(data.outcomes) or 1)
+    )
     if set(basis) != set(data.outcomes):
         raise InputError(
             f"the outcomes {', '.join(data.outcomes[:8])} are not the bit strings of a qubit register; "
@@ -151,7 +157,9 @@ def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = Non
         )
     n_qubits = len(basis).bit_length() - 1
     if n_qubits > MAX_TARGET_QUBITS:
-        raise InputError(f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix")
+        raise InputError(
+            f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix"
+        )
     qubits = register(data.labels, n_qubits, data.circuits.lines)
     unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in data.labels}
     return GateSet.from_unitaries(unitaries, outcomes=basis).select(data.labels, data.outcomes)

@@ -27,7 +27,9 @@ class Canvas:
         self.image = Image.new("RGB", (round(width * SCALE), round(height * SCALE)), "white")
         self.draw = ImageDraw.Draw(self.image)
 
-    def text(self, x: float, y: float, text: str, anchor: str = "mm", size: int = 12, colour: str = INK) -> None:
+    def text(
+        self, x: float, y: float, text: str, anchor: str = "mm", size: int = 12, colour: str = INK
+    ) -> None:
         text = text if len(text) <= 44 else text[:41] + "..."
         self.draw.text((x * SCALE, y * SCALE), text.replace("\n", " "), colour, _font(size), anchor)
 
@@ -46,7 +48,9 @@ class Canvas:
 class Axis:
     """Maps values to positions between `start` and `end`, with round ticks."""
 
-    def __init__(self, values: Sequence[float], start: float, end: float, *, log: bool = False, whole: bool = False) -> None:
+    def __init__(
+        self, values: Sequence[float], start: float, end: float, *, log: bool = False, whole: bool = False
+    ) -> None:
         self.start, self.end, self.log = start, end, log
         low, high = (math.log10(x) if log else x for x in (min(values), max(values)))
         rough = max((high - low) / 6, 1 if log or whole else 1e-12) if high > low else 1
@@ -68,7 +72,9 @@ class Series(NamedTuple):
     y: Sequence[float]
 
 
-def line_chart(series: Sequence[Series], x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False) -> Canvas:
+def line_chart(
+    series: Sequence[Series], x_label: str, y_label: str, *, log_x: bool = False, log_y: bool = False
+) -> Canvas:
     canvas, named = Canvas(720, 290), [line for line in series if line.name][:14]
     xs = Axis([x for line in series for x in line.x], 60, 550, log=log_x, whole=True)
     ys = Axis([y for line in series for y in line.y] + ([] if log_y else [0]), 245, 30, log=log_y)
@@ -81,7 +87,10 @@ def line_chart(series: Sequence[Series], x_label: str, y_label: str, *, log_x: b
     canvas.text(305, 278, x_label)
     canvas.text(8, 10, y_label, "lm")
     for i, line in enumerate(series):
-        colour, points = COLOURS[i % len(COLOURS)], [(xs(x), ys(y)) for x, y in zip(line.x, line.y, strict=True)]
+        colour, points = (
+            COLOURS[i % len(COLOURS)],
+            [(xs(x), ys(y)) for x, y in zip(line.x, line.y, strict=True)],
+        )
         canvas.line(points, colour, 1.5)
         for x, y in points if len(points) < 80 else ():
             canvas.box(x - 2, y - 2, x + 2, y + 2, colour)
@@ -107,7 +116,9 @@ def bar_chart(bars: Sequence[tuple[str, float, float, bool]], x_label: str) -> C
     return canvas
 
 
-def heat_maps(matrices: dict[str, np.ndarray], rows: Sequence[str], columns: Sequence[str], *, numbers: bool = False) -> Canvas:
+def heat_maps(
+    matrices: dict[str, np.ndarray], rows: Sequence[str], columns: Sequence[str], *, numbers: bool = False
+) -> Canvas:
     """Square panels, three to a row, each scaled to its own largest entry: blue below zero, red above."""
     across = min(3, len(matrices))
     canvas = Canvas(300 * across, 300 * -(-len(matrices) // across))
@@ -128,5 +139,11 @@ def heat_maps(matrices: dict[str, np.ndarray], rows: Sequence[str], columns: Seq
             canvas.text(left + (j + 0.5) * width, top + side + 8, columns[j], size=9)
         for (j, k), value in np.ndenumerate(matrix) if numbers and len(columns) <= 8 else ():
             colour = "white" if abs(value) > 0.6 * largest else INK
-            canvas.text(left + (k + 0.5) * width, top + (j + 0.5) * height, f"{value:.3f}", size=8 + 16 // len(columns), colour=colour)
+            canvas.text(
+                left + (k + 0.5) * width,
+                top + (j + 0.5) * height,
+                f"{value:.3f}",
+                size=8 + 16 // len(columns),
+                colour=colour,
+            )
     return canvas

@@ -53,7 +53,16 @@ def _note(text: str) -> str:
 
 
 def _rotation_rows(summary: dict[str, Any]) -> Table:
-    rows = [["gate", "angle (rad)", "axis", "over-rotation (mrad)", "stochastic rate", "infidelity from eigenvalues"]]
+    rows = [
+        [
+            "gate",
+            "angle (rad)",
+            "axis",
+            "over-rotation (mrad)",
+            "stochastic rate",
+            "infidelity from eigenvalues",
+        ]
+    ]
     for label, gate in summary["gates"].items():
         errors, angle, over = gate["standard_errors"], gate["rotation_angle"], gate["over_rotation"]
         error = errors.get("rotation_angle")
@@ -63,7 +72,9 @@ def _rotation_rows(summary: dict[str, Any]) -> Table:
                 label,
                 "-" if angle is None else f"{angle:.5f}",
                 " ".join(f"{weight:+.3f} {term}" for term, weight in axis if abs(weight) >= 5e-4) or "-",
-                "-" if over is None or summary["reference"] != "target" else plus_minus(1e3 * over, error and 1e3 * error),
+                "-"
+                if over is None or summary["reference"] != "target"
+                else plus_minus(1e3 * over, error and 1e3 * error),
                 scientific(gate["stochastic_rate"], errors.get("stochastic_rate")),
                 scientific(gate["eigenvalue_infidelity"]),
             ]
@@ -74,10 +85,15 @@ def _rotation_rows(summary: dict[str, Any]) -> Table:
 def _circuit_rows(summary: dict[str, Any]) -> Table:
     rows = [["circuit", "deviance", "p-value among all", "outcome most off", "observed", "predicted"]]
     for worst in summary["worst_circuits"]:
-        outcome, observed, predicted = max(zip(summary["outcomes"], worst["observed"], worst["predicted"], strict=True), key=lambda x: abs(x[1] - x[2]))
+        outcome, observed, predicted = max(
+            zip(summary["outcomes"], worst["observed"], worst["predicted"], strict=True),
+            key=lambda x: abs(x[1] - x[2]),
+        )
         text = worst["circuit"] if len(worst["circuit"]) <= 200 else worst["circuit"][:200] + "..."
         chance = "-" if worst["p_value"] is None else f"{worst['p_value']:.2g}"
-        rows.append([text, f"{worst['deviance']:.1f}", chance, outcome, f"{observed:.3f}", f"{predicted:.3f}"])
+        rows.append(
+            [text, f"{worst['deviance']:.1f}", chance, outcome, f"{observed:.3f}", f"{predicted:.3f}"]
+        )
     return rows
 
 
@@ -85,7 +101,11 @@ def _error_bar_note(bars: dict[str, Any]) -> str:
     if bars["method"] == "bootstrap":
         kind = "parametric" if bars["parametric"] else "non-parametric"
         return f"Error bars come from {bars['resamples']} {kind} bootstrap resamples, of which {bars['failed']} failed."
-    return "Error bars come from the Hessian of the likelihood." if bars["method"] else "There are no error bars."
+    return (
+        "Error bars come from the Hessian of the likelihood."
+        if bars["method"]
+        else "There are no error bars."
+    )
 
 
 def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
@@ -99,18 +119,36 @@ def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
     tone = summary["verdict"] if summary["status"] == "converged" else "poor"
     sections = {
         "Gates": _table(gate_rows(summary)) + _note(_error_bar_note(summary["error_bars"])),
-        "What to recalibrate": _items((finding["text"] for finding in summary["findings"][:12]), "ol") or _note("No gate error stands out from shot noise."),
-        "Error maps": figure("error_maps", "Each gate's error G U⁻¹ − 1 as a transfer matrix, from input (column) to output (row). Red is positive, blue negative."),
-        "Coherent errors": figure("coherent_errors", "The largest Hamiltonian error terms. Pale bars depend on the gauge: only their relations are measured.")
+        "What to recalibrate": _items((finding["text"] for finding in summary["findings"][:12]), "ol")
+        or _note("No gate error stands out from shot noise."),
+        "Error maps": figure(
+            "error_maps",
+            "Each gate's error G U⁻¹ − 1 as a transfer matrix, from input (column) to output (row). Red is positive, blue negative.",
+        ),
+        "Coherent errors": figure(
+            "coherent_errors",
+            "The largest Hamiltonian error terms. Pale bars depend on the gauge: only their relations are measured.",
+        )
         + _table(_rotation_rows(summary)),
-        "Choi spectra": figure("choi_spectra", "The weight of each Kraus operator; a unitary has just one. Weights below 1e-8 are drawn at 1e-8."),
+        "Choi spectra": figure(
+            "choi_spectra",
+            "The weight of each Kraus operator; a unitary has just one. Weights below 1e-8 are drawn at 1e-8.",
+        ),
         "State and measurement": _items(map(describe_readout, spam["readout"]))
-        + figure("readout", "The assignment matrix. Noise that the data cannot assign to either the state or the readout is charged to the readout.")
+        + figure(
+            "readout",
+            "The assignment matrix. Noise that the data cannot assign to either the state or the readout is charged to the readout.",
+        )
         + f"<p>In the estimate's own gauge, the state fidelity is {spam['state_fidelity']:.5f} and the measurement fidelity {spam['measurement_fidelity']:.5f}.</p>",
-        "Misfit": figure("misfit", "A misfit that grows with length points to drift or memory.") + _table(_circuit_rows(summary)),
-        "Choice of rank": _table(rank_rows(summary)) + _note("AIC is the deviance plus twice the parameters.") if summary["rank_comparison"] else "",
-        "Convergence": figure("convergence", "Early stages may use only the shorter circuits.") + _note(f"Stopped because: {summary['reason']}."),
-        "Conventions": _items(_CONVENTIONS) + _note(f"Seed {summary['seed']}; " + ", ".join(f"{k} {v}" for k, v in summary["versions"].items())),
+        "Misfit": figure("misfit", "A misfit that grows with length points to drift or memory.")
+        + _table(_circuit_rows(summary)),
+        "Choice of rank": _table(rank_rows(summary)) + _note("AIC is the deviance plus twice the parameters.")
+        if summary["rank_comparison"]
+        else "",
+        "Convergence": figure("convergence", "Early stages may use only the shorter circuits.")
+        + _note(f"Stopped because: {summary['reason']}."),
+        "Conventions": _items(_CONVENTIONS)
+        + _note(f"Seed {summary['seed']}; " + ", ".join(f"{k} {v}" for k, v in summary["versions"].items())),
     }
     return "\n".join(
         [

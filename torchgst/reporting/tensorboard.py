@@ -33,14 +33,23 @@ class TensorBoardLog:
     """
 
     def __init__(
-        self, directory: Path, options: dict[str, Any], labels: tuple[str, ...], target: GateSet | None, *, first_step: int, align: bool
+        self,
+        directory: Path,
+        options: dict[str, Any],
+        labels: tuple[str, ...],
+        target: GateSet | None,
+        *,
+        first_step: int,
+        align: bool,
     ) -> None:
         self.writer = SummaryWriter(str(directory), purge_step=first_step, max_queue=1000)
         self.labels, self.target, self.align = labels, target, align
         self.pending: list[tuple[int, Factors]] = []
         self.flushed = time.monotonic()
         self.step = first_step
-        plain = {name: value if isinstance(value, int | float) else str(value) for name, value in options.items()}
+        plain = {
+            name: value if isinstance(value, int | float) else str(value) for name, value in options.items()
+        }
         *self.opening, self.closing = hparams(plain, {f"result/{name}": 0 for name in _RESULTS})
         for summary in self.opening:
             self._add(summary)
@@ -62,7 +71,9 @@ class TensorBoardLog:
         pending, self.pending = self.pending, []
         for _, steps in itertools.groupby(pending, lambda item: item[1].ranks):
             indices, estimates = zip(*steps, strict=True)
-            for index, row in zip(indices, self._infidelities(Factors.stack(estimates)).tolist(), strict=True):
+            for index, row in zip(
+                indices, self._infidelities(Factors.stack(estimates)).tolist(), strict=True
+            ):
                 for label, infidelity in zip(self.labels, row, strict=True):
                     self.writer.add_scalar(f"average_infidelity/{label}", infidelity, index)
         self.writer.flush()
@@ -74,7 +85,10 @@ class TensorBoardLog:
             overlap = torch.linalg.svdvals(estimates.kraus.flatten(-2))[..., 0].square() * dim
         else:
             if self.align:
-                target, everything = self.target.double_factors().map(lambda x: x.to(estimates.state)), Movable(tuple(range(len(self.labels))))
+                target, everything = (
+                    self.target.double_factors().map(lambda x: x.to(estimates.state)),
+                    Movable(tuple(range(len(self.labels)))),
+                )
                 estimates = UnitaryGauge(target, everything, DEFAULT_WEIGHTS, target).fix(estimates, steps=2)
             unitaries = self.target.unitaries().to(estimates.kraus)
             overlap = (estimates.kraus * unitaries.conj()[:, None]).sum((-2, -1)).abs().square().sum(-1)
@@ -85,10 +99,18 @@ class TensorBoardLog:
             if summary[name] is not None:
                 self.writer.add_scalar(f"result/{name}", summary[name], self.step)
         notes = [["verdict"], *([line] for line in (summary["verdict_text"], *summary["warnings"]))]
-        self.writer.add_text("report/gates", f"{html_table(notes)}\n\n{html_table(gate_rows(summary))}", self.step)
-        self.writer.add_text("report/findings", html_table([["largest errors"], *([f["text"]] for f in summary["findings"][:12])]), self.step)
+        self.writer.add_text(
+            "report/gates", f"{html_table(notes)}\n\n{html_table(gate_rows(summary))}", self.step
+        )
+        self.writer.add_text(
+            "report/findings",
+            html_table([["largest errors"], *([f["text"]] for f in summary["findings"][:12])]),
+            self.step,
+        )
         for name, plot in plots.items():
-            image = Summary.Image(height=plot.height, width=plot.width, colorspace=3, encoded_image_string=plot.png)
+            image = Summary.Image(
+                height=plot.height, width=plot.width, colorspace=3, encoded_image_string=plot.png
+            )
             self._add(Summary(value=[Summary.Value(tag=f"report/{name}", image=image)]))
         self._add(self.closing)
 

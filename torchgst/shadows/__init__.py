@@ -2,5 +2,16 @@
 
 from .calibration import Calibration, calibrate, calibration_circuits, calibration_target
 from .estimation import Estimate, Records, ShadowResult, estimate
+from .frames import frame_operator
 
-__all__ = ["Calibration", "Estimate", "Records", "ShadowResult", "calibrate", "calibration_circuits", "calibration_target", "estimate"]
+__all__ = [
+    "Calibration",
+    "Estimate",
+    "Records",
+    "ShadowResult",
+    "calibrate",
+    "calibration_circuits",
+    "calibration_target",
+    "estimate",
+    "frame_operator",
+]

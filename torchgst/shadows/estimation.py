@@ -47,7 +47,9 @@ class Records:
 def _small_integers(name: str, values: Any, highest: int) -> np.ndarray:
     array = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
     if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
-        raise InputError(f"{name}: expected numbers of shape (shots, qubits), got {array.dtype} {array.shape}")
+        raise InputError(
+            f"{name}: expected numbers of shape (shots, qubits), got {array.dtype} {array.shape}"
+        )
     if not 0 <= array.min() <= array.max() <= highest or (array.dtype.kind == "f" and (array % 1).any()):
         shot = int((~np.isin(array, range(highest + 1))).any(1).argmax())
         raise InputError(f"{name}: shot {shot} holds a value that is not a whole number from 0 to {highest}")
@@ -69,7 +71,9 @@ class ShadowResult:
 
     def __repr__(self) -> str:
         rows = {"plain": self.plain, "mitigated": self.mitigated}
-        return "\n".join(f"{name:<10} {x.value:.6g} ± {x.standard_error:.2g}" for name, x in rows.items() if x)
+        return "\n".join(
+            f"{name:<10} {x.value:.6g} ± {x.standard_error:.2g}" for name, x in rows.items() if x
+        )
 
 
 def estimate(
@@ -92,7 +96,9 @@ def estimate(
     """
     n_shots, n_qubits = records.bits.shape
     if calibration and calibration.n_qubits != n_qubits:
-        raise InputError(f"the calibration covers {calibration.n_qubits} qubits, but the records have {n_qubits}")
+        raise InputError(
+            f"the calibration covers {calibration.n_qubits} qubits, but the records have {n_qubits}"
+        )
     if calibration and y_gate not in (None, calibration.y_gate):
         raise InputError(f"the calibration is for the gate {calibration.y_gate}, not {y_gate}")
     if readout and not calibration:
@@ -114,7 +120,9 @@ def estimate(
 
 def _block_events(records: Records, sizes: Sequence[int], y_gate: str, device: torch.device) -> list[Tensor]:
     """Each block's (setting, outcome) as one byte per shot."""
-    settings, bits = (torch.from_numpy(np.array(x.T, order="C")).to(device) for x in (records.settings, records.bits))
+    settings, bits = (
+        torch.from_numpy(np.array(x.T, order="C")).to(device) for x in (records.settings, records.bits)
+    )
     if records.eigenvalues and y_gate == "HS":
         bits ^= settings == 1
     return [
@@ -123,7 +131,9 @@ def _block_events(records: Records, sizes: Sequence[int], y_gate: str, device: t
     ]
 
 
-def _single_shots(events: list[Tensor], tables: list[Tensor], sizes: Sequence[int], terms: list[Term]) -> Tensor:
+def _single_shots(
+    events: list[Tensor], tables: list[Tensor], sizes: Sequence[int], terms: list[Term]
+) -> Tensor:
     """The single-shot estimates (frames, shots). Where a term is the identity, its factor is exactly 1."""
     places = [(block, 4 ** (size - 1 - offset)) for block, size in enumerate(sizes) for offset in range(size)]
     total = tables[0].new_zeros(len(tables[0]), len(events[0]))
@@ -136,9 +146,13 @@ def _single_shots(events: list[Tensor], tables: list[Tensor], sizes: Sequence[in
         if not factors:
             total += coefficient
         elif len(factors) <= _MERGED_BLOCKS:
-            merged[tuple(rows)] += coefficient * reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
+            merged[tuple(rows)] += coefficient * reduce(
+                lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors
+            )
         else:
-            values = (_look_up(factor, events[block].int()) for block, factor in zip(rows, factors, strict=True))
+            values = (
+                _look_up(factor, events[block].int()) for block, factor in zip(rows, factors, strict=True)
+            )
             total.add_(reduce(Tensor.mul_, values), alpha=coefficient)
     for blocks, table in merged.items():
         index = events[blocks[0]].int()

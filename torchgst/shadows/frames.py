@@ -17,21 +17,39 @@ _SMALLEST_SINGULAR_VALUE = 0.02  # relative to the noiseless frame's
 def measured_effects(block: GateSet, *, readout: bool) -> Tensor:
     """Π♮ for each (setting, outcome), as Pauli vectors (3ⁿ·2ⁿ, 4ⁿ). They sum to the identity."""
     gates, effects, state = block.double_factors().pauli()
-    _, ideal_effects, ideal_state = calibration_target(block.dim.bit_length() - 1).double_factors().pauli().map(lambda x: x.to(state))
+    _, ideal_effects, ideal_state = (
+        calibration_target(block.dim.bit_length() - 1).double_factors().pauli().map(lambda x: x.to(state))
+    )
     if readout:
         # Tomography sees only the product of the state's and the readout's contrast: the readout gets it all.
-        scale = torch.cat([state.new_ones(1), (state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()).expand(len(state) - 1)])
+        scale = torch.cat(
+            [
+                state.new_ones(1),
+                (state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()).expand(len(state) - 1),
+            ]
+        )
         gates, effects = gates * scale / scale[:, None], effects * scale
     return ((effects if readout else ideal_effects) @ gates).flatten(0, 1) / len(gates)
 
 
+def _ideal_effects(block: GateSet) -> Tensor:
+    target = calibration_target(block.dim.bit_length() - 1, y_gate_of(block.labels))
+    return measured_effects(target, readout=False).to(block.gate_isometries.device)
+
+
+def frame_operator(block: GateSet, *, readout: bool = False) -> Tensor:
+    """M (4ⁿ, 4ⁿ) in the Pauli basis, for gates in the order of `calibration_target`.
+
+    It is scaled so that, without noise, a Pauli string of weight w has the eigenvalue 3⁻ʷ.
+    """
+    return len(block.labels) * _ideal_effects(block).mT @ measured_effects(block, readout=readout)
+
+
 def dual_table(block: GateSet, *, readout: bool = False) -> Tensor:
     """The single-shot estimate (P|M⁻¹|Π_x) of each Pauli string P, of shape (4ⁿ, 3ⁿ·2ⁿ)."""
-    noisy = measured_effects(block, readout=readout)
-    target = calibration_target(block.dim.bit_length() - 1, y_gate_of(block.labels))
-    ideal = measured_effects(target, readout=False).to(noisy)
-    frame = ideal.mT @ noisy
-    smallest = float(torch.linalg.svdvals(torch.linalg.solve(ideal.mT @ ideal, frame).nan_to_num(0, 0, 0))[-1])
+    frame, ideal = frame_operator(block, readout=readout), len(block.labels) * _ideal_effects(block)
+    relative = torch.linalg.solve(ideal.mT @ ideal / len(block.labels), frame)
+    smallest = float(torch.linalg.svdvals(relative.nan_to_num(0, 0, 0))[-1])
     if smallest < _SMALLEST_SINGULAR_VALUE:
         raise InputError(
             f"the frame operator is nearly singular (it keeps {smallest:.2g} of some observable): these gates "

@@ -55,7 +55,10 @@ def train(
     if len(paths) > 1:
         if (Path(out) / "run.json").exists() or ((Path(out) / OVERVIEW).exists() and not resume):
             raise InputError(f"{out} already holds a run; choose another --out, or continue it with --resume")
-        runs = [Run(path, Path(out) / name, options, resume=resume) for path, name in zip(paths, _names(paths), strict=True)]
+        runs = [
+            Run(path, Path(out) / name, options, resume=resume)
+            for path, name in zip(paths, _names(paths), strict=True)
+        ]
     else:
         runs = [Run(paths[0] if paths else None, Path(out), options, resume=resume)]
     with interruptible(), _process_group(runs[0].config.fit.device) as (group, device):
@@ -74,14 +77,20 @@ def train(
     summaries = {str(run.out): read_summary(run.out) for run in runs}
     if len(runs) > 1:
         buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows([spreadsheet_safe(row[0]), *row[1:-1], spreadsheet_safe(row[-1])] for row in overview_rows(summaries))
+        csv.writer(buffer, lineterminator="\n").writerows(
+            [spreadsheet_safe(row[0]), *row[1:-1], spreadsheet_safe(row[-1])]
+            for row in overview_rows(summaries)
+        )
         write_file(Path(out) / OVERVIEW, buffer.getvalue())
     return summaries
 
 
 def _names(paths: list[Path]) -> list[str]:
     """The shortest endings of the paths that tell them apart."""
-    parts = [[*path.resolve().parent.parts[1:], path.resolve().name if path.is_dir() else path.stem] for path in paths]
+    parts = [
+        [*path.resolve().parent.parts[1:], path.resolve().name if path.is_dir() else path.stem]
+        for path in paths
+    ]
     for depth in range(1, max(map(len, parts)) + 1):
         names = ["-".join(part[-depth:]) for part in parts]
         if len(set(names)) == len(names):
@@ -121,7 +130,9 @@ def _share_runs(runs: list[Run], group: Group, device: torch.device, quiet: bool
             wave[group.rank].compute()
             packed = pack_arrays(progress_arrays(wave[group.rank].progress))
         sizes = group.gather(torch.tensor([len(packed)], device=device)).tolist()
-        messages = group.gather(torch.from_numpy(np.frombuffer(packed, np.uint8).copy()).to(device)).split(sizes)
+        messages = group.gather(torch.from_numpy(np.frombuffer(packed, np.uint8).copy()).to(device)).split(
+            sizes
+        )
         for run, message in zip(wave[1:], messages[1:], strict=False) if group.rank == 0 else ():
             logged, run.progress = len(run.progress.history), _unpacked(message)
             run.execute(quiet=True, logged=logged)
@@ -133,11 +144,31 @@ def _unpacked(message: torch.Tensor) -> Progress:
 
 
 def overview_rows(summaries: dict[str, dict[str, Any]]) -> Table:
-    rows = [["run", "status", "fit", "n_sigma", "mean_average_infidelity", "largest_diamond_distance", "worst_gate"]]
+    rows = [
+        [
+            "run",
+            "status",
+            "fit",
+            "n_sigma",
+            "mean_average_infidelity",
+            "largest_diamond_distance",
+            "worst_gate",
+        ]
+    ]
     for directory, summary in summaries.items():
         gates = summary["gates"]
         worst = max(gates, key=lambda label: gates[label]["diamond_distance"])
         mean = sum(gate["average_infidelity"] for gate in gates.values()) / len(gates)
         n_sigma = "" if summary["n_sigma"] is None else f"{summary['n_sigma']:.1f}"
-        rows.append([Path(directory).name, summary["status"], summary["verdict"], n_sigma, f"{mean:.3e}", f"{gates[worst]['diamond_distance']:.3e}", worst])
+        rows.append(
+            [
+                Path(directory).name,
+                summary["status"],
+                summary["verdict"],
+                n_sigma,
+                f"{mean:.3e}",
+                f"{gates[worst]['diamond_distance']:.3e}",
+                worst,
+            ]
+        )
     return rows

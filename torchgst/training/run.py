@@ -39,8 +39,12 @@ class Run:
         if data_path is None and stored is None:
             raise InputError(f"{out} holds no run to resume, so the data must be given")
         self.data_path = data_path or Path(stored["data"] if stored else "")
-        self.config = config = resumed_config(stored["options"], options) if stored else RunConfig.from_flat(options)
-        data = read_dataset(self.data_path, dataset=config.dataset, bit_order=config.bit_order, encoding=config.encoding)
+        self.config = config = (
+            resumed_config(stored["options"], options) if stored else RunConfig.from_flat(options)
+        )
+        data = read_dataset(
+            self.data_path, dataset=config.dataset, bit_order=config.bit_order, encoding=config.encoding
+        )
         if stored and stored["data_sha256"] != data.fingerprint():
             raise InputError(f"{self.data_path} is not the data that the run in {out} was started with")
 
@@ -69,7 +73,11 @@ class Run:
             self.out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{self.out}: {error.strerror}") from None
-        record = {"data": str(self.data_path.resolve()), "data_sha256": self.fit.data.fingerprint(), "options": self.config.flat()}
+        record = {
+            "data": str(self.data_path.resolve()),
+            "data_sha256": self.fit.data.fingerprint(),
+            "options": self.config.flat(),
+        }
         write_json(self.out / RUN, record)
         if self.fit.target is not None:
             save_estimate(self.fit.target, self.out / TARGET, overwrite=True)
@@ -82,14 +90,21 @@ class Run:
         result = self.fit.run(callbacks, self.progress, group)
         session = Session(config.fit, callbacks, self.progress, group)
         analysis = analyze_in(session, result, config.bootstrap, config.parametric, config.gauge_weights)
-        return replace(analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()})
+        return replace(
+            analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()}
+        )
 
     def execute(self, group: Group = ALONE, *, quiet: bool = False, logged: int | None = None) -> Analysis:
         """Compute with checkpoints and logs, and write the results. `logged` steps are in TensorBoard already."""
         history = self.progress.history
         logged = len(history) if logged is None else logged
         log = TensorBoardLog(
-            self.out, self.config.flat(), self.fit.data.labels, self.fit.target, first_step=logged, align=self.config.init != "target"
+            self.out,
+            self.config.flat(),
+            self.fit.data.labels,
+            self.fit.target,
+            first_step=logged,
+            align=self.config.init != "target",
         )
         for index, step in enumerate(history[logged:], logged):
             log(Step(index, step["stage"], {name: x for name, x in step.items() if name != "stage"}, None))
@@ -104,7 +119,16 @@ class Run:
 
         with ExitStack() as stack:
             stack.callback(_quietly, log.close)
-            bar = stack.enter_context(tqdm(desc="fit", unit=" steps", initial=len(history), leave=False, disable=quiet, mininterval=0.2))
+            bar = stack.enter_context(
+                tqdm(
+                    desc="fit",
+                    unit=" steps",
+                    initial=len(history),
+                    leave=False,
+                    disable=quiet,
+                    mininterval=0.2,
+                )
+            )
             try:
                 analysis = self.compute([log, lambda step: _advance(bar, step), checkpoint], group)
             except BaseException as error:
@@ -115,7 +139,9 @@ class Run:
             log.flush()
             save_checkpoint(self.out, self.progress)
             save_estimate(analysis.model, self.out / ESTIMATE, overwrite=True)
-            plots = draw_plots(analysis.summary, analysis.model, analysis.reference) if self.config.report else {}
+            plots = (
+                draw_plots(analysis.summary, analysis.model, analysis.reference) if self.config.report else {}
+            )
             if self.config.report:
                 write_file(self.out / REPORT, render(analysis.summary, plots))
             write_json(self.out / SUMMARY, analysis.summary)
@@ -141,11 +167,15 @@ def _stored_run(out: Path, resume: bool) -> dict[str, Any] | None:
         if not resume:
             raise InputError(f"{out} already holds a run; choose another --out, or continue it with --resume")
         stored = read_mapping(out / RUN)
-        if not isinstance(stored.get("options"), dict) or not all(isinstance(stored.get(key), str) for key in ("data", "data_sha256")):
+        if not isinstance(stored.get("options"), dict) or not all(
+            isinstance(stored.get(key), str) for key in ("data", "data_sha256")
+        ):
             raise InputError(f"{out / RUN}: the file is damaged")
         return stored
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; --out needs a directory")
-    if taken := [name for name in (ESTIMATE, SUMMARY, REPORT, TARGET, START, "checkpoint.npz") if (out / name).exists()]:
+    if taken := [
+        name for name in (ESTIMATE, SUMMARY, REPORT, TARGET, START, "checkpoint.npz") if (out / name).exists()
+    ]:
         raise InputError(f"{out} already holds {taken[0]}; choose another --out")
     return None

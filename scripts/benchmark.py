@@ -1,0 +1,102 @@
+#!/usr/bin/env python3
+"""Measure torchgst, and race it against IQM's solver and pyGSTi. The peers need the `benchmark` extra."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+SUITES = (
+    "target",
+    "random",
+    "success",
+    "commands",
+    "growth",
+    "rate",
+    "batches",
+    "processes",
+    "coverage",
+    "design",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add(
+        "data",
+        nargs="*",
+        metavar="DATA",
+        help="race on these files or directories, in place of the built-in cases",
+    )
+    add("--suite", nargs="+", choices=SUITES, default=["target"], help="default: target")
+    add(
+        "--reference",
+        type=Path,
+        metavar="DIR",
+        help="take the built-in cases from files here, not from simulations",
+    )
+    add("--rank", type=int, default=4, help="for DATA")
+    add(
+        "--peer",
+        choices=("iqm", "pygsti", "none"),
+        help="for DATA (default: iqm); none also skips the built-in cases' peers",
+    )
+    add(
+        "--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)"
+    )
+    add("--seeds", type=int, help="default: 3 in races, 200 for coverage, else 10")
+    add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
+    add("--out", type=Path, default=Path("runs/benchmark"))
+    options = parser.parse_args()
+
+    from studies import race, reliability, scaling, tables
+
+    from torchgst import InputError, read_dataset
+    from torchgst.fitting.resources import resolve_device
+
+    out, device, seeds = options.out, options.device, options.seeds
+
+    def races(cases: list[race.Race]) -> Iterable[tables.Row]:
+        cases = [
+            race.Race(path, options.rank, options.peer or "iqm", 30, cases[0].init) for path in options.data
+        ] or cases
+        cases = [case._replace(peer=None) if options.peer == "none" else case for case in cases]
+        return race.run(
+            cases,
+            reference=options.reference,
+            out=out,
+            device=device,
+            patience=options.patience,
+            seeds=seeds or 3,
+        )
+
+    suites: dict[str, Callable[[], Iterable[tables.Row]]] = {
+        "target": partial(races, race.FROM_TARGET),
+        "random": partial(races, race.FROM_RANDOM),
+        "success": partial(reliability.search_success, device, seeds or 10),
+        "commands": partial(scaling.commands, options.reference, out, device),
+        "growth": partial(scaling.growth, out, device),
+        "rate": partial(scaling.contraction_rate, device),
+        "batches": partial(scaling.batches, device),
+        "processes": partial(scaling.processes, out, device),
+        "coverage": partial(reliability.coverage, device, seeds or 200),
+        "design": partial(reliability.design_gain, device, seeds or 10),
+    }
+    try:
+        resolve_device(device)
+        for path in options.data:
+            read_dataset(path)
+        out.mkdir(parents=True, exist_ok=True)
+        for name in options.suite:
+            tables.show(name, suites[name](), out / f"{name}.csv")
+    except InputError as error:
+        print(f"benchmark: error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""How often searches succeed, intervals cover, and better designs pay off. Every trial has fresh data."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torchgst
+from torchgst import noise
+
+from .cases import RECIPES, simulate
+from .tables import Row
+
+SEARCHES = [
+    ("1q-len7", 4),
+    ("1q-len7-30", 1),
+    ("1q-damped", 4),
+    ("1q-channels", 4),
+    *((case, rank) for case in ("2q-len7-400", "2q-len7-1000", "2q-mixed") for rank in (1, 4, 16)),
+    ("2q-len7-200", 2),
+    ("2q-haar", 2),
+    ("3q-len7-2000", 1),
+    ("3q-mixed", 1),
+]
+RECOVERED = 0.03  # MVE
+
+
+def search_success(device: str, seeds: int) -> Iterator[Row]:
+    for case, rank in SEARCHES:
+        results, errors = [], []
+        for seed in range(101, 101 + (min(seeds, 3) if case.startswith("3q") else seeds)):
+            data, truth = simulate(RECIPES[case], seed)
+            results.append(torchgst.fit(data, init="random", rank=rank, seed=seed, device=device))
+            errors.append(torchgst.mean_variation_error(results[-1].model, truth))
+        claimed = [result.status != "search_failed" for result in results]
+        yield {
+            "case": case,
+            "rank": rank,
+            "solved": f"{sum(ok and error < RECOVERED for ok, error in zip(claimed, errors, strict=True))} of {len(errors)}",
+            "wrongly claimed": sum(
+                ok and error >= RECOVERED for ok, error in zip(claimed, errors, strict=True)
+            ),
+            "median s": statistics.median(result.seconds for result in results),
+            "slowest s": max(result.seconds for result in results),
+            "median MVE": statistics.median(errors),
+        }
+
+
+def coverage(device: str, experiments: int, resamples: int = 40) -> Iterator[Row]:
+    """One qubit, 150 circuits, 1,000 shots. The noise runs from the positivity boundary to well inside it."""
+    hits: dict[tuple[str, str], list[bool]] = defaultdict(list)
+    for seed in range(experiments):
+        truth = noise.noisy_device(
+            "1q-xyi", depolarizing=(0, 0.001, 0.003, 0.01)[seed % 4], gamma=0.02, seed=seed
+        )
+        circuits = torchgst.random_circuits(truth.labels, 150, range(15), seed=seed)
+        result = torchgst.fit(torchgst.simulate(truth, circuits, 1000, seed=seed), device=device)
+        # A status other than converged makes the analysis leave the true model as it is.
+        true = torchgst.analyze(replace(result, model=truth, status="stopped")).summary["gates"]
+        for method, bootstrap in ("Hessian", 0), (f"bootstrap of {resamples}", resamples):
+            for label, gate in torchgst.analyze(result, bootstrap=bootstrap).summary["gates"].items():
+                for figure in "process_infidelity", "rotation_angle", "diamond_distance":
+                    if figure != "diamond_distance" or bootstrap:
+                        low, high = gate["intervals"].get(figure, (math.inf, 0))
+                        hits[method, figure].append(low <= true[label][figure] <= high)
+    for (method, figure), covered in hits.items():
+        yield {
+            "method": method,
+            "figure": figure,
+            "intervals": len(covered),
+            "coverage": f"{statistics.mean(covered):.1%}",
+        }
+
+
+def design_gain(device: str, seeds: int) -> Iterator[Row]:
+    for name, count, rank in ("1q-xyi", 60, 4), ("2q-xyi-cnot", 300, 2):
+        errors: dict[bool, list[float]] = {False: [], True: []}
+        for seed in range(seeds):
+            truth = noise.noisy_device(name, gamma=0.02, seed=seed)
+            for fisher, found in errors.items():
+                circuits = torchgst.design(name, count, rank=rank, fisher=fisher, seed=seed).circuits
+                result = torchgst.fit(
+                    torchgst.simulate(truth, circuits, 1000, seed=seed), rank=rank, device=device
+                )
+                found.append(torchgst.mean_variation_error(result.model, truth))
+        plain, chosen = map(statistics.mean, errors.values())
+        yield {
+            "gate set": name,
+            "circuits": count,
+            "seeds": seeds,
+            "random MVE": plain,
+            "Fisher MVE": chosen,
+            "ratio": chosen / plain,
+        }
