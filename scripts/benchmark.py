@@ -45,9 +45,7 @@ def main() -> None:
         choices=("iqm", "pygsti", "none"),
         help="for DATA (default: iqm); none also skips the built-in cases' peers",
     )
-    add(
-        "--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)"
-    )
+    add("--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)")
     add("--seeds", type=int, help="default: 3 in races, 200 for coverage, else 10")
     add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
     add("--out", type=Path, default=Path("runs/benchmark"))

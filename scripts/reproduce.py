@@ -26,9 +26,7 @@ STUDIES = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=STUDIES)
-    parser.add_argument(
-        "--quick", action="store_true", help="one repetition on a coarse grid, in a few minutes"
-    )
+    parser.add_argument("--quick", action="store_true", help="one repetition on a coarse grid, in a few minutes")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="default: runs/paper, or runs/paper-quick")
     options = parser.parse_args()

@@ -48,9 +48,7 @@ RECIPES = {
     "3q-len7-256": Recipe(partial(three, depolarizing=0.01, gamma=0.05, spam=0), 256, shots=100_000),
     "3q-len7-2000": Recipe(three, 2000),
     "3q-mixed": Recipe(partial(three, gamma=0.02), 2000, range(1, 15)),
-    "4q-mixed": Recipe(
-        partial(noise.noisy_device, "4q-xyi-cnot", depolarizing=0, gamma=0.01), 1500, range(1, 11)
-    ),
+    "4q-mixed": Recipe(partial(noise.noisy_device, "4q-xyi-cnot", depolarizing=0, gamma=0.01), 1500, range(1, 11)),
 }
 
 
@@ -67,9 +65,5 @@ def truth_beside(path: Path) -> GateSet | None:
     with np.load(file, allow_pickle=False) as truth:
         if "superops" not in truth:
             return torchgst.load_estimate(file)
-        gates = dict(
-            zip(truth["labels"].tolist(), reshuffle(torch.from_numpy(truth["superops"])), strict=True)
-        )
-        return GateSet.from_choi(
-            gates, rho=truth["rho"], effects=truth["effects"], outcomes=truth["outcomes"].tolist()
-        )
+        gates = dict(zip(truth["labels"].tolist(), reshuffle(torch.from_numpy(truth["superops"])), strict=True))
+        return GateSet.from_choi(gates, rho=truth["rho"], effects=truth["effects"], outcomes=truth["outcomes"].tolist())

@@ -46,17 +46,13 @@ def _spectrum() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return hamiltonian, *np.linalg.eigh(hamiltonian.real)
 
 
-def _sample(
-    state: np.ndarray, devices: list[GateSet], shots: int, random: np.random.Generator
-) -> shadows.Records:
+def _sample(state: np.ndarray, devices: list[GateSet], shots: int, random: np.random.Generator) -> shadows.Records:
     """Measure pair by pair, collapsing the state."""
     settings, outcomes = random.integers(9, size=(shots, len(devices))), np.zeros((shots, len(devices)), int)
     for chunk in np.array_split(np.arange(shots), -(-shots // 2000)):
         rest = np.broadcast_to(state, (len(chunk), len(state)))
         for pair, device in enumerate(devices):
-            rotated = device.kraus().detach().numpy()[settings[chunk, pair], 0] @ rest.reshape(
-                len(chunk), 4, -1
-            )
+            rotated = device.kraus().detach().numpy()[settings[chunk, pair], 0] @ rest.reshape(len(chunk), 4, -1)
             cumulative = (abs(rotated) ** 2).sum(-1).cumsum(1)
             outcomes[chunk, pair] = (cumulative < random.random((len(chunk), 1)) * cumulative[:, -1:]).sum(1)
             rest = rotated[np.arange(len(chunk)), outcomes[chunk, pair]]
@@ -68,8 +64,7 @@ def _sample(
 def _experiment(shots: int, seed: int) -> Row:
     ideal, random = shadows.calibration_target(), np.random.default_rng(seed)
     devices = [
-        noise.rotate_randomly(ideal, GAMMA, seed=seed + pair, gates=ideal.labels[:-1])
-        for pair in range(N_QUBITS // 2)
+        noise.rotate_randomly(ideal, GAMMA, seed=seed + pair, gates=ideal.labels[:-1]) for pair in range(N_QUBITS // 2)
     ]
     circuits = shadows.calibration_circuits(N_QUBITS, seed=seed)
     data = [
@@ -85,34 +80,25 @@ def _experiment(shots: int, seed: int) -> Row:
         "random states": haar / np.linalg.norm(haar, axis=0),
     }
     overlaps = [
-        (d.kraus()[:-1] * ideal.kraus()[:-1].conj()).sum((1, 2, 3)).abs().square().mean().item()
-        for d in devices
+        (d.kraus()[:-1] * ideal.kraus()[:-1].conj()).sum((1, 2, 3)).abs().square().mean().item() for d in devices
     ]
     result: Row = {"gate fidelity": float((np.mean(overlaps) + 4) / 20), "histograms": {}, "samples": {}}
     for name, blocks in ("plain", [ideal] * len(devices)), ("mitigated", calibration.blocks):
         frames = [
-            (shadows.frame_operator(b).cpu(), shadows.frame_operator(d))
-            for b, d in zip(blocks, devices, strict=True)
+            (shadows.frame_operator(b).cpu(), shadows.frame_operator(d)) for b, d in zip(blocks, devices, strict=True)
         ]
         bias = _operator([np.linalg.solve(assumed, true) for assumed, true in frames]) - hamiltonian
         for family, states in families.items():
-            errors = abs(
-                (states.conj() * (bias @ states)).sum(0) / (states.conj() * (hamiltonian @ states)).sum(0)
-            )
+            errors = abs((states.conj() * (bias @ states)).sum(0) / (states.conj() * (hamiltonian @ states)).sum(0))
             result[f"{name}, {family}"] = float(np.median(errors))
-            result["histograms"][f"{name}, {family}"] = np.histogram(np.log10(errors), 35, (-5, 2))[
-                0
-            ].tolist()
-    result |= {
-        f"gain, {family}": result[f"plain, {family}"] / result[f"mitigated, {family}"] for family in families
-    }
+            result["histograms"][f"{name}, {family}"] = np.histogram(np.log10(errors), 35, (-5, 2))[0].tolist()
+    result |= {f"gain, {family}": result[f"plain, {family}"] / result[f"mitigated, {family}"] for family in families}
 
     records = _sample(eigenstates[:, 0], devices, shots, random)
     for size in (10**power for power in range(2, 6) if 10**power <= shots):
         parts = [slice(first, first + size) for first in range(0, min(shots, 20 * size), size)]
         found = [
-            shadows.estimate(shadows.Records(records.settings[p], records.bits[p]), TERMS, calibration)
-            for p in parts
+            shadows.estimate(shadows.Records(records.settings[p], records.bits[p]), TERMS, calibration) for p in parts
         ]
         result["samples"][str(size)] = [
             [abs(x.value / energies[0] - 1) for x in (f.plain, f.mitigated) if x] for f in found
@@ -125,9 +111,7 @@ def heisenberg(ledger: Ledger, figure: Any) -> list[Row]:
     trials = ledger.sweep(_experiment, 5, shots=ledger.choose([10**5], [10**4]))
     left, right = figure.subplots(1, 2)
     for name in trials[0]["histograms"]:
-        right.stairs(
-            np.sum([trial["histograms"][name] for trial in trials], 0), np.logspace(-5, 2, 36), label=name
-        )
+        right.stairs(np.sum([trial["histograms"][name] for trial in trials], 0), np.logspace(-5, 2, 36), label=name)
     right.set(xscale="log", xlabel="relative bias", ylabel="states")
     sampled = [
         {"ground-state shots": int(size), "plain": plain, "mitigated": mitigated}
@@ -137,9 +121,7 @@ def heisenberg(ledger: Ledger, figure: Any) -> list[Row]:
     ]
     curve = medians(sampled, ("ground-state shots",), "plain", "mitigated")
     for name in "plain", "mitigated":
-        left.loglog(
-            [row["ground-state shots"] for row in curve], [row[name] for row in curve], "o-", label=name
-        )
+        left.loglog([row["ground-state shots"] for row in curve], [row[name] for row in curve], "o-", label=name)
     left.set(xlabel="shots", ylabel="median relative error of the ground-state energy")
     left.legend()
     right.legend(fontsize="small")

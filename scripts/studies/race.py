@@ -73,9 +73,7 @@ def time_solver(job: Row, limit: float | None, out: Path) -> Row:
             child.kill()
             return {"seconds": limit, "stopped": True}
         if child.returncode:
-            raise SystemExit(
-                f"{job['solver']} failed; see {out / 'solvers.log'} (peers need the benchmark extra)"
-            )
+            raise SystemExit(f"{job['solver']} failed; see {out / 'solvers.log'} (peers need the benchmark extra)")
         return json.loads(child.stdout.read())
 
 

@@ -40,9 +40,7 @@ def search_success(device: str, seeds: int) -> Iterator[Row]:
             "case": case,
             "rank": rank,
             "solved": f"{sum(ok and error < RECOVERED for ok, error in zip(claimed, errors, strict=True))} of {len(errors)}",
-            "wrongly claimed": sum(
-                ok and error >= RECOVERED for ok, error in zip(claimed, errors, strict=True)
-            ),
+            "wrongly claimed": sum(ok and error >= RECOVERED for ok, error in zip(claimed, errors, strict=True)),
             "median s": statistics.median(result.seconds for result in results),
             "slowest s": max(result.seconds for result in results),
             "median MVE": statistics.median(errors),
@@ -53,9 +51,7 @@ def coverage(device: str, experiments: int, resamples: int = 40) -> Iterator[Row
     """One qubit, 150 circuits, 1,000 shots. The noise runs from the positivity boundary to well inside it."""
     hits: dict[tuple[str, str], list[bool]] = defaultdict(list)
     for seed in range(experiments):
-        truth = noise.noisy_device(
-            "1q-xyi", depolarizing=(0, 0.001, 0.003, 0.01)[seed % 4], gamma=0.02, seed=seed
-        )
+        truth = noise.noisy_device("1q-xyi", depolarizing=(0, 0.001, 0.003, 0.01)[seed % 4], gamma=0.02, seed=seed)
         circuits = torchgst.random_circuits(truth.labels, 150, range(15), seed=seed)
         result = torchgst.fit(torchgst.simulate(truth, circuits, 1000, seed=seed), device=device)
         # A status other than converged makes the analysis leave the true model as it is.
@@ -82,9 +78,7 @@ def design_gain(device: str, seeds: int) -> Iterator[Row]:
             truth = noise.noisy_device(name, gamma=0.02, seed=seed)
             for fisher, found in errors.items():
                 circuits = torchgst.design(name, count, rank=rank, fisher=fisher, seed=seed).circuits
-                result = torchgst.fit(
-                    torchgst.simulate(truth, circuits, 1000, seed=seed), rank=rank, device=device
-                )
+                result = torchgst.fit(torchgst.simulate(truth, circuits, 1000, seed=seed), rank=rank, device=device)
                 found.append(torchgst.mean_variation_error(result.model, truth))
         plain, chosen = map(statistics.mean, errors.values())
         yield {

@@ -69,9 +69,7 @@ def commands(reference: Path | None, out: Path, device: str) -> Iterator[Row]:
         for _ in range(1 if case.startswith("3q") else 3):
             baselines.append(_process("-c", "import torch")[0])
             measured.append(
-                _train(path, "--rank", rank, "--device", device)[:2]
-                if rank
-                else _process("-m", "torchgst", case)
+                _train(path, "--rank", rank, "--device", device)[:2] if rank else _process("-m", "torchgst", case)
             )
         (seconds, peak), baseline = statistics.median_low(measured), statistics.median(baselines)
         yield {
@@ -112,18 +110,14 @@ def growth(out: Path, device: str) -> Iterator[Row]:
     resident: list[float] = []
 
     def watch(_: torchgst.Step) -> None:
-        resident.append(
-            int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
-        )
+        resident.append(int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20)
         if len(resident) == 500:
             raise StopIteration
 
     data, _ = simulate(RECIPES["2q-len7-200"], 0)
     with suppress(FileNotFoundError):  # no /proc
         while len(resident) < 500:
-            torchgst.fit(
-                data, tolerance=0, max_steps=500, device=device, seed=len(resident), callbacks=[watch]
-            )
+            torchgst.fit(data, tolerance=0, max_steps=500, device=device, seed=len(resident), callbacks=[watch])
         yield {
             "resident MB at step 50": resident[49],
             "at step 250": resident[249],
@@ -173,9 +167,7 @@ def batches(device: str) -> Iterator[Row]:
         data, _ = simulate(recipe, 0)
         result = torchgst.fit(data, device=device)
         single = timed(partial(torchgst.fit, data, device=device), 7)
-        plain, resampled = (
-            timed(partial(torchgst.analyze, result, bootstrap=count), 5) for count in (0, 100)
-        )
+        plain, resampled = (timed(partial(torchgst.analyze, result, bootstrap=count), 5) for count in (0, 100))
         yield {
             "case": case,
             "one fit s": single,
@@ -201,15 +193,11 @@ def processes(out: Path, device: str) -> Iterator[Row]:
     """One process against two, with one thread each."""
 
     def saved(name: str, recipe: Recipe, seed: int = 0) -> Path:
-        torchgst.write_dataset(
-            simulate(recipe, seed)[0], path := out / "data" / f"{name}-{seed}.txt", overwrite=True
-        )
+        torchgst.write_dataset(simulate(recipe, seed)[0], path := out / "data" / f"{name}-{seed}.txt", overwrite=True)
         return path
 
     jobs: dict[str, list[object]] = {
-        "circuits of one fit (40,000, two qubits)": [
-            saved("large", RECIPES["2q-mixed"]._replace(circuits=40_000))
-        ],
+        "circuits of one fit (40,000, two qubits)": [saved("large", RECIPES["2q-mixed"]._replace(circuits=40_000))],
         "1,000 bootstrap resamples": [saved("small", RECIPES["1q-len7"]), "--bootstrap", 1000],
         "6 data sets": [saved("pair", RECIPES["2q-mixed"], seed) for seed in range(6)],
     }

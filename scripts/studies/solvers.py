@@ -59,9 +59,7 @@ def _import_iqm(directory: Path) -> tuple[Any, Any]:
         sys.modules[name] = types.ModuleType(name)
         path = [str(directory.joinpath(*name.split(".")))]
         vars(sys.modules[name]).update(__path__=path, qcvv_logger=logging.getLogger("iqm"), plot_objf=None)
-    return importlib.import_module(f"{package}.algorithm"), importlib.import_module(
-        f"{package}.additional_fns"
-    )
+    return importlib.import_module(f"{package}.algorithm"), importlib.import_module(f"{package}.additional_fns")
 
 
 def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
@@ -69,13 +67,10 @@ def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
     algorithm, helpers = _import_iqm(Path(job["peers"]))
     dim, longest = len(data.outcomes), int(data.circuits.lengths.max())
     rows = [
-        [-1] * (longest - len(circuit)) + [data.labels.index(g) for g in circuit[::-1]]
-        for circuit in data.circuits
+        [-1] * (longest - len(circuit)) + [data.labels.index(g) for g in circuit[::-1]] for circuit in data.circuits
     ]
     frequencies = (data.counts / data.counts.sum(1, keepdim=True)).numpy()
-    target = (
-        torchgst.read_target(job["target"], data) if job.get("target") else torchgst.standard_target(data)
-    )
+    target = torchgst.read_target(job["target"], data) if job.get("target") else torchgst.standard_target(data)
     superoperators = reshuffle(target.choi()).detach().numpy()
     spam = [target.effects().detach().flatten(1).numpy(), target.rho().detach().flatten().numpy()]
 
@@ -89,11 +84,7 @@ def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
             min(count, 30 * dim),
             round(data.n_shots / len(data)),
         )
-        start = (
-            [helpers.perturbed_target_init(superoperators, job["rank"]), *spam]
-            if job["init"] == "target"
-            else None
-        )
+        start = [helpers.perturbed_target_init(superoperators, job["rank"]), *spam] if job["init"] == "target" else None
         kraus, _, effects, rho, _ = algorithm.run_mGST(
             (np.ascontiguousarray(frequencies[:count].T), np.array(rows[:count]), longest, *sizes),
             method="GD",

@@ -39,9 +39,7 @@ def _recover(truth: GateSet, circuits: int, shots: int, seed: int, **options: An
     }
 
 
-def _lines(
-    axes: Any, rows: list[Row], x: str, y: str, by: str, title: str = "", *, log_y: bool = True
-) -> None:
+def _lines(axes: Any, rows: list[Row], x: str, y: str, by: str, title: str = "", *, log_y: bool = True) -> None:
     for (name,), group in grouped(rows, by).items():
         axes.plot([row[x] for row in group], [row[y] for row in group], "o-", label=f"{by} {name}")
     axes.set(xlabel=x, ylabel=y, title=title, xscale="log", yscale="log" if log_y else "linear")
@@ -60,9 +58,7 @@ def models(ledger: Ledger, figure: Any) -> list[Row]:
         ("model", "shots", "circuits"),
         "mve",
     )
-    for axes, ((name,), group) in zip(
-        figure.subplots(1, 4, sharey=True), grouped(rows, "model").items(), strict=True
-    ):
+    for axes, ((name,), group) in zip(figure.subplots(1, 4, sharey=True), grouped(rows, "model").items(), strict=True):
         _lines(axes, group, "circuits", "mve", "shots", name)
     return rows
 
@@ -100,9 +96,7 @@ def transition(ledger: Ledger, figure: Any) -> list[Row]:
             search_rounds=4,
         )
 
-    trials = ledger.sweep(
-        trial, 5, qubits=[1], rank=[1, 2, 4], circuits=ledger.choose([10, 20, 30, 50, 100], [10, 50])
-    )
+    trials = ledger.sweep(trial, 5, qubits=[1], rank=[1, 2, 4], circuits=ledger.choose([10, 20, 30, 50, 100], [10, 50]))
     trials += ledger.sweep(
         trial,
         3,
@@ -183,9 +177,7 @@ def restarts(ledger: Ledger, figure: Any) -> list[Row]:
     for (method,), group in grouped(tried, "method").items():
         tally = Counter(row["rounds"] for row in group if row["mve"] < RECOVERED)
         left.plot(range(1, 9), [tally[n] / len(group) for n in range(1, 9)], "o-", label=method)
-        shares = {
-            f"solved within {n}": sum(tally[k] for k in range(1, n + 1)) / len(group) for n in (1, 5, 8)
-        }
+        shares = {f"solved within {n}": sum(tally[k] for k in range(1, n + 1)) / len(group) for n in (1, 5, 8)}
         rows.append({"method": method, "repeats": len(group), **shares})
     left.set(xlabel="rounds or starts", ylabel="share of runs")
     for (circuits,), group in grouped(finals, "circuits").items():
@@ -214,9 +206,7 @@ def likelihood(ledger: Ledger, figure: Any) -> list[Row]:
     """Likelihood against least squares, on the same data."""
 
     def trial(objective: str, shots: int, seed: int) -> Row:
-        truth = noise.depolarize(
-            noise.rotate_randomly(torchgst.builtin("1q-xyi"), 0.01, seed=seed), 0.01, state=0.01
-        )
+        truth = noise.depolarize(noise.rotate_randomly(torchgst.builtin("1q-xyi"), 0.01, seed=seed), 0.01, state=0.01)
         return _recover(truth, 92, shots, seed, init="target", loss=objective)
 
     trials = ledger.sweep(trial, 20, objective=["least-squares", "likelihood"], shots=[100, 10**4, 10**6])
@@ -230,9 +220,7 @@ def runtime(ledger: Ledger, figure: Any) -> list[Row]:
 
     def trial(case: str, rank: int, seed: int) -> Row:
         recipe = cases.RECIPES[case]
-        return _recover(
-            recipe.device(seed=seed), recipe.circuits, recipe.shots, seed, rank=rank, search_rounds=24
-        )
+        return _recover(recipe.device(seed=seed), recipe.circuits, recipe.shots, seed, rank=rank, search_rounds=24)
 
     trials = ledger.sweep(trial, 3, case=["1q-len7"], rank=[1, 4])
     trials += ledger.sweep(trial, 3, case=["2q-len7-1000"], rank=ledger.choose([1, 4, 8, 16], [1, 16]))

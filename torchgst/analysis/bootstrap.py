@@ -43,25 +43,19 @@ def refit_resamples(
     shots, probabilities = (np.array(x.tolist()) for x in (problem.counts[0].sum(-1), source))
     seed, group, dim = session.options.seed, session.group, estimate.dim
     padding = min(1e-3, 0.03 / max(1, int(problem.circuits.lengths.max())))
-    start = prepared(
-        estimate.take(None), estimate.ranks, padding, seeded(seed, "bootstrap"), estimate, problem.movable
-    )
+    start = prepared(estimate.take(None), estimate.ranks, padding, seeded(seed, "bootstrap"), estimate, problem.movable)
     stage = final_stage(session)._replace(name="bootstrap", shared=False, confirm=False)
 
     def refit(indices: range) -> State:
         mine = indices[group.rank :: group.size] or indices[:1]
-        counts = torch.from_numpy(np.stack([resample(shots, probabilities, seed, i) for i in mine])).to(
-            problem.counts
-        )
+        counts = torch.from_numpy(np.stack([resample(shots, probabilities, seed, i) for i in mine])).to(problem.counts)
         starts = start.map(lambda factor: factor.expand(len(mine), *factor.shape[1:]))
         outcome = minimise(
             session, f"refit by {group.rank} of {group.size}", problem._replace(counts=counts), starts, stage
         )
         state = {**fix_gauge(outcome.factors)._asdict(), "converged": outcome.converged.double()}
         kept = len(indices[group.rank :: group.size])
-        order = np.argsort(
-            np.concatenate([np.arange(len(indices))[rank :: group.size] for rank in range(group.size)])
-        )
+        order = np.argsort(np.concatenate([np.arange(len(indices))[rank :: group.size] for rank in range(group.size)]))
         return {key: group.gather(x[:kept])[torch.from_numpy(order).to(x.device)] for key, x in state.items()}
 
     def plan_batches() -> State:
@@ -75,9 +69,6 @@ def refit_resamples(
     size = int(session.once("bootstrap batch size", plan_batches)["size"])
     batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
     states = [
-        session.once(f"bootstrap {name} {batch.start} to {batch.stop}", partial(refit, batch))
-        for batch in batches
+        session.once(f"bootstrap {name} {batch.start} to {batch.stop}", partial(refit, batch)) for batch in batches
     ]
-    return Factors.cat([factors_of(state) for state in states]), torch.cat(
-        [state["converged"] for state in states]
-    ) > 0
+    return Factors.cat([factors_of(state) for state in states]), torch.cat([state["converged"] for state in states]) > 0

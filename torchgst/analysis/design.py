@@ -58,9 +58,7 @@ class Design:
             f"They determine {self.determined} of {self.determinable} parameters at rank {self.checked_rank}: {verdict}.",
         ]
         if self.checked_rank < self.rank:
-            lines.append(
-                f"Rank {self.rank} has too many parameters for that check; follow the recommended number."
-            )
+            lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")
         if lengths.min() == lengths.max():
             lines.append("With a single length, gate infidelities cannot be told from readout errors.")
         return "\n".join(lines)
@@ -92,13 +90,9 @@ def design(
     if germs and not 16 <= germs <= MAX_LENGTH // 2:
         raise InputError(f"germs: expected a length from 16 to {MAX_LENGTH // 2:,}, got {germs}")
     if max(lengths, default=0) > 1000 or (n_circuits or 0) > _MOST:
-        raise InputError(
-            f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones"
-        )
+        raise InputError(f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones")
     capacity = sum(len(target.labels) ** min(length, 64) for length in set(lengths))
-    recommended = max(
-        _FEWEST, 10 * math.ceil(_OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1) / 10)
-    )
+    recommended = max(_FEWEST, 10 * math.ceil(_OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1) / 10))
     count = min(recommended, capacity) if n_circuits is None else whole_number("n_circuits", n_circuits, 1)
     pool_size = max(count, min(capacity, _POOL_FACTOR * count)) if fisher else count
     circuits = random_circuits(target.labels, pool_size, lengths, seed=whole_number("seed", seed, 0))
@@ -152,9 +146,7 @@ def _check(generic: Factors, circuits: Circuits) -> tuple[int, int]:
         return determined, determined
     # In between, the size of the gauge has no formula: see where many more circuits level off.
     lengths = range(max(15, 2 * dim + 4))
-    count = min(
-        2 * len(total) // (len(generic.povm) - 1) + 20, sum(len(circuits.labels) ** n for n in lengths)
-    )
+    count = min(2 * len(total) // (len(generic.povm) - 1) + 20, sum(len(circuits.labels) ** n for n in lengths))
     total += gram(generic, random_circuits(circuits.labels, count, lengths, seed=1 << 40))
     return determined, max(determined, numerical_rank(total))
 
@@ -170,8 +162,5 @@ def _germ_circuits(target: GateSet, longest: int, seed: int) -> list[str]:
         return "".join(gates[i] for i in random.integers(len(gates), size=random.integers(1, target.dim + 2)))
 
     return [
-        fiducial() + germ * (length // len(germ)) + fiducial()
-        for length in lengths
-        for germ in germs
-        for _ in range(6)
+        fiducial() + germ * (length // len(germ)) + fiducial() for length in lengths for germ in germs for _ in range(6)
     ]

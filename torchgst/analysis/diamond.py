@@ -71,9 +71,7 @@ def _maximise(difference: Tensor, rank: int) -> Tensor:
         pull = (q @ (axes * spectrum.sign().unsqueeze(-2) @ axes.mH @ r * signs)).reshape(
             *matrix.shape[:-1], -1
         ) @ factor.mH
-        return (norm / squared).log()[..., 0], 2 * (
-            torch.view_as_real(pull).flatten(-3) / norm - point / squared
-        )
+        return (norm / squared).log()[..., 0], 2 * (torch.view_as_real(pull).flatten(-3) / norm - point / squared)
 
     start = torch.eye(dim, dtype=vectors.dtype, device=vectors.device) / math.sqrt(dim)
     point = torch.view_as_real(start).flatten().repeat(len(values), 1)
@@ -94,9 +92,7 @@ def _maximise(difference: Tensor, rank: int) -> Tensor:
         calm = (calm + 1) * (highest - value < 1e-9)
         step, new_gradient = (x.take_along_dim(best[None, :, None], 0)[0] for x in (steps, gradients))
         updated = _bfgs(inverse, step, gradient - new_gradient)
-        inverse = torch.where(
-            improved[..., None], updated, identity * 0.02 ** calm.clamp_max(3)[:, None, None]
-        )
+        inverse = torch.where(improved[..., None], updated, identity * 0.02 ** calm.clamp_max(3)[:, None, None])
         point, gradient = point + step * improved, torch.where(improved, new_gradient, gradient)
         value = torch.maximum(value, highest)
         if bool((calm >= 3).all()):

@@ -20,8 +20,7 @@ def _derivatives(figures: Figures, point: Transfer, directions: Tensor) -> dict[
     moved = point.flat() + _STEP * directions / sizes[:, None]
     parts = [figures(point.like(part)) for part in moved.split(max(1, _NUMBERS_AT_ONCE // moved.shape[1]))]
     return {
-        name: (torch.cat([part[name] for part in parts]) - value)
-        * (sizes / _STEP).view(-1, *(1,) * value.ndim)
+        name: (torch.cat([part[name] for part in parts]) - value) * (sizes / _STEP).view(-1, *(1,) * value.ndim)
         for name, value in figures(point).items()
     }
 
@@ -34,22 +33,14 @@ def linear_errors(
     weighted = gauge * weights.flat(estimate)
     directions = (
         directions
-        - directions
-        @ weighted.mT
-        @ torch.linalg.pinv(weighted @ gauge.mT, hermitian=True, rtol=1e-13)
-        @ gauge
+        - directions @ weighted.mT @ torch.linalg.pinv(weighted @ gauge.mT, hermitian=True, rtol=1e-13) @ gauge
     )
-    return {
-        name: change.square().sum(0).sqrt()
-        for name, change in _derivatives(figures, estimate, directions).items()
-    }
+    return {name: change.square().sum(0).sqrt() for name, change in _derivatives(figures, estimate, directions).items()}
 
 
 def gauge_dependence(figures: Figures, generators: Tensor) -> dict[str, Tensor]:
     """Whether each figure changes to first order when the gauge of the reference does."""
-    mixing = torch.randn(
-        2, len(generators), generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu"
-    )
+    mixing = torch.randn(2, len(generators), generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu")
     directions = group.action(figures.reference, torch.tensordot(mixing.to(generators), generators, 1)).flat()
     changes = _derivatives(figures, figures.reference, directions)
     return {name: change.abs().amax(0) > 1e-4 for name, change in changes.items()}

@@ -34,9 +34,7 @@ def as_rotation(unitary: Tensor) -> Rotation | None:
     axis = (2 * unitary - (values[0] + other) * identity) / (values[0] - other)
     angle = float((other * values[0].conj()).angle())
     flip = angle < 0
-    if (
-        math.pi - abs(angle) < 1e-7
-    ):  # both senses give the same gate: the leading Pauli term is taken positive
+    if math.pi - abs(angle) < 1e-7:  # both senses give the same gate: the leading Pauli term is taken positive
         terms = channels.operator_to_vector(axis)[1:].tolist()
         flip = next(term for term in terms if abs(term) > 1e-6) < 0
     return Rotation(abs(angle), -axis if flip else axis, int((same ^ flip).sum()))
@@ -47,9 +45,7 @@ def logarithm(matrix: Tensor, nodes: int) -> Tensor:
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     excess, total = matrix - identity, torch.zeros_like(matrix)
     for node, weight in zip(*np.polynomial.legendre.leggauss(nodes), strict=True):
-        total += (
-            float(weight) / 2 * torch.linalg.solve_ex(identity + float(node + 1) / 2 * excess, excess).result
-        )
+        total += float(weight) / 2 * torch.linalg.solve_ex(identity + float(node + 1) / 2 * excess, excess).result
     return total.nan_to_num(0, 0, 0).clamp(-1e3, 1e3)
 
 
@@ -60,9 +56,7 @@ class Figures:
     any branch cut. `estimate` sets the accuracy of that logarithm.
     """
 
-    def __init__(
-        self, reference: Factors, estimate: Transfer, outcomes: tuple[str, ...], *, spam_gauge: bool
-    ) -> None:
+    def __init__(self, reference: Factors, estimate: Transfer, outcomes: tuple[str, ...], *, spam_gauge: bool) -> None:
         self.outcomes = outcomes
         self.reference, self.dim, self.spam_gauge = reference.pauli(), reference.dim, spam_gauge
         self.rotations = [as_rotation(unitary) for unitary in reference.kraus[:, 0]]
@@ -138,10 +132,7 @@ def _readout_errors(assignment: Tensor, outcomes: tuple[str, ...]) -> Tensor:
         return assignment.new_zeros(*assignment.shape[:-2], 0, 2)
     states = bit_strings(n_qubits)
     wrong = [
-        [
-            [[float(state[qubit] == bit != read[qubit]) for state in states] for read in outcomes]
-            for bit in "01"
-        ]
+        [[[float(state[qubit] == bit != read[qubit]) for state in states] for read in outcomes] for bit in "01"]
         for qubit in range(n_qubits)
     ]
     return torch.einsum("qbos,...os->...qb", assignment.new_tensor(wrong), assignment) / 2 ** (n_qubits - 1)

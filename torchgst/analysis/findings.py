@@ -25,12 +25,10 @@ def _scaled(value: float, error: float | None, factor: float, unit: str) -> str:
 def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[dict[str, Any]]:
     """One gate's errors that stand out from the noise, each with the process infidelity that it causes."""
     if gate["hamiltonian"] is None:
-        text = f"{label} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
-        return [
-            _finding(
-                label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text
-            )
-        ]
+        text = (
+            f"{label} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
+        )
+        return [_finding(label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text)]
     errors, dependent, found = gate["standard_errors"], gate["gauge_dependent"], []
     axis = gate["target_axis"] or {}
     if coherent and gate["over_rotation"] is not None:
@@ -93,10 +91,7 @@ def _finding(
 
 
 def describe_readout(qubit: dict[str, Any]) -> str:
-    rates = [
-        _scaled(qubit[key], qubit["standard_errors"].get(key), 100, "%")
-        for key in ("zero_as_one", "one_as_zero")
-    ]
+    rates = [_scaled(qubit[key], qubit["standard_errors"].get(key), 100, "%") for key in ("zero_as_one", "one_as_zero")]
     low, high = sorted((qubit["zero_as_one"], qubit["one_as_zero"]))
     noise = math.hypot(*(error or 0 for error in qubit["standard_errors"].values()))
     asymmetric = high > 1.3 * low and high - low > max(1e-4, _SIGNIFICANT * noise)

@@ -43,9 +43,7 @@ def gauge_fixed(
     rotated = UnitaryGauge(target, movable, weights, factors.take(0)).fix(factors, nearby=nearby)
     result = beyond_unitary(rotated, target.pauli(), movable, weights, nearby=nearby)
     # Fixed parts are the same channels as before; this restores their very numbers.
-    held = torch.tensor(
-        [i not in movable.gates for i in range(len(target.kraus))], device=target.kraus.device
-    )
+    held = torch.tensor([i not in movable.gates for i in range(len(target.kraus))], device=target.kraus.device)
     return Factors(
         torch.where(held[:, None, None, None], factors.kraus, result.kraus),
         result.povm if movable.povm else factors.povm,
@@ -55,9 +53,7 @@ def gauge_fixed(
 
 def _rotated(factors: Factors, unitary: Tensor) -> Factors:
     each = unitary[..., None, None, :, :]
-    return Factors(
-        each @ factors.kraus @ each.mH, factors.povm @ unitary.mH.unsqueeze(-3), factors.state @ unitary.mT
-    )
+    return Factors(each @ factors.kraus @ each.mH, factors.povm @ unitary.mH.unsqueeze(-3), factors.state @ unitary.mT)
 
 
 class UnitaryGauge:
@@ -83,15 +79,11 @@ class UnitaryGauge:
             draws = torch.randn(
                 3, len(self.generators), generator=seeded(0, "gauge"), dtype=torch.float64, device="cpu"
             )
-            starts += [
-                _rotated(branches, unitary) for unitary in self._unitary(2 * draws.to(factors.state.device))
-            ]
+            starts += [_rotated(branches, unitary) for unitary in self._unitary(2 * draws.to(factors.state.device))]
         candidates = Factors.cat(starts)
         if factors.dim > 4:  # here the spectral start is reliable, and descent from all four is dear
             return self._descend(self._best(candidates, factors), steps)
-        return self._descend(
-            self._best(self._descend(candidates, min(steps, 160 // factors.dim**2)), factors), steps
-        )
+        return self._descend(self._best(self._descend(candidates, min(steps, 160 // factors.dim**2)), factors), steps)
 
     def _best(self, candidates: Factors, original: Factors) -> Factors:
         transfer = candidates.pauli()
@@ -101,9 +93,7 @@ class UnitaryGauge:
         broken += change.state.abs().sum(-1) * (not self.movable.state)
         # On a tie, as for a target with a symmetry, the earliest candidate wins.
         bias = 1 + 1e-6 * torch.arange(len(broken), device=broken.device)[:, None]
-        return _picked(
-            candidates, torch.where(broken > 1e-11, torch.inf, self._distance(transfer) * bias).argmin(0)
-        )
+        return _picked(candidates, torch.where(broken > 1e-11, torch.inf, self._distance(transfer) * bias).argmin(0))
 
     def _distance(self, transfer: Transfer) -> Tensor:
         return (transfer.flat() - self.target.flat()).square() @ self.flat_weights
@@ -139,9 +129,7 @@ class UnitaryGauge:
         n_gates = len(self.target.gates)
         choices = torch.randint(n_gates, (4 + dim, 8 * dim), generator=seeded(0, "words"), device="cpu")
         overlap: Tensor | float = 0.0
-        ours, theirs = (
-            x.state.unsqueeze(-2).expand(*x.state.shape[:-1], 8 * dim, -1) for x in (transfer, self.target)
-        )
+        ours, theirs = (x.state.unsqueeze(-2).expand(*x.state.shape[:-1], 8 * dim, -1) for x in (transfer, self.target))
         for choice in choices.to(ours.device):
             overlap = overlap + theirs.mT @ ours
             chosen = (choice[:, None] == torch.arange(n_gates, device=ours.device)).to(ours.dtype)
@@ -158,6 +146,4 @@ Batch = TypeVar("Batch", Factors, Transfer)
 
 def _picked(options: Batch, index: Tensor) -> Batch:
     """options[index[s], s] for each s."""
-    return options.map(
-        lambda x: x.take_along_dim(index.view(1, *index.shape, *(1,) * (x.ndim - 1 - index.ndim)), 0)[0]
-    )
+    return options.map(lambda x: x.take_along_dim(index.view(1, *index.shape, *(1,) * (x.ndim - 1 - index.ndim)), 0)[0])

@@ -28,22 +28,16 @@ class GaugeWeights(NamedTuple):
 
     def flat(self, like: Transfer) -> Tensor:
         weights = self.gates, self.measurement, self.state
-        return Transfer(
-            *(torch.full_like(part, weight) for part, weight in zip(like, weights, strict=True))
-        ).flat()
+        return Transfer(*(torch.full_like(part, weight) for part, weight in zip(like, weights, strict=True))).flat()
 
 
 DEFAULT_WEIGHTS = GaugeWeights()
 
 
 def checked_weights(weights: Any) -> GaugeWeights:
-    numbers = isinstance(weights, tuple | list) and all(
-        isinstance(x, int | float) and 0 <= x < 1e300 for x in weights
-    )
+    numbers = isinstance(weights, tuple | list) and all(isinstance(x, int | float) and 0 <= x < 1e300 for x in weights)
     if not numbers or len(weights) != 3 or not max(weights) > 0:
-        raise InputError(
-            f"gauge weights: expected three numbers, none negative and not all zero, got {weights}"
-        )
+        raise InputError(f"gauge weights: expected three numbers, none negative and not all zero, got {weights}")
     return GaugeWeights(*(weight / max(weights) for weight in weights))
 
 
@@ -96,9 +90,7 @@ def all_generators(dim: int, like: Tensor) -> Tensor:
 
 def fixed_gates(transfer: Transfer, movable: Movable) -> Tensor:
     held = [i for i in range(transfer.gates.shape[-3]) if i not in movable.gates]
-    return transfer.gates.index_select(
-        -3, torch.tensor(held, dtype=torch.int64, device=transfer.state.device)
-    )
+    return transfer.gates.index_select(-3, torch.tensor(held, dtype=torch.int64, device=transfer.state.device))
 
 
 def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:

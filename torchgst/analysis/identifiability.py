@@ -26,9 +26,7 @@ def jacobian(factors: Factors, circuits: Circuits) -> Iterator[tuple[Tensor, Ten
     n_gates, (n_outcomes, _, dim) = len(factors.kraus), factors.povm.shape
     free = FreeFactors(factors.take(None), Movable(tuple(range(n_gates))))
     parts = zip(free.parameters(), free.parts, free.restrict(to_transfer(factors.take(None))), strict=True)
-    bases = [
-        TangentSpace(point, part.form, part.rows_shape, 0 * real).real_basis[0] for point, part, real in parts
-    ]
+    bases = [TangentSpace(point, part.form, part.rows_shape, 0 * real).real_basis[0] for point, part, real in parts]
     # Short circuits are padded with a perfect idle, whose derivative is dropped.
     idle = torch.zeros_like(factors.kraus[:1])
     idle[0, 0].diagonal().fill_(1)
@@ -38,9 +36,7 @@ def jacobian(factors: Factors, circuits: Circuits) -> Iterator[tuple[Tensor, Ten
     for first in range(0, len(circuits), size):
         codes = circuits.codes[first : first + size]
         longest, count = max(map(len, codes)), len(codes)
-        layers = torch.from_numpy(
-            np.array([[*map(ord, code.ljust(longest, chr(n_gates)))] for code in codes], int)
-        )
+        layers = torch.from_numpy(np.array([[*map(ord, code.ljust(longest, chr(n_gates)))] for code in codes], int))
         layers, rows = layers.to(rho.device).T, torch.arange(count, device=rho.device)
         states = [rho.expand(count, dim, dim)]
         for layer in layers:
@@ -90,9 +86,7 @@ def most_informative(factors: Factors, pool: Circuits, count: int) -> Circuits:
     for batch in np.array_split(np.arange(count), rounds):
         response = weighted @ torch.linalg.inv(information)
         leverage = response @ weighted.mT + identity[: weighted.shape[1], : weighted.shape[1]]
-        gains = (
-            torch.linalg.solve(leverage, response @ predicted @ response.mT).diagonal(dim1=1, dim2=2).sum(1)
-        )
+        gains = torch.linalg.solve(leverage, response @ predicted @ response.mT).diagonal(dim1=1, dim2=2).sum(1)
         best = gains.masked_fill(taken, -torch.inf).topk(len(batch)).indices
         taken[best] = True
         information += weighted[best].flatten(0, 1).mT @ weighted[best].flatten(0, 1)

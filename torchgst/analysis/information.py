@@ -44,14 +44,9 @@ def information(problem: Problem, factors: Factors, memory: int, *, covariance: 
     holds it at zero: the count is tr F(F + Z)⁻¹, for the information F and the constraints' curvature Z.
     """
     # The faint padding gives operators that are exactly zero a definite tangent space.
-    start = prepared(
-        factors.take(None), factors.ranks, 1e-10, seeded(0, "information"), factors, problem.movable
-    )
+    start = prepared(factors.take(None), factors.ranks, 1e-10, seeded(0, "information"), factors, problem.movable)
     free = FreeFactors(start, problem.movable)
-    dense = (
-        free.dimension <= _DENSE_LIMIT
-        and problem.counts.numel() * factors.dim**4 * free.dimension <= _DENSE_WORK
-    )
+    dense = free.dimension <= _DENSE_LIMIT and problem.counts.numel() * factors.dim**4 * free.dimension <= _DENSE_WORK
     loss = ExpectedLikelihood if dense else Likelihood
     objective = GSTObjective(problem.circuits, problem.counts, free, loss, memory=memory)
     expansion = objective.expand(free.parameters())

@@ -46,9 +46,7 @@ def beyond_unitary(
         if bool(better.any()):
             safe = transfer.like(torch.where(better[:, None], moved.flat(), transfer.flat()))
             pairs = zip(_made_physical(safe, factors.ranks), factors, strict=True)
-            factors = Factors(
-                *(torch.where(better.view(-1, *(1,) * (old.ndim - 1)), new, old) for new, old in pairs)
-            )
+            factors = Factors(*(torch.where(better.view(-1, *(1,) * (old.ndim - 1)), new, old) for new, old in pairs))
     return factors
 
 
@@ -103,9 +101,7 @@ class _Problem:
 
     def _scale(self, transfer: Transfer) -> Tensor:
         """Non-unital errors count relative to the state's polarisation, or a noisier state would hide them."""
-        return 1 + self.non_unital * (
-            (self._polarization(self.target) / self._polarization(transfer)).sqrt() - 1
-        )
+        return 1 + self.non_unital * ((self._polarization(self.target) / self._polarization(transfer)).sqrt() - 1)
 
     def distance(self, transfer: Transfer) -> Tensor:
         return (transfer.flat() * self._scale(transfer) - self.target.flat()).square() @ self.weights
@@ -124,16 +120,12 @@ class _Problem:
 
     def _violation_system(self, transfer: Transfer, change: Transfer) -> tuple[Tensor, Tensor]:
         hessians, gradients = [], []
-        for operator, derivative, rank in zip(
-            _operators(transfer), _operators(change), self.ranks, strict=True
-        ):
+        for operator, derivative, rank in zip(_operators(transfer), _operators(change), self.ranks, strict=True):
             values, vectors = torch.linalg.eigh(operator)
             forbidden = _forbidden(values, rank)
             excess = values * forbidden
             rotated = vectors.mH[:, None] @ derivative @ vectors[:, None]
-            gradients.append(
-                (rotated.diagonal(dim1=-2, dim2=-1).real * excess[:, None]).sum((-2, -1))[..., None]
-            )
+            gradients.append((rotated.diagonal(dim1=-2, dim2=-1).real * excess[:, None]).sum((-2, -1))[..., None])
             # The divided differences of λ ↦ excess are the exact Hessian of a spectral function.
             gaps = values[..., :, None] - values[..., None, :]
             slopes = ((excess[..., :, None] - excess[..., None, :]) / gaps).nan_to_num().abs().clamp_max(1)
@@ -153,23 +145,15 @@ class _Problem:
                     hessian + distance_hessian / penalty,
                     gradient + distance_gradient / penalty,
                 )
-            step = (
-                -torch.linalg.solve_ex(hessian + 1e-13 * self.ridge, gradient)
-                .result[..., 0]
-                .nan_to_num(0, 0, 0)
-            )
+            step = -torch.linalg.solve_ex(hessian + 1e-13 * self.ridge, gradient).result[..., 0].nan_to_num(0, 0, 0)
             step = step / (
                 3 * torch.linalg.vector_norm(step, dim=-1, keepdim=True) / len(self.ridge) ** 0.25
             ).clamp_min(1)
             trials = group.transformed(
                 transfer, torch.linalg.matrix_exp(lengths * torch.tensordot(step, self.generators, 1))
             )
-            lowest, best = (
-                (self.violation(trials) + self.distance(trials) / penalty).nan_to_num(math.inf).min(0)
-            )
+            lowest, best = (self.violation(trials) + self.distance(trials) / penalty).nan_to_num(math.inf).min(0)
             transfer = transfer.like(trials.flat().take_along_dim(best[None, :, None], 0)[0])
-            if penalty == math.inf and bool(
-                ((lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths) - 1)).all()
-            ):
+            if penalty == math.inf and bool(((lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths) - 1)).all()):
                 break
         return transfer

@@ -89,9 +89,7 @@ def check_analysis_options(bootstrap: object, weights: Any) -> GaugeWeights:
 
 
 @torch.no_grad()
-def analyze_in(
-    session: Session, result: FitResult, bootstrap: int, parametric: bool, gauge_weights: Any
-) -> Analysis:
+def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: bool, gauge_weights: Any) -> Analysis:
     weights = check_analysis_options(bootstrap, gauge_weights)
     data, movable = result.data, Movable.of(result.model)
     problem = Problem(data.circuits, data.counts[None].to(session.device), movable)
@@ -132,9 +130,7 @@ def analyze_in(
                 (samples["diamond_distance"] - values["diamond_distance"]).square().mean(0).sqrt()
             )
             error_bars["method"] = "bootstrap"
-    elif (
-        known.deviations is not None and test["verdict"] != "underdetermined" and result.status == "converged"
-    ):
+    elif known.deviations is not None and test["verdict"] != "underdetermined" and result.status == "converged":
         errors = linear_errors(figures, transfer, known.deviations, generators, weights)
         error_bars["method"] = "hessian"
     if errors:
@@ -145,9 +141,7 @@ def analyze_in(
     dependent = gauge_dependence(figures, generators)
     gates = gate_table(model, figures, values, errors, dependent)
     findings = [
-        f
-        for label, gate in gates.items()
-        for f in gate_findings(label, gate, coherent=result.target is not None)
+        f for label, gate in gates.items() for f in gate_findings(label, gate, coherent=result.target is not None)
     ]
     summary = {
         "status": result.status,
@@ -189,16 +183,12 @@ def _in_gauge(result: FitResult, device: torch.device, weights: GaugeWeights) ->
         reference = with_ideal_spam(estimate.kraus[None], len(estimate.povm), outcome, seeded(0)).take(0)
         if len(estimate.povm) > estimate.dim:
             reference = estimate
-        aligned = UnitaryGauge(reference, movable, GaugeWeights(0, 1e-3, 1), estimate).fix(
-            estimate.take(None)
-        )
+        aligned = UnitaryGauge(reference, movable, GaugeWeights(0, 1e-3, 1), estimate).fix(estimate.take(None))
         estimate = aligned.take(0)
         reference = reference._replace(kraus=estimate.kraus)
     unitary = reference._replace(kraus=channels.nearest_unitary(reference.kraus).unsqueeze(1))
     wanted = unitary if result.target is None else reference
-    return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(
-        0
-    ), unitary
+    return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(0), unitary
 
 
 def _all_figures(figures: Figures, factors: Factors, reference: Factors) -> dict[str, Tensor]:
@@ -215,9 +205,7 @@ def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None)
             "infidelities are not determined. Add circuits of other lengths."
         )
     elif (
-        identified is not None
-        and summary["verdict"] != "underdetermined"
-        and identified < 0.9 * summary["parameters"]
+        identified is not None and summary["verdict"] != "underdetermined" and identified < 0.9 * summary["parameters"]
     ):
         yield f"These circuits determine only {identified} of the model's {summary['parameters']} parameters."
     if result.target is None:

@@ -25,18 +25,12 @@ def _interval(name: str, value: float, error: float) -> list[float]:
     return [low, high] if name in _UNBOUNDED else [max(0.0, low), min(1.0, high)]
 
 
-def gate_table(
-    model: GateSet, figures: Figures, values: Values, errors: Values, dependent: Values
-) -> dict[str, Any]:
+def gate_table(model: GateSet, figures: Figures, values: Values, errors: Values, dependent: Values) -> dict[str, Any]:
     terms = channels.basis_names(model.dim)[1:]
     spectra = (torch.linalg.svdvals(model.kraus().flatten(-2)).square() / model.dim).tolist()
-    value, error, flags = (
-        {name: x.tolist() for name, x in source.items()} for source in (values, errors, dependent)
-    )
+    value, error, flags = ({name: x.tolist() for name, x in source.items()} for source in (values, errors, dependent))
     table = {}
-    for i, (label, ptm, rotation) in enumerate(
-        zip(model.labels, model.ptm(), figures.rotations, strict=True)
-    ):
+    for i, (label, ptm, rotation) in enumerate(zip(model.labels, model.ptm(), figures.rotations, strict=True)):
         ideal = figures.reference.gates[i]
         is_idle = float(ideal.trace()) > len(ideal) - 1e-9
         names = [*_SCALARS, *(_FROM_GENERATOR + _BY_TERM if figures.has_generator[i] else ())]
@@ -45,13 +39,11 @@ def gate_table(
 
         def entries(source: dict[str, Any], names: list[str] = names, i: int = i) -> dict[str, Any]:
             found = {name: source[name][i] for name in names if name in source}
-            return {
-                name: dict(zip(terms, x, strict=True)) if name in _BY_TERM else x for name, x in found.items()
-            }
+            return {name: dict(zip(terms, x, strict=True)) if name in _BY_TERM else x for name, x in found.items()}
 
-        gate = dict.fromkeys(
-            (*_SCALARS, *_FROM_GENERATOR, *_BY_TERM, "over_rotation", "rotation_axis")
-        ) | entries(value)
+        gate = dict.fromkeys((*_SCALARS, *_FROM_GENERATOR, *_BY_TERM, "over_rotation", "rotation_axis")) | entries(
+            value
+        )
         gate |= {name: min(1.0, max(0.0, gate[name])) for name in _SCALARS}  # rounding can overshoot
         standard_errors = entries(error)
         if "rotation_angle" in names:
@@ -72,17 +64,13 @@ def gate_table(
             },
             "standard_errors": standard_errors,
             "intervals": {
-                name: _interval(name, gate[name], x)
-                for name, x in standard_errors.items()
-                if name not in _BY_TERM
+                name: _interval(name, gate[name], x) for name, x in standard_errors.items() if name not in _BY_TERM
             },
         }
     return table
 
 
-def spam_table(
-    values: Values, errors: Values, dependent: Values, qubits: tuple[str, ...] | None
-) -> dict[str, Any]:
+def spam_table(values: Values, errors: Values, dependent: Values, qubits: tuple[str, ...] | None) -> dict[str, Any]:
     names, keys = ("state_fidelity", "measurement_fidelity", "assignment"), ("zero_as_one", "one_as_zero")
     rates = values["readout"].tolist()
     return {
@@ -91,9 +79,7 @@ def spam_table(
             {
                 "qubit": qubits[i] if qubits and len(qubits) == len(rates) else str(i),
                 **dict(zip(keys, rate, strict=True)),
-                "standard_errors": dict(zip(keys, errors["readout"][i].tolist(), strict=True))
-                if errors
-                else {},
+                "standard_errors": dict(zip(keys, errors["readout"][i].tolist(), strict=True)) if errors else {},
             }
             for i, rate in enumerate(rates)
         ],

@@ -78,9 +78,7 @@ def format_summary(summary: dict[str, Any]) -> str:
         map(describe_readout, summary["spam"]["readout"])
     )
     if advice:
-        blocks.append(
-            "\n".join(["Largest errors (± one standard error):", *(f"  {line}" for line in advice)])
-        )
+        blocks.append("\n".join(["Largest errors (± one standard error):", *(f"  {line}" for line in advice)]))
     if summary["warnings"]:
         blocks.append("\n".join(f"Note: {warning}" for warning in summary["warnings"]))
     return "\n\n".join(blocks)

@@ -71,7 +71,9 @@ def describe_verdict(summary: dict[str, Any]) -> str:
             f"Underdetermined: {summary['n_independent']} independent frequencies cannot test {summary['parameters']} "
             "parameters. Measure more circuits, or lower the rank."
         )
-    figures = f"deviance {summary['deviance']:.1f} on {summary['dof']} degrees of freedom, N-sigma {summary['n_sigma']:.1f}"
+    figures = (
+        f"deviance {summary['deviance']:.1f} on {summary['dof']} degrees of freedom, N-sigma {summary['n_sigma']:.1f}"
+    )
     if summary["verdict"] == "good":
         return f"Good fit: {figures}."
     if summary["status"] != "converged":
@@ -81,7 +83,5 @@ def describe_verdict(summary: dict[str, Any]) -> str:
     elif rank < summary["dim"] ** 2:
         cause = f"Either rank {rank} is too low (try --rank auto), or the data are not Markovian."
     else:
-        cause = (
-            "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
-        )
+        cause = "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
     return f"Poor fit: {figures}. {cause}"

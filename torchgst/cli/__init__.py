@@ -41,9 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         advice = "; continue with --resume" if name == "fit" else ""
         return _fail(f"interrupted{advice}", getattr(error, "exit_status", 130))
     except OSError as error:
-        advice = (
-            "; the last checkpoint is intact, continue with --resume" if name == "fit" and error.errno else ""
-        )
+        advice = "; the last checkpoint is intact, continue with --resume" if name == "fit" and error.errno else ""
         return _fail(
             f"cannot write {error.filename or 'output'}: {error.strerror}{advice}" if error.errno else error,
             1,

@@ -191,9 +191,7 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("data", type=Path, metavar="DATA")
     inspect.add_argument("--json", dest="as_json", action="store_true")
     _reading(inspect)
-    _command(commands, "report", "rebuild a run's report.html").add_argument(
-        "run", type=Path, metavar="RUN_DIR"
-    )
+    _command(commands, "report", "rebuild a run's report.html").add_argument("run", type=Path, metavar="RUN_DIR")
     compare = _command(commands, "compare", "show what changed between two runs")
     compare.add_argument("before", type=Path, metavar="RUN_A")
     compare.add_argument("after", type=Path, metavar="RUN_B")

@@ -37,10 +37,7 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
 
 def inspect(data: Path, as_json: bool = False, **options: Any) -> None:
     facts = torchgst.read_dataset(data, **options).describe()
-    lines = (
-        f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}"
-        for name, value in facts.items()
-    )
+    lines = (f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}" for name, value in facts.items())
     print(json.dumps(facts) if as_json else "\n".join(lines))
 
 
@@ -73,9 +70,7 @@ def simulate(
         ideal, chosen = loaded.target, loaded.circuits
     else:
         ideal = (
-            noise.RANDOM_DEVICES[target](seed=seed)
-            if target in noise.RANDOM_DEVICES
-            else torchgst.read_target(target)
+            noise.RANDOM_DEVICES[target](seed=seed) if target in noise.RANDOM_DEVICES else torchgst.read_target(target)
         )
         chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
     device = noise.noisy_device(
@@ -105,9 +100,7 @@ def shadows_design(out: Path, **options: Any) -> None:
     from ..shadows import calibration_circuits
 
     templates = write_calibration_templates(calibration_circuits(**options), out)
-    print(
-        f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz"
-    )
+    print(f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz")
 
 
 def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **options: Any) -> None:

@@ -23,9 +23,15 @@ def probabilities(circuits: Circuits, kraus: Tensor, povm: Tensor, state: Tensor
     """Differentiable probabilities (..., N, m) for factors with any leading batch dimensions."""
     batch = state.shape[:-2]
     factors = Factors(kraus, povm, state).map(lambda factor: factor.reshape(-1, *factor.shape[len(batch) :]))
-    plan = layout_of(circuits, state.shape[-1]).plan(len(factors.state), state.device)
+    # Planning is cached NumPy work, which torch.compile must run and not trace.
+    planner = torch.compiler.disable(_plan) if torch.compiler.is_compiling() else _plan
+    plan = planner(circuits, state.shape[-1], len(factors.state), state.device)
     result = Sweep(plan, to_transfer(factors)).probabilities
     return result.reshape(*batch, *result.shape[1:])
+
+
+def _plan(circuits: Circuits, dim: int, n_models: int, device: torch.device) -> Plan:
+    return layout_of(circuits, dim).plan(n_models, device)
 
 
 def layout_of(circuits: Circuits, dim: int) -> Layout:
@@ -176,19 +182,13 @@ class Sweep:
             finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
             moved = tangent.table.transpose(2, 3).reshape(-1, dim, width).index_select(0, plan.block_tokens)
             torch.bmm(adjoint.rows, moved, out=blocks)
-            effects += (
-                torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2))
-                .unflatten(2, (-1, dim))
-                .transpose(1, 2)
-            )
+            effects += torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2)).unflatten(2, (-1, dim)).transpose(1, 2)
         state, rows = self._backwards(flow, blocks, keep_blocks=second_order is not None)
 
         table = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, dim))
         if second_order:
             inputs = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
-            table += (
-                self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim)).transpose(2, 3)
-            )
+            table += self._sum_by_token(torch.bmm(adjoint.rows.mT, inputs)).unflatten(3, (-1, dim)).transpose(2, 3)
         end = len(table)
         for later, earlier in reversed(plan.products):
             span = slice(end - len(later), end)

@@ -186,9 +186,7 @@ def _best_block_size(group_sizes: list[np.ndarray], block_cost: int) -> int:
     return int(options[np.argmin((-(-sizes // options[:, None])).sum(1) * (options + block_cost))])
 
 
-def _product_rounds(
-    powers: dict[str, tuple[str, int]], n_gates: int
-) -> tuple[list[np.ndarray], dict[int, int]]:
+def _product_rounds(powers: dict[str, tuple[str, int]], n_gates: int) -> tuple[list[np.ndarray], dict[int, int]]:
     """Express each power through products of two earlier tokens, grouped into independent rounds."""
     nodes: dict[tuple[int, int], int] = {}
     depth = [0] * n_gates

@@ -56,9 +56,7 @@ def to_transfer(factors: Factors) -> Transfer:
 def to_pauli(transfer: Transfer) -> Transfer:
     basis = operator_basis(math.isqrt(transfer.state.shape[-1]), transfer.state)
     change = (basis.real + basis.imag).flatten(1)
-    return Transfer(
-        change @ transfer.gates @ change.mT, transfer.effects @ change.mT, transfer.state @ change.mT
-    )
+    return Transfer(change @ transfer.gates @ change.mT, transfer.effects @ change.mT, transfer.state @ change.mT)
 
 
 def factor_gradient(form: RealForm, rows: Tensor, gradient: Tensor) -> Tensor:

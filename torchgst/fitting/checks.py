@@ -14,16 +14,10 @@ _FAR_BETTER = 0.35  # of the squared error
 
 def outcome_warnings(problem: Problem, outcomes: tuple[str, ...], target: Factors, memory: int) -> list[str]:
     n_qubits = outcome_qubits(outcomes)
-    options = (
-        {"the two outcomes swapped; check the column labels": list(outcomes[::-1])}
-        if len(outcomes) == 2
-        else {}
-    )
+    options = {"the two outcomes swapped; check the column labels": list(outcomes[::-1])} if len(outcomes) == 2 else {}
     if n_qubits and n_qubits > 1 and len(outcomes) == 2**n_qubits:
         flip = str.maketrans("01", "10")
-        options["the bits reversed; check --bit-order (Qiskit puts qubit 0 on the right)"] = [
-            o[::-1] for o in outcomes
-        ]
+        options["the bits reversed; check --bit-order (Qiskit puts qubit 0 on the right)"] = [o[::-1] for o in outcomes]
         options["0 and 1 swapped; check the column labels"] = [o.translate(flip) for o in outcomes]
         for q in range(n_qubits):
             swapped = [o[:q] + o[q].translate(flip) + o[q + 1 :] for o in outcomes]

@@ -62,9 +62,7 @@ def fit(
 class Fit:
     """A fit whose input has been checked. Building one raises every `InputError`; `run` does the work."""
 
-    def __init__(
-        self, data: Dataset, target: GateSet | None, init: str | GateSet, options: FitOptions
-    ) -> None:
+    def __init__(self, data: Dataset, target: GateSet | None, init: str | GateSet, options: FitOptions) -> None:
         if not isinstance(init, GateSet) and init not in ("target", "random"):
             raise InputError(f"init: expected 'target', 'random' or a GateSet, got {init!r}")
         if not data.labels:
@@ -80,11 +78,7 @@ class Fit:
             self.target = _matched(target, data)
         with located("the start"):
             self.start = (
-                _matched(init, data)
-                if isinstance(init, GateSet)
-                else self.target
-                if init == "target"
-                else None
+                _matched(init, data) if isinstance(init, GateSet) else self.target if init == "target" else None
             )
         reference = self.target or self.start
         self.dim = reference.dim if reference else options.dim or len(data.outcomes)
@@ -101,9 +95,7 @@ class Fit:
         self.fixed = reference.fix(*options.fix).fixed if reference else ()
         self.movable = Movable.of(reference) if reference else Movable(tuple(range(len(data.labels))))
         if not any(self.movable):
-            raise InputError(
-                "every gate, the state and the measurement are fixed, so there is nothing to fit"
-            )
+            raise InputError("every gate, the state and the measurement are fixed, so there is nothing to fit")
         self.given = reference.double_factors() if reference and self.fixed else None
         if self.given:
             check_fixed_gates_fit(self.given, self.movable, 1 if options.rank == "auto" else self.ranks.kraus)
@@ -136,8 +128,7 @@ class Fit:
             status, reason = self._verdict(found, bool(state["converged"]))
         except Stopped:
             factors = (
-                session.latest
-                or GateSet.random(self.data.labels, self.dim, outcomes=self.data.outcomes).factors()
+                session.latest or GateSet.random(self.data.labels, self.dim, outcomes=self.data.outcomes).factors()
             )
             factors = factors.map(lambda factor: factor.to(session.device))
             status, reason = (
@@ -170,23 +161,17 @@ class Fit:
             n_qubits = None
         return Search(session, problem, self.dim, self.ranks, self.given, n_qubits).run()
 
-    def _at_rank(
-        self, session: Session, problem: Problem, start: Factors, rank: int, padding: float
-    ) -> State:
+    def _at_rank(self, session: Session, problem: Problem, start: Factors, rank: int, padding: float) -> State:
         def compute() -> State:
             generator = seeded(self.options.seed, "padding")
             ranks = self.ranks._replace(kraus=rank)
             refine = stages.refine if self.options.method == "newton" else paper.refine
-            outcome = refine(
-                session, problem, prepared(start, ranks, padding, generator, self.given, self.movable)
-            )
+            outcome = refine(session, problem, prepared(start, ranks, padding, generator, self.given, self.movable))
             return {**outcome.factors._asdict(), "deviance": outcome.deviance, "converged": outcome.converged}
 
         return session.once(f"rank {rank}", compute)
 
-    def _choose_rank(
-        self, session: Session, problem: Problem, start: Factors
-    ) -> tuple[State, list[dict[str, float]]]:
+    def _choose_rank(self, session: Session, problem: Problem, start: Factors) -> tuple[State, list[dict[str, float]]]:
         """Grow the rank, each fit starting from the last, until the AIC has risen twice in a row."""
         rows: list[dict[str, float]] = []
         states = []

@@ -95,18 +95,14 @@ class Expansion:
     def _total(self, terms: list[Transfer]) -> Transfer:
         if len(terms) == 1 and self.objective.group.size == 1:
             return terms[0]
-        return self.transfer.like(
-            self.objective.group.sum(torch.stack([term.flat() for term in terms]).sum(0))
-        )
+        return self.transfer.like(self.objective.group.sum(torch.stack([term.flat() for term in terms]).sum(0)))
 
     def _gradient_change(self, direction: Transfer) -> Transfer:
         terms = []
         for _, sweep, adjoint, stiffness in self._passes():
             tangent = sweep.push_forward(direction)
             weights = stiffness.unsqueeze(2) * tangent.probabilities
-            terms.append(
-                sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None)
-            )
+            terms.append(sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None))
         return self._total(terms)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
@@ -123,10 +119,7 @@ class Expansion:
         widths = [block.shape[1] * block.shape[3] for block in blocks]
         changes = block_diagonal(blocks).split(widths, -1)
         return self.free.extend(
-            [
-                change.unflatten(-1, part.real_shape)
-                for change, part in zip(changes, self.free.parts, strict=True)
-            ]
+            [change.unflatten(-1, part.real_shape) for change, part in zip(changes, self.free.parts, strict=True)]
         )
 
     def _in_coordinates(self, covectors: Transfer) -> Tensor:
@@ -157,9 +150,7 @@ class Expansion:
         else:
             hessian = self.gauss_newton() + self.curvature(torch.abs)
         frame = Frame([space.real_basis for space in self.spaces])
-        return DenseSystem(
-            (hessian + hessian.mT) / 2, frame.coordinates(self.gradient[:, None])[:, 0], frame.lift
-        )
+        return DenseSystem((hessian + hessian.mT) / 2, frame.coordinates(self.gradient[:, None])[:, 0], frame.lift)
 
     def jacobians(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Slabs of circuits: their indices in the chunk, ∂p/∂coordinates (S, C·m, p) and stiffness (S, C·m)."""
@@ -188,9 +179,7 @@ class Expansion:
             signs = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(stiffness)
             probes.append(sweep.pull_back_tangent((2 * signs - 1) * stiffness.sqrt().unsqueeze(2), None))
         stacked = self.free.restrict(self._total(probes))
-        return torch.cat(
-            [as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2
-        )
+        return torch.cat([as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2)
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         if self.objective.dense_preconditioner:
@@ -233,8 +222,7 @@ class Frame(NamedTuple):
 def _blockwise(vectors: Tensor, blocks: list[Tensor]) -> Tensor:
     parts = vectors.to(blocks[0].dtype).split([block.shape[1] * block.shape[2] for block in blocks], -1)
     products = [
-        part.unflatten(-1, block.shape[1:3]).transpose(1, 2) @ block
-        for part, block in zip(parts, blocks, strict=True)
+        part.unflatten(-1, block.shape[1:3]).transpose(1, 2) @ block for part, block in zip(parts, blocks, strict=True)
     ]
     return torch.cat([product.transpose(1, 2).flatten(2) for product in products], -1)
 

@@ -29,13 +29,9 @@ class Minibatches:
             [torch.randperm(count, generator=generator, device="cpu").numpy() for _ in range(epochs)]
         )
         self.indices = order[: len(order) // size * size].reshape(-1, size)[: 4 * _DISTINCT_BATCHES]
-        self.layouts = [
-            Layout(circuits.select(batch).codes, len(circuits.labels), dim) for batch in self.indices
-        ]
+        self.layouts = [Layout(circuits.select(batch).codes, len(circuits.labels), dim) for batch in self.indices]
 
-    def draw(
-        self, counts: Tensor, steps: int, generator: Generator
-    ) -> Iterator[tuple[Layout, Tensor, Tensor]]:
+    def draw(self, counts: Tensor, steps: int, generator: Generator) -> Iterator[tuple[Layout, Tensor, Tensor]]:
         """For each step a layout, its frequencies (S, batch, m), and weights of mean 1."""
         shots = counts.sum(-1, keepdim=True)
         index = torch.from_numpy(self.indices).to(counts.device)
@@ -74,9 +70,7 @@ def descend(
     lengths = np.geomspace(schedule.first, schedule.last, schedule.steps).tolist()
     for step, (layout, frequencies, weights) in enumerate(batches.draw(counts, schedule.steps, generator)):
         rows = point.view(rows_shape)
-        sweep = Sweep(
-            layout.plan(len(point), point.device), transfer._replace(gates=GATES.fold(rows.mH @ rows))
-        )
+        sweep = Sweep(layout.plan(len(point), point.device), transfer._replace(gates=GATES.fold(rows.mH @ rows)))
         residuals = sweep.probabilities - frequencies
         slope = residuals * weights
         gradient = factor_gradient(GATES, rows, sweep.pull_back(slope).gradient.gates).view(point.shape)

@@ -49,9 +49,7 @@ class FreeFactors:
         self.parts = [part for part, free in zip(parts, movable, strict=True) if free]
         counts = parameter_count(n_free, self.n_outcomes, dim, ranks)
         self.dimension = sum(counts[part.index] for part in self.parts)
-        self._gates = (
-            None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
-        )
+        self._gates = None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
 
     def parameters(self) -> list[Tensor]:
         kraus, povm, state = self.template.isometries()
@@ -67,10 +65,10 @@ class FreeFactors:
         factors = [factor.expand(*batch, *factor.shape[1:]) for factor in self.template]
         for part, point in zip(self.parts, points, strict=True):
             if part.index == 0 and self._gates is not None:
-                kraus = point.detach().unflatten(-2, (-1, self.template.dim))
+                kraus = point.unflatten(-2, (-1, self.template.dim))
                 factors[0] = factors[0].index_copy(-4, self._gates, kraus)
             else:
-                factors[part.index] = point.detach().reshape(factors[part.index].shape)
+                factors[part.index] = point.reshape(factors[part.index].shape)
         return Factors(*factors)
 
     def restrict(self, transfer: Transfer) -> list[Tensor]:
@@ -86,7 +84,5 @@ class FreeFactors:
             if index not in given:
                 given[index] = changes[0].new_zeros(*changes[0].shape[:2], *shape)
             elif index == 0 and self._gates is not None:
-                given[0] = (
-                    given[0].new_zeros(*given[0].shape[:2], *shape).index_copy_(2, self._gates, given[0])
-                )
+                given[0] = given[0].new_zeros(*given[0].shape[:2], *shape).index_copy_(2, self._gates, given[0])
         return Transfer(given[0], given[1], given[2].squeeze(-2))

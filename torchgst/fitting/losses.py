@@ -47,9 +47,7 @@ class LeastSquares:
         return (self.weights * (probabilities - self.frequencies).square()).sum((-2, -1))
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        return 2 * self.weights * (probabilities - self.frequencies), (2 * self.weights).expand_as(
-            probabilities
-        )
+        return 2 * self.weights * (probabilities - self.frequencies), (2 * self.weights).expand_as(probabilities)
 
 
 class Likelihood:

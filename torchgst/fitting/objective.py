@@ -32,9 +32,7 @@ class Chunk(NamedTuple):
         return Sweep(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
 
 
-def split_circuits(
-    circuits: Circuits, dim: int, limit: int, group: Group = ALONE
-) -> list[tuple[np.ndarray, Layout]]:
+def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALONE) -> list[tuple[np.ndarray, Layout]]:
     """This process's share of the circuits, as (indices, layout) pairs whose sweeps fit `limit` bytes."""
     whole = layout_of(circuits, dim)
     count = min(len(circuits), group.size * -(-whole.sweep_bytes // (max(1, limit) * group.size)))
@@ -101,15 +99,11 @@ class GSTObjective:
 
     def deviance(self, points: Sequence[Tensor]) -> Tensor:
         transfer = to_transfer(self.free.factors(points))
-        terms = [
-            circuit_deviances(chunk.sweep(transfer).probabilities, chunk.loss.counts) for chunk in self.chunks
-        ]
+        terms = [circuit_deviances(chunk.sweep(transfer).probabilities, chunk.loss.counts) for chunk in self.chunks]
         return self.group.sum(torch.cat(terms, 1).sum(1))
 
     def values(self, candidates: Sequence[Tensor]) -> Tensor:
         batch = candidates[0].shape[:2]
         transfer = to_transfer(self.free.factors(candidates).map(lambda factor: factor.flatten(0, 1)))
-        terms = [
-            chunk.loss.value(chunk.sweep(transfer).probabilities.unflatten(0, batch)) for chunk in self.chunks
-        ]
+        terms = [chunk.loss.value(chunk.sweep(transfer).probabilities.unflatten(0, batch)) for chunk in self.chunks]
         return self.group.sum(torch.stack(terms).sum(0))

@@ -75,9 +75,7 @@ class FitOptions:
             if (value is None and getattr(FitOptions, name) is None) or (name, value) == ("rank", "auto"):
                 continue
             object.__setattr__(self, name, whole_number(name, value, minimum))
-        if self.tolerance is not None and not (
-            isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300
-        ):
+        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
         if self.memory is not None:
             parse_bytes(self.memory)

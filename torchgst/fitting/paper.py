@@ -40,9 +40,7 @@ def _blocks(movable: Movable, per_gate: bool) -> list[Movable]:
     return [block for block in blocks if any(block)]
 
 
-def _alternate(
-    session: Session, problem: Problem, factors: Factors, loss: type[Loss]
-) -> tuple[Factors, State]:
+def _alternate(session: Session, problem: Problem, factors: Factors, loss: type[Loss]) -> tuple[Factors, State]:
     """Update the measurement, then the gates, then the state. Also returns the last block's diagnostics."""
     method = session.options.method
     for block in _blocks(problem.movable, method == "paper-per-gate"):
@@ -88,11 +86,7 @@ def _iterate(
         factors, metrics = _alternate(session, batch, factors_of(state), loss)
         probabilities = predict(problem.circuits, factors, session.memory)
         value = loss(problem.counts).value(probabilities)
-        done = (
-            (value - state["loss"]).abs() <= delta * _RELATIVE_PRECISION
-            if attempt is None
-            else value <= delta
-        )
+        done = (value - state["loss"]).abs() <= delta * _RELATIVE_PRECISION if attempt is None else value <= delta
         deviance = circuit_deviances(probabilities, problem.counts).sum(-1)
         state = {
             **factors._asdict(),
@@ -124,9 +118,7 @@ def search(session: Session, problem: Problem, dim: int, ranks: Ranks, given: Fa
         if bool(attempts[-1]["done"]):
             return Found(factors_of(attempts[-1]), True, attempt + 1, "the loss fell below δ")
     best = min(attempts, key=lambda state: float(state["loss"]))
-    return Found(
-        factors_of(best), False, len(attempts), f"the loss stayed above δ in {len(attempts)} start(s)"
-    )
+    return Found(factors_of(best), False, len(attempts), f"the loss stayed above δ in {len(attempts)} start(s)")
 
 
 def refine(session: Session, problem: Problem, start: Factors) -> Outcome:

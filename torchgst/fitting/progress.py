@@ -105,9 +105,7 @@ class Session:
     def _on_device(self, state: State) -> State:
         return {name: tensor.to(self.device) for name, tensor in state.items()}
 
-    def report(
-        self, stage: str, metrics: Mapping[str, Tensor | float], factors: Factors | None = None
-    ) -> None:
+    def report(self, stage: str, metrics: Mapping[str, Tensor | float], factors: Factors | None = None) -> None:
         """Record a step and call the callbacks. All metrics reach the host in one transfer."""
         tensors = {name: value.double() for name, value in metrics.items() if isinstance(value, Tensor)}
         numbers = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}

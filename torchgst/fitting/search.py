@@ -78,18 +78,14 @@ class Search:
             pool = {name: tensor[order] for name, tensor in pool.items()}
             best = factors_of(pool).take(slice(1))
             session.latest = best.take(0)
-            deviance, unexplained, found_in = (
-                float(pool[name][0]) for name in ("deviance", "unexplained", "round")
-            )
+            deviance, unexplained, found_in = (float(pool[name][0]) for name in ("deviance", "unexplained", "round"))
             if deviance <= shot_noise:
                 return Found(best, True, rounds, "a start reached the level of shot noise")
             settled = unexplained < _PLAUSIBLE and (exhausted or rounds - found_in > _PATIENCE)
             if math.isfinite(deviance) and (unexplained < _CONVINCING or settled) and self._confirmed(pool):
                 return Found(best, True, rounds, "independent starts agree")
             if exhausted:
-                reason = (
-                    f"no start fitted the data in {rounds} round(s); raise search_rounds, or give a target"
-                )
+                reason = f"no start fitted the data in {rounds} round(s); raise search_rounds, or give a target"
                 return Found(best, False, rounds, reason)
 
     def _shared_round(self, index: int) -> State:
@@ -117,9 +113,7 @@ class Search:
             Schedule(steps // 2, 0.7 * length, 0.4 * length),
         ):
             starts = self._descend(starts, batches, self.counts, schedule, generator, self.given is not None)
-            starts = starts.take(
-                self._unexplained(starts, self.counts).argsort()[: max(2, len(starts.state) // 2)]
-            )
+            starts = starts.take(self._unexplained(starts, self.counts).argsort()[: max(2, len(starts.state) // 2)])
         leaders = starts.take(slice(6 if self.dim == 2 else 2))
         unexplained = self._unexplained(leaders, self.counts).double()
         if self.dim == 2 or float(unexplained[0]) < _PROMISING:
@@ -131,21 +125,15 @@ class Search:
             "round": torch.full_like(unexplained, index),
         }
 
-    def _starts(
-        self, kraus: Tensor, counts: Tensor, rank: int, generator: Generator, given: Factors | None
-    ) -> Factors:
+    def _starts(self, kraus: Tensor, counts: Tensor, rank: int, generator: Generator, given: Factors | None) -> Factors:
         # The initial state is taken to give the first outcome, unless the shortest circuits clearly differ.
         weights = torch.from_numpy((1.0 + self.circuits.lengths) ** -4).to(counts)
         frequencies = (weights @ (counts / counts.sum(-1, keepdim=True))).sum(0)
         outcome = int(frequencies.argmax() * (frequencies.max() > 2 * frequencies[0]))
         starts = with_ideal_spam(kraus.to(self.session.device), counts.shape[-1], outcome, generator)
         if given is not None:
-            starts = Factors(
-                starts.kraus, *(x.to(starts.kraus).expand(len(kraus), *x.shape) for x in given[1:])
-            )
-        starts = prepared(
-            starts, starts.ranks._replace(kraus=rank), 0.2, generator, given, self.problem.movable
-        )
+            starts = Factors(starts.kraus, *(x.to(starts.kraus).expand(len(kraus), *x.shape) for x in given[1:]))
+        starts = prepared(starts, starts.ranks._replace(kraus=rank), 0.2, generator, given, self.problem.movable)
         return starts.map(lambda factor: factor.to(self.dtype).contiguous())
 
     def _descend(
@@ -160,9 +148,7 @@ class Search:
         counts = counts.to(self.dtype.to_real())
         free = [float(i in self.problem.movable.gates) for i in range(len(self.circuits.labels))]
         watch = partial(self.session.report, "search")
-        return descend(
-            starts, batches, counts, schedule, generator, watch, counts.new_tensor(free) if masked else None
-        )
+        return descend(starts, batches, counts, schedule, generator, watch, counts.new_tensor(free) if masked else None)
 
     def _qubit_by_qubit(self, n_starts: int, spread: float, steps: int, generator: Generator) -> Tensor:
         """Products of one-qubit channels that were each fitted to their own qubit's outcomes."""
@@ -176,9 +162,7 @@ class Search:
             starts = self._starts(kraus, counts, 2, generator, None)
             starts = self._descend(starts, batches, counts, Schedule(steps, 0.1, 0.04), generator, False)
             draws = torch.rand(2, n_starts, generator=generator, device="cpu").to(counts.device)
-            kraus = starts.kraus[
-                self._unexplained(starts, counts).argsort()[(draws[0] ** 2 * tries / 2).long()]
-            ]
+            kraus = starts.kraus[self._unexplained(starts, counts).argsort()[(draws[0] ** 2 * tries / 2).long()]]
             # One qubit's outcomes cannot tell a channel from its complex conjugate; the entangler can.
             channels.append(torch.where((draws[1] < 0.5).view(-1, 1, 1, 1, 1), kraus.conj(), kraus))
         return reduce(tensor_product, channels)
@@ -188,9 +172,7 @@ class Search:
         shots = counts.sum(-1, keepdim=True)
         frequencies = counts / shots
         noise = (frequencies * (1 - frequencies)).sum()
-        error = (shots * (predict(self.circuits, starts, self.session.memory) - frequencies).square()).sum(
-            (1, 2)
-        )
+        error = (shots * (predict(self.circuits, starts, self.session.memory) - frequencies).square()).sum((1, 2))
         trivial = (shots * (frequencies - counts.sum(1, keepdim=True) / shots.sum()).square()).sum()
         return (error - noise) / (trivial - noise).clamp_min(0.1 * noise + 1e-9)
 

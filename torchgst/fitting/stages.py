@@ -97,10 +97,7 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
                 optimizer.step(objective)
             info = optimizer.info
             assert info is not None
-            small = (
-                torch.maximum(info.decrease, info.predicted)
-                < tolerance + stage.relative_tolerance * info.loss
-            )
+            small = torch.maximum(info.decrease, info.predicted) < tolerance + stage.relative_tolerance * info.loss
             part = {
                 **free.factors(points).map(Tensor.clone)._asdict(),
                 "damping": optimizer.state[points[0]]["relative_damping"],

@@ -58,9 +58,7 @@ class TangentSpace:
         """The adjoint of `push`."""
         return self.project(self._as_point(factor_gradient(self.form, self.rows, gradient)))
 
-    def hessian_product(
-        self, tangent: Tensor, gradient_change: Tensor | None = None, *, exact: bool = True
-    ) -> Tensor:
+    def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None, *, exact: bool = True) -> Tensor:
         """The Riemannian Hessian times `tangent`, given the change of the real form's gradient along it.
 
         Without that change, this is the curvature of the parametrisation alone, which is block diagonal.
@@ -72,9 +70,7 @@ class TangentSpace:
         # Canonical and Euclidean geodesics differ by this term, which vanishes with the gradient.
         if exact and self.point.shape[-2] > self.point.shape[-1]:
             adjoint = tangent.mH / 2
-            image += self.normal_gradient @ (adjoint @ self.point) + self.point @ (
-                adjoint @ self.normal_gradient
-            )
+            image += self.normal_gradient @ (adjoint @ self.point) + self.point @ (adjoint @ self.normal_gradient)
         return self.project(image)
 
     @cached_property

@@ -38,13 +38,10 @@ def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any
             gate = getattr(cirq, operation.name)(*operation.angles)
         return gate.on(*(register[qubit] for qubit in operation.qubits)).with_tags("nocompile")
 
-    moments = {
-        label: cirq.Moment(map(converted, ops)) for label, ops in layer_operations(design.target).items()
-    }
+    moments = {label: cirq.Moment(map(converted, ops)) for label, ops in layer_operations(design.target).items()}
     measurement = cirq.Moment(cirq.measure(*register, key=_KEY))
     return [
-        cirq.Circuit.from_moments(*(moments[label] for label in circuit), measurement)
-        for circuit in design.circuits
+        cirq.Circuit.from_moments(*(moments[label] for label in circuit), measurement) for circuit in design.circuits
     ]
 
 

@@ -48,9 +48,7 @@ def _read(path: Path, dataset: str | None, encoding: str | None) -> Dataset:
     if path.is_dir():
         found = [path / name for name in _IN_DIRECTORY if (path / name).is_file()]
         if len(found) != 1:
-            raise InputError(
-                f"{path}: expected exactly one of {', '.join(_IN_DIRECTORY)}, or mGST's exp_design/"
-            )
+            raise InputError(f"{path}: expected exactly one of {', '.join(_IN_DIRECTORY)}, or mGST's exp_design/")
         path = found[0]
     text = read_text(path, encoding)
     if looks_like_json(text) or path.suffix.lower() == ".json":
@@ -60,9 +58,7 @@ def _read(path: Path, dataset: str | None, encoding: str | None) -> Dataset:
         _single_set(path, dataset)
         return read_csv(path, text, header)
     if path.suffix.lower() in (".csv", ".tsv") and not re.search(r"^##", text, re.MULTILINE):
-        raise InputError(
-            f"{path}, line 1: expected a header with a 'circuit' column; for mGST, give the directory"
-        )
+        raise InputError(f"{path}, line 1: expected a header with a 'circuit' column; for mGST, give the directory")
     return read_pygsti(path, text, dataset)
 
 
@@ -71,23 +67,15 @@ def _single_set(path: Path, dataset: str | None) -> None:
         raise InputError(f"{path}: --dataset was given, but this format holds a single data set")
 
 
-def format_counts(
-    path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]
-) -> str:
-    named = {
-        qubit for label in circuits.labels for gate in layer_gates(label) or () for qubit in gate.targets
-    }
+def format_counts(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
+    named = {qubit for label in circuits.labels for gate in layer_gates(label) or () for qubit in gate.targets}
     if circuits.lines is None and named and named <= set(map(str, range(len(outcomes[0])))):
         # Without the suffix, pyGSTi would put each circuit on just the qubits that it touches.
-        circuits = Circuits.from_codes(
-            circuits.codes, circuits.labels, tuple(map(str, range(len(outcomes[0]))))
-        )
+        circuits = Circuits.from_codes(circuits.codes, circuits.labels, tuple(map(str, range(len(outcomes[0])))))
     return (format_csv if path.suffix.lower() == ".csv" else format_pygsti)(circuits, outcomes, counts)
 
 
 def write_dataset(data: Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write wide CSV if `path` ends in .csv, and otherwise text that pyGSTi loads."""
     path = Path(path)
-    write_file(
-        path, format_counts(path, data.circuits, data.outcomes, data.counts.tolist()), overwrite=overwrite
-    )
+    write_file(path, format_counts(path, data.circuits, data.outcomes, data.counts.tolist()), overwrite=overwrite)

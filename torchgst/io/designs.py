@@ -17,9 +17,7 @@ from .targets import format_target, read_target
 _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checked_rank")
 
 
-def write_template(
-    directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts"
-) -> Path:
+def write_template(directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts") -> Path:
     """pyGSTi text if the labels allow it, and otherwise CSV."""
     zeros = [[0.0] * len(outcomes)] * len(circuits)
     try:

@@ -45,10 +45,7 @@ def estimate_from_arrays(arrays: dict[str, np.ndarray]) -> GateSet:
     model = GateSet.from_kraus(gates, rho=arrays["rho"], effects=arrays["effects"], outcomes=outcomes)
     # The stored factors restore the parameters bit for bit, unless someone has edited the operators.
     try:
-        stored = (
-            torch.from_numpy(arrays[name].astype(complex))
-            for name in ("kraus", "povm_factor", "state_factor")
-        )
+        stored = (torch.from_numpy(arrays[name].astype(complex)) for name in ("kraus", "povm_factor", "state_factor"))
         exact = model.with_factors(Factors(*stored))
         if torch.allclose(exact.rho(), model.rho(), atol=1e-12) and torch.allclose(
             exact.effects(), model.effects(), atol=1e-12

@@ -10,6 +10,4 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {module}; in the torchgst checkout, run: pip install '.[{extra}]'"
-        ) from error
+        raise ImportError(f"this needs {module}; in the torchgst checkout, run: pip install '.[{extra}]'") from error

@@ -105,15 +105,11 @@ def _add(table: CountTable, layouts: dict[tuple[str, ...], RecordLayout], record
     counts = next((record[fields[name]] for name in COUNT_NAMES if name in fields), None)
     if isinstance(counts, dict):
         table.start_named(circuit)
-        table.add(
-            [table.column(Column(outcome.strip())) for outcome in counts], list(map(_text, counts.values()))
-        )
+        table.add([table.column(Column(outcome.strip())) for outcome in counts], list(map(_text, counts.values())))
         return
     if tuple(record) not in layouts:
         layouts[tuple(record)] = RecordLayout(table, [key.strip() for key in record])
-    layouts[tuple(record)].add(
-        [(circuit or []) if key == name else _text(value) for key, value in record.items()]
-    )
+    layouts[tuple(record)].add([(circuit or []) if key == name else _text(value) for key, value in record.items()])
 
 
 def _text(value: Any) -> str:

@@ -21,9 +21,7 @@ def read_mgst(directory: Path, encoding: str | None) -> Dataset:
     designs = sorted((directory / "exp_design").glob("*.csv"))
     shot_files = sorted((directory / "exp_data").glob("*.txt*"))
     if len(designs) != 1 or not shot_files:
-        raise InputError(
-            f"{directory}: expected one exp_design/*.csv file and at least one exp_data/*.txt file"
-        )
+        raise InputError(f"{directory}: expected one exp_design/*.csv file and at least one exp_data/*.txt file")
     table = CountTable(designs[0])
     codes = [""]  # mGST always measures the empty sequence first
     with table.reading():
@@ -37,9 +35,7 @@ def read_mgst(directory: Path, encoding: str | None) -> Dataset:
         with table.reading():
             if len(lines) != len(codes):
                 table.line = lines[-1][0] if lines else 1
-                raise InputError(
-                    f"{len(lines)} lines of shots, but {len(codes)} sequences with the empty one"
-                )
+                raise InputError(f"{len(lines)} lines of shots, but {len(codes)} sequences with the empty one")
             for code, (table.line, line) in zip(codes, lines, strict=True):
                 number, colon, shots = line.partition(":")
                 tally = Counter(shot.strip() for shot in shots.strip(" ,;").replace(";", ",").split(","))

@@ -10,9 +10,7 @@ from ..errors import InputError, excerpt
 
 MAX_COUNT = 1e18
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
-_GROUPED = {
-    mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+(?![0-9])") for mark in (r"\.", ",", r"[\s'’]")
-}
+_GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+(?![0-9])") for mark in (r"\.", ",", r"[\s'’]")}
 _LOOKS_NUMERIC = re.compile(r"[+\-−]?(?:[0-9.,]+(?:e[+-]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 
 
@@ -20,9 +18,7 @@ def looks_numeric(token: str) -> bool:
     return bool(_LOOKS_NUMERIC.fullmatch(token))
 
 
-def parse_numbers(
-    tokens: Collection[str], place: Callable[[str], str], *, spreadsheet: bool
-) -> dict[str, float]:
+def parse_numbers(tokens: Collection[str], place: Callable[[str], str], *, spreadsheet: bool) -> dict[str, float]:
     """The value of each distinct token. `place` says where a token first occurs."""
     decimal = _decimal_mark(tokens, place, spreadsheet)
     values = {}
@@ -41,9 +37,7 @@ def parse_numbers(
             raise InputError(f"{place(token)}: expected a count, got {excerpt(token)}")
         value = float(text) if _PLAIN.fullmatch(text) else math.nan
         if not math.isfinite(value) or value > MAX_COUNT:
-            raise InputError(
-                f"{place(token)}: the count {excerpt(token)} is not finite, or is above {MAX_COUNT:g}"
-            )
+            raise InputError(f"{place(token)}: the count {excerpt(token)} is not finite, or is above {MAX_COUNT:g}")
         if value < 0:
             raise InputError(f"{place(token)}: the count {excerpt(token)} is negative")
         values[token] = value

@@ -42,9 +42,7 @@ def _same(a: np.ndarray, b: np.ndarray) -> bool:
 
 def _split(unitary: np.ndarray, n_qubits: int) -> list[Operation]:
     operations, left = [], list(range(n_qubits))
-    groups = (
-        group for size in range(1, n_qubits + 1) for group in itertools.combinations(range(n_qubits), size)
-    )
+    groups = (group for size in range(1, n_qubits + 1) for group in itertools.combinations(range(n_qubits), size))
     for group in groups:
         if set(group) <= set(left) and (factor := _factor(unitary, group, n_qubits)) is not None:
             operations.append(_named(factor, group))
@@ -75,9 +73,7 @@ def _named(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation:
         even, odd = np.trace(matrix) / len(matrix), np.trace(pauli(word) @ matrix) / len(matrix)
         if np.allclose(matrix, even * np.eye(len(matrix)) + odd * pauli(word), rtol=0, atol=1e-9):
             angle = float(np.angle((even - odd) / (even + odd)))
-            return Operation(
-                f"r{word.lower()}", (math.pi if angle < 1e-9 - math.pi else angle,), qubits, matrix
-            )
+            return Operation(f"r{word.lower()}", (math.pi if angle < 1e-9 - math.pi else angle,), qubits, matrix)
     if len(qubits) > 1:
         return Operation("unitary", (), qubits, matrix)
     top, bottom = (matrix / np.sqrt(np.linalg.det(matrix)))[:, 0]

@@ -51,14 +51,11 @@ def from_pygsti(model: Any) -> GateSet:
     change = _basis_change(model.basis, round(model.dim**0.5))
 
     def operator(member: Any) -> torch.Tensor:
-        return channels.vector_to_operator(
-            torch.from_numpy(change.T @ np.ravel(member.to_dense("HilbertSchmidt")))
-        )
+        return channels.vector_to_operator(torch.from_numpy(change.T @ np.ravel(member.to_dense("HilbertSchmidt"))))
 
     (state,), (povm,) = model.preps.values(), model.povms.values()
     gates = {
-        str(label): change.T @ gate.to_dense("HilbertSchmidt") @ change
-        for label, gate in model.operations.items()
+        str(label): change.T @ gate.to_dense("HilbertSchmidt") @ change for label, gate in model.operations.items()
     }
     effects = torch.stack([operator(effect) for effect in povm.values()])
     return GateSet.from_ptm(gates, rho=operator(state), effects=effects, outcomes=list(povm.keys()))

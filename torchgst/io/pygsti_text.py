@@ -44,9 +44,7 @@ class _Reader:
 
     def read(self) -> Dataset:
         table = self.table
-        header = next(
-            (i for i, line in enumerate(self.lines) if DIRECTIVE.match(line) or looks_like_row(line)), 0
-        )
+        header = next((i for i, line in enumerate(self.lines) if DIRECTIVE.match(line) or looks_like_row(line)), 0)
         titled = bool(DIRECTIVE.match(self.lines[header]))
         with table.reading():
             for number, line in enumerate(self.lines, 1):
@@ -112,9 +110,7 @@ class _Reader:
         if reference[1] not in self.lookup:
             raise InputError(f"{excerpt(reference[0])} is not in a Lookup file")
         parser = self.table.parser
-        code = parser.parse(self.lookup[reference[1]])[
-            int(reference[2] or 0) : int(reference[3] or MAX_LENGTH)
-        ]
+        code = parser.parse(self.lookup[reference[1]])[int(reference[2] or 0) : int(reference[3] or MAX_LENGTH)]
         return f"({Circuits.from_codes([code], parser.labels).text(0)})"
 
     def _row(self, fields: list[str]) -> None:
@@ -162,15 +158,11 @@ class _Reader:
         if len(values) < len(columns) or (surplus and not (self.old and all(map(looks_numeric, surplus)))):
             raise InputError(f"expected {len(columns)} values after the circuit, got {len(values)}")
         if surplus and self.headerless and set(surplus) - {"0", "0.0"}:
-            raise InputError(
-                f"{len(values)} values need a header such as '## Columns = 00 count, 01 count, ...'"
-            )
+            raise InputError(f"{len(values)} values need a header such as '## Columns = 00 count, 01 count, ...'")
         if "BAD" in values:
             return
         self.table.start(code)
-        kept = [
-            (i, value) for i, value in zip(columns, values, strict=False) if i is not None and value != "--"
-        ]
+        kept = [(i, value) for i, value in zip(columns, values, strict=False) if i is not None and value != "--"]
         self.table.add([i for i, _ in kept], [value for _, value in kept])
 
     def _block_line(self, fields: list[str], number: int) -> None:
@@ -216,6 +208,4 @@ def format_pygsti(circuits: Circuits, outcomes: tuple[str, ...], counts: list[li
 
 def format_count(count: float) -> str:
     text = str(int(count)) if count == int(count) else repr(count)
-    return (
-        text + "0" if re.fullmatch(r"\d+\.\d{3}", text) else text
-    )  # three decimals could be a thousands mark
+    return text + "0" if re.fullmatch(r"\d+\.\d{3}", text) else text  # three decimals could be a thousands mark

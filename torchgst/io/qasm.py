@@ -60,13 +60,10 @@ def _statement(operation: Operation) -> str:
 def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
     """One program per circuit, with a barrier after each layer. Qubit k is measured into bit c[k]."""
     layers = {
-        label: [step for op in ops for step in _synthesised(op)]
-        for label, ops in layer_operations(target).items()
+        label: [step for op in ops for step in _synthesised(op)] for label, ops in layer_operations(target).items()
     }
     used = {operation.name for operations in layers.values() for operation in operations}
     definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
     header = _HEADERS[version].format(definitions=definitions, n=count_qubits(target))
-    texts = {
-        label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()
-    }
+    texts = {label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()}
     return [header + "".join(texts[label] for label in circuit) + _MEASURE[version] for circuit in circuits]

@@ -64,15 +64,9 @@ def from_results(design: Design, results: Any) -> Dataset:
     counts = np.zeros((len(rows), 2**n_qubits))
     for index, row in enumerate(rows):
         for key, count in (row if isinstance(row, Mapping) else row.join_data().get_counts()).items():
-            bits = (
-                format(int(str(key), 0), f"0{n_qubits}b")
-                if isinstance(key, int) or key.startswith("0x")
-                else key
-            )
+            bits = format(int(str(key), 0), f"0{n_qubits}b") if isinstance(key, int) or key.startswith("0x") else key
             if not re.fullmatch(f"[01]{{{n_qubits}}}", bits):
-                raise InputError(
-                    f"result {index}: expected outcomes of {n_qubits} bit(s), got {excerpt(key)}"
-                )
+                raise InputError(f"result {index}: expected outcomes of {n_qubits} bit(s), got {excerpt(key)}")
             counts[index, int(bits[::-1], 2)] += count
     return Dataset(design.circuits, counts, design.target.outcomes)
 
@@ -109,9 +103,7 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
     noise_model = noise.NoiseModel()
 
     def instruction(label: str, unitary: np.ndarray, error: np.ndarray) -> Any:
-        noise_model.add_all_qubit_quantum_error(
-            noise.QuantumError(_channel(error.reshape(-1, *unitary.shape))), label
-        )
+        noise_model.add_all_qubit_quantum_error(noise.QuantumError(_channel(error.reshape(-1, *unitary.shape))), label)
         layer = qiskit.QuantumCircuit(n_qubits)
         layer.unitary(_channel(unitary[None]).data[0], layer.qubits, label=label)
         return layer
@@ -123,7 +115,6 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
         for i, label in enumerate(model.labels)
     }
     sequences = [
-        [prepare, *(layers[label] for label in circuit), read]
-        for circuit in as_circuits(circuits, model.labels)
+        [prepare, *(layers[label] for label in circuit), read] for circuit in as_circuits(circuits, model.labels)
     ]
     return noise_model, _assembled(sequences, n_qubits)

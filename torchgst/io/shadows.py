@@ -63,9 +63,7 @@ def _read_csv(path: Path) -> Records:
         for options in (_SETTING_NAMES, _BIT_NAMES, ("count", "counts", "shots"))
     ]
     if [len(columns) for columns in found] not in ([1, 1, 0], [1, 1, 1]):
-        raise InputError(
-            f"{path}, line {line}: expected the columns 'setting', 'bits' and optionally 'count'"
-        )
+        raise InputError(f"{path}, line {line}: expected the columns 'setting', 'bits' and optionally 'count'")
     settings: list[str] = []
     bits, counts = [], []
     for line, cells in rows:
@@ -81,9 +79,7 @@ def _read_csv(path: Path) -> Records:
                 f"{path}, line {line}: expected {width} bits, got {excerpt(bits[-1])}; in a spreadsheet, store them as text"
             )
         if not re.fullmatch(r"[0-9]{1,10}(?:[.,]00?)?", count):
-            raise InputError(
-                f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}"
-            )
+            raise InputError(f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}")
         counts.append(int(re.split("[.,]", count)[0]))
     if not 0 < sum(counts) * len("".join(settings[:1])) <= _MAX_BITS:
         raise InputError(f"{path}, line {line}: expected from 1 to {_MAX_BITS:,} measured bits")
@@ -91,8 +87,7 @@ def _read_csv(path: Path) -> Records:
     if max(counts) > 1:  # tallies have lost the order of shots, which a median of means needs to be random
         np.random.default_rng(0).shuffle(shots)
     columns = (
-        np.frombuffer("".join(words).encode(), np.uint8) - ord(zero)
-        for words, zero in ((settings, "X"), (bits, "0"))
+        np.frombuffer("".join(words).encode(), np.uint8) - ord(zero) for words, zero in ((settings, "X"), (bits, "0"))
     )
     return Records(*(column.reshape(len(counts), -1)[shots] for column in columns))
 
@@ -125,17 +120,13 @@ def read_calibration_data(directory: PathLike, *, bit_order: str = "pygsti") -> 
     """The filled templates `block-000`, `block-001`, ..., in any format that `read_dataset` takes."""
     files = sorted(Path(directory).glob("block-[0-9]*"))
     if not files or [file.stem for file in files] != [f"block-{index:03}" for index in range(len(files))]:
-        raise InputError(
-            f"{directory}: expected one file each for block-000, block-001, ..., with none missing"
-        )
+        raise InputError(f"{directory}: expected one file each for block-000, block-001, ..., with none missing")
     return [read_dataset(file, bit_order=bit_order) for file in files]
 
 
 def save_calibration(calibration: Calibration, path: PathLike, *, overwrite: bool = False) -> None:
     arrays = {
-        f"{i}.{name}": x
-        for i, block in enumerate(calibration.blocks)
-        for name, x in estimate_arrays(block).items()
+        f"{i}.{name}": x for i, block in enumerate(calibration.blocks) for name, x in estimate_arrays(block).items()
     }
     content = {"n_blocks": len(calibration.blocks), "deviances": np.array(calibration.deviances), **arrays}
     write_file(Path(path), pack_arrays(content), overwrite=overwrite)
@@ -146,9 +137,7 @@ def load_calibration(path: PathLike) -> Calibration:
     with located(path):
         try:
             blocks = [
-                estimate_from_arrays(
-                    {key.partition(".")[2]: x for key, x in arrays.items() if key.startswith(f"{i}.")}
-                )
+                estimate_from_arrays({key.partition(".")[2]: x for key, x in arrays.items() if key.startswith(f"{i}.")})
                 for i in range(int(arrays["n_blocks"]))
             ]
         except KeyError as error:

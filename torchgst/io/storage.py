@@ -103,9 +103,7 @@ def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def read_arrays(
-    path: Path, required: tuple[str, ...] = (), *, versioned: bool = True
-) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, required: tuple[str, ...] = (), *, versioned: bool = True) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MAX_ARRAY_BYTES:
@@ -124,9 +122,7 @@ def read_arrays(
         zlib.error,
     ) as error:
         cause = "it holds a pickle, which is never loaded" if "pickle" in str(error) else error
-        raise InputError(
-            f"{path}: the file is damaged or is not an .npz archive of plain arrays: {cause}"
-        ) from None
+        raise InputError(f"{path}: the file is damaged or is not an .npz archive of plain arrays: {cause}") from None
     if versioned and "format_version" in arrays:
         check_version(path, arrays["format_version"].tolist())
     if missing := [name for name in (*required, *["format_version"] * versioned) if name not in arrays]:

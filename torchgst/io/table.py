@@ -60,9 +60,7 @@ class CountTable:
     def column(self, column: Column) -> int:
         if column not in self.columns:
             if ":" in column.outcome:
-                raise InputError(
-                    f"outcome {excerpt(column.outcome)}: mid-circuit measurements are not supported yet"
-                )
+                raise InputError(f"outcome {excerpt(column.outcome)}: mid-circuit measurements are not supported yet")
             if column != TOTAL:
                 _check_label(column.outcome)
             if len(self.columns) > MAX_OUTCOMES:
@@ -111,15 +109,9 @@ class CountTable:
         counts = self._restore_zeros(self._counts(values), circuits)
         totals = sum(counts.values(), np.zeros(len(values)))
         if not totals.any():
-            raise InputError(
-                f"{self._place(0)}: every count is zero or missing; this is an unfilled template"
-            )
-        if np.allclose(totals[totals > 0], 1, atol=0.02) and any(
-            (column % 1).any() for column in counts.values()
-        ):
-            raise InputError(
-                f"{self._place(0)}: each row sums to 1; give counts, or frequencies with a total column"
-            )
+            raise InputError(f"{self._place(0)}: every count is zero or missing; this is an unfilled template")
+        if np.allclose(totals[totals > 0], 1, atol=0.02) and any((column % 1).any() for column in counts.values()):
+            raise InputError(f"{self._place(0)}: each row sums to 1; give counts, or frequencies with a total column")
         outcomes = complete_outcomes(counts)
         if len(outcomes) < 2:
             raise InputError(f"{self._place(0)}: there is only one outcome, {excerpt(outcomes[0])}")
@@ -137,9 +129,7 @@ class CountTable:
         total = values[:, self.columns[TOTAL]] if TOTAL in self.columns else None
         given = {column: values[:, i] for column, i in self.columns.items() if column != TOTAL}
         if total is None:
-            self._refuse(
-                np.array([any(column.kind == "frequency" for column in given)]), "frequencies need a total"
-            )
+            self._refuse(np.array([any(column.kind == "frequency" for column in given)]), "frequencies need a total")
             return {column.outcome: value for column, value in given.items()}
         counts = {}
         for column, value in given.items():
@@ -148,9 +138,7 @@ class CountTable:
             counts[column.outcome] = value * total if column.kind == "frequency" else value
         counted = sum(counts.values(), 0 * total)
         if len(counts) == 1 and (outcome := next(iter(counts))) in _COMPLEMENTS:
-            self._refuse(
-                counted > total, "the count exceeds the total; if these are two counts, add a header"
-            )
+            self._refuse(counted > total, "the count exceeds the total; if these are two counts, add a header")
             if Column(outcome) in given:
                 self._refuse((counted > 0) & (counted < 1), "a count between 0 and 1 looks like a frequency")
             counts[_COMPLEMENTS[outcome]] = total - counted
@@ -171,9 +159,7 @@ class CountTable:
         widths = set(map(len, counts))
         if len(widths) < 2 or not all(re.fullmatch("[01]+", outcome) for outcome in counts):
             return counts
-        named = {
-            qubit for label in circuits.labels for gate in layer_gates(label) or () for qubit in gate.targets
-        }
+        named = {qubit for label in circuits.labels for gate in layer_gates(label) or () for qubit in gate.targets}
         width = max(widths)
         padded = {outcome.zfill(width): value for outcome, value in counts.items()}
         if len(padded) < len(counts) or len(circuits.lines or named) > width:
@@ -187,8 +173,6 @@ class CountTable:
 
 def _check_label(label: str) -> None:
     if UNDECODED in label:
-        raise InputError(
-            f"the label {excerpt(label)} is not UTF-8; save the file as UTF-8, or pass --encoding"
-        )
+        raise InputError(f"the label {excerpt(label)} is not UTF-8; save the file as UTF-8, or pass --encoding")
     if not label or not label.isprintable():
         raise InputError(f"the label {excerpt(label)} is empty or holds an invisible character")

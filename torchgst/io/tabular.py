@@ -48,9 +48,7 @@ def table_rows(path: Path, text: str, header: tuple[int, str]) -> Iterator[tuple
             names = names or cells
             needed = max(i for i, name in enumerate(names) if name) + 1
             if len(cells) < needed or any(cells[len(names) :]):
-                raise InputError(
-                    f"{path}, line {start + reader.line_num}: expected {needed} cells, got {len(cells)}"
-                )
+                raise InputError(f"{path}, line {start + reader.line_num}: expected {needed} cells, got {len(cells)}")
             yield start + reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{path}, line {start + reader.line_num}: {error}") from None
@@ -120,9 +118,7 @@ class RecordLayout:
             table.add([self.columns[i] for i in filled], [cells[i] for i in filled])
         else:
             outcome = re.sub(r"^(\d+)[.,]0+$", r"\1", cells[self.outcome])
-            table.add(
-                [table.column(Column(outcome))], ["1" if self.count is None else cells[self.count] or "0"]
-            )
+            table.add([table.column(Column(outcome))], ["1" if self.count is None else cells[self.count] or "0"])
 
 
 def _wide_column(name: str) -> Column:
@@ -140,7 +136,5 @@ def format_csv(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[
     writer = csv.writer(buffer, lineterminator="\n")
     # The word after each outcome stops a spreadsheet from dropping its leading zeros.
     writer.writerow(["circuit", *(spreadsheet_safe(f"{outcome} count") for outcome in outcomes)])
-    writer.writerows(
-        [spreadsheet_safe(circuits.text(i)), *map(format_count, row)] for i, row in enumerate(counts)
-    )
+    writer.writerows([spreadsheet_safe(circuits.text(i)), *map(format_count, row)] for i, row in enumerate(counts))
     return buffer.getvalue()

@@ -47,9 +47,7 @@ def read_target(source: str | os.PathLike[str], data: Dataset | None = None) -> 
     else:
         content = read_mapping(path)
         is_spec = "gate_names" in content
-        target = (
-            _from_processor_spec(path, content, data) if is_spec else target_from_mapping(path, content, data)
-        )
+        target = _from_processor_spec(path, content, data) if is_spec else target_from_mapping(path, content, data)
     with located(source):
         return target if data is None else target.select(data.labels, data.outcomes)
 
@@ -107,9 +105,7 @@ def _from_processor_spec(path: Path, spec: dict[str, Any], data: Dataset | None)
     custom, text = {}, read_text(path)
     unitaries = spec.get("nonstd_gate_unitaries", {})
     if data is None or not isinstance(unitaries, dict):
-        raise InputError(
-            f"{path}: a processor spec needs data to go with it, and a table of nonstd_gate_unitaries"
-        )
+        raise InputError(f"{path}: a processor spec needs data to go with it, and a table of nonstd_gate_unitaries")
     for name, rows in unitaries.items():
         if isinstance(rows, list):  # pyGSTi stores an idle as its number of qubits
             with located(_place(path, text, name)):
@@ -122,9 +118,7 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
     text = read_text(path)
     gates = content.get("gates")
     if unknown := [key for key in content if key not in _KEYS]:
-        raise InputError(
-            f"{_place(path, text, unknown[0])}: unknown key {excerpt(unknown[0])}; use {', '.join(_KEYS)}"
-        )
+        raise InputError(f"{_place(path, text, unknown[0])}: unknown key {excerpt(unknown[0])}; use {', '.join(_KEYS)}")
     if not isinstance(gates, dict) or not gates:
         raise InputError(f"{path}, line 1: expected a table 'gates' of names and unitaries")
     matrices, aliases = {}, {}
@@ -135,9 +129,7 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
             if isinstance(value, str) and value not in UNITARIES:
                 aliases[canonical(label)] = value
             else:
-                matrices[canonical(label)] = (
-                    UNITARIES[value] if isinstance(value, str) else _unitary(label, value)
-                )
+                matrices[canonical(label)] = UNITARIES[value] if isinstance(value, str) else _unitary(label, value)
 
     labels = list(gates) if data is None else list(data.labels)
     outcomes = content.get("outcomes")
@@ -162,9 +154,7 @@ def target_from_mapping(path: Path, content: dict[str, Any], data: Dataset | Non
 def _dimension(qubits: Any, matrices: dict[str, np.ndarray], labels: list[str], data: Dataset | None) -> int:
     if qubits is not None:
         if qubits not in range(1, MAX_TARGET_QUBITS + 1):
-            raise InputError(
-                f"qubits: expected a number from 1 to {MAX_TARGET_QUBITS}, got {excerpt(qubits)}"
-            )
+            raise InputError(f"qubits: expected a number from 1 to {MAX_TARGET_QUBITS}, got {excerpt(qubits)}")
         return 2 ** int(qubits)
     if data is not None:
         return len(data.outcomes)
@@ -194,9 +184,7 @@ def _resolve(
         raise InputError(f"gate {excerpt(label)} needs a unitary of dimension {dim}")
     if matrix is not None and not gates:
         raise InputError(f"gate {excerpt(label)} has dimension {len(matrix)}, but the device has {dim}")
-    qubits = register(
-        [*labels, *aliases.values()], dim.bit_length() - 1, data.circuits.lines if data else None
-    )
+    qubits = register([*labels, *aliases.values()], dim.bit_length() - 1, data.circuits.lines if data else None)
     return layer_unitary(spelled, qubits, matrices if matrix is None else {**matrices, name: matrix})
 
 

@@ -22,9 +22,7 @@ _BINARY = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet; export it as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
 }
-_PICKLE = re.compile(
-    rb"\x80[\x02-\x05]|\([dl]p0\n|c(?:copy_reg|__builtin__|posix|os|pygsti[\w.]*)\n|[}\]]q\x00"
-)
+_PICKLE = re.compile(rb"\x80[\x02-\x05]|\([dl]p0\n|c(?:copy_reg|__builtin__|posix|os|pygsti[\w.]*)\n|[}\]]q\x00")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -34,10 +32,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """
     try:
         with path.open("rb") as file:
-            if (
-                path.stat().st_size > MAX_FILE_BYTES
-                or len(raw := file.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES
-            ):
+            if path.stat().st_size > MAX_FILE_BYTES or len(raw := file.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
                 raise InputError(f"{path}: the file is larger than {MAX_FILE_BYTES >> 20} MB")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None

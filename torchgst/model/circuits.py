@@ -41,9 +41,7 @@ class Circuits:
         vars(self).update(vars(Circuits.from_codes(codes, parser.labels, parser.lines).relabel(labels)))
 
     @classmethod
-    def from_codes(
-        cls, codes: list[str], labels: Sequence[str], lines: tuple[str, ...] | None = None
-    ) -> Circuits:
+    def from_codes(cls, codes: list[str], labels: Sequence[str], lines: tuple[str, ...] | None = None) -> Circuits:
         """Wrap strings whose code points index `labels`."""
         circuits = cls.__new__(cls)
         circuits.codes, circuits.labels, circuits.lines, circuits._plans = codes, tuple(labels), lines, {}
@@ -112,9 +110,7 @@ def as_circuits(circuits: Circuits | CircuitsLike, labels: Sequence[str]) -> Cir
     return circuits.relabel(labels) if isinstance(circuits, Circuits) else Circuits(circuits, labels)
 
 
-def random_circuits(
-    labels: Sequence[str], count: int, lengths: int | Iterable[int], *, seed: int = 0
-) -> Circuits:
+def random_circuits(labels: Sequence[str], count: int, lengths: int | Iterable[int], *, seed: int = 0) -> Circuits:
     """Draw `count` distinct circuits, spread evenly over `lengths` as far as short ones exist."""
     allowed = sorted({lengths} if isinstance(lengths, int) else set(lengths))
     if not allowed or allowed[0] < 0 or count < 1:

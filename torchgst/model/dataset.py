@@ -49,9 +49,7 @@ class Dataset:
     `data[i]` is the pair (circuit string, counts), so a `DataLoader` needs no collate function.
     """
 
-    def __init__(
-        self, circuits: Circuits | CircuitsLike, counts: Any, outcomes: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, circuits: Circuits | CircuitsLike, counts: Any, outcomes: Sequence[str] | None = None) -> None:
         circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
         counts = np.array(counts.tolist() if isinstance(counts, torch.Tensor) else counts, dtype=np.float64)
         if counts.ndim != 2 or len(counts) != len(circuits) or counts.shape[1] < 2:
@@ -61,9 +59,7 @@ class Dataset:
             raise InputError(f"outcomes: expected {counts.shape[1]} distinct labels, got {self.outcomes}")
         invalid = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)).all(1))
         if len(invalid):
-            raise InputError(
-                f"circuit {excerpt(circuits.text(invalid[0]))} has a negative or non-finite count"
-            )
+            raise InputError(f"circuit {excerpt(circuits.text(invalid[0]))} has a negative or non-finite count")
         measured = np.flatnonzero(counts.sum(1) > 0)
         if not len(measured):
             raise InputError("there are no counts")
@@ -75,9 +71,7 @@ class Dataset:
         self.counts = torch.from_numpy(pooled)
 
     @classmethod
-    def from_dict(
-        cls, counts: Mapping[Any, Mapping[str, float]], outcomes: Sequence[str] | None = None
-    ) -> Dataset:
+    def from_dict(cls, counts: Mapping[Any, Mapping[str, float]], outcomes: Sequence[str] | None = None) -> Dataset:
         """From `{circuit: {outcome: count}}`. An omitted outcome has count zero."""
         seen = {str(outcome) for row in counts.values() for outcome in row}
         outcomes = complete_outcomes(seen) if outcomes is None else outcomes

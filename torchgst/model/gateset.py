@@ -101,9 +101,7 @@ class GateSet(nn.Module):
             dim = round(len(choi) ** 0.5)
             if dim**2 != len(choi):
                 raise InputError(f"gate {excerpt(label)}: expected shape (d², d²), got {tuple(choi.shape)}")
-            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(
-                -1, (dim, dim)
-            )
+            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(-1, (dim, dim))
         return cls.from_kraus(kraus, **spam)
 
     @classmethod

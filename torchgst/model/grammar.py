@@ -133,9 +133,7 @@ class CircuitParser:
                 groups[-1][1].append("".join(items) if token == ")" else self._in_parallel(items))
             elif token[0] == "^" and len(token) > 1:
                 if not items or (previous[0] == "^" and not self.chained_exponents):
-                    raise InputError(
-                        f"the exponent {excerpt(token)} follows no gate or group in {excerpt(text)}"
-                    )
+                    raise InputError(f"the exponent {excerpt(token)} follows no gate or group in {excerpt(text)}")
                 # Checked before the string is built, so a huge exponent costs no memory.
                 exponent = int(token[1:]) if len(token) < 20 else 10**18
                 length += len(items[-1]) * (exponent - 1)

@@ -47,9 +47,7 @@ def apply_channel(model: GateSet, kraus: Any, gates: Iterable[str] | None = None
     return _rebuilt(model, channels.ptm_to_choi(torch.where(chosen[:, None, None], noise @ ptm, ptm)))
 
 
-def depolarize(
-    model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0
-) -> GateSet:
+def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> GateSet:
     """Apply ρ ↦ (1 − p)ρ + p·1/d after each gate, to the state, and before the measurement."""
     if not all(0 <= strength <= 1 for strength in (gates, state, measurement)):
         raise InputError("a depolarising strength must lie between 0 and 1")
@@ -74,9 +72,7 @@ def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     return apply_channel(model, reduce(np.kron, [single] * (model.dim.bit_length() - 1)))
 
 
-def rotate_randomly(
-    model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None
-) -> GateSet:
+def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
     if not abs(gamma) < 1e6:
         raise InputError(f"gamma: expected a finite strength, got {gamma}")

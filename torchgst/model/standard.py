@@ -88,9 +88,7 @@ def local_unitary(
 ) -> tuple[np.ndarray, list[int]] | None:
     """One gate's matrix and the positions of the qubits that it acts on, or None if its name is unknown."""
     if stray := set(gate.targets) - set(qubits):
-        raise InputError(
-            f"gate {gate.name} acts on qubit {min(stray)}, but the qubits are {', '.join(qubits)}"
-        )
+        raise InputError(f"gate {gate.name} acts on qubit {min(stray)}, but the qubits are {', '.join(qubits)}")
     positions = [qubits.index(target) for target in gate.targets] or list(range(len(qubits)))
     if gate.arguments:
         unitary = _with_arguments(gate)
@@ -157,9 +155,7 @@ def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = Non
         )
     n_qubits = len(basis).bit_length() - 1
     if n_qubits > MAX_TARGET_QUBITS:
-        raise InputError(
-            f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix"
-        )
+        raise InputError(f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix")
     qubits = register(data.labels, n_qubits, data.circuits.lines)
     unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in data.labels}
     return GateSet.from_unitaries(unitaries, outcomes=basis).select(data.labels, data.outcomes)

@@ -27,9 +27,7 @@ class Canvas:
         self.image = Image.new("RGB", (round(width * SCALE), round(height * SCALE)), "white")
         self.draw = ImageDraw.Draw(self.image)
 
-    def text(
-        self, x: float, y: float, text: str, anchor: str = "mm", size: int = 12, colour: str = INK
-    ) -> None:
+    def text(self, x: float, y: float, text: str, anchor: str = "mm", size: int = 12, colour: str = INK) -> None:
         text = text if len(text) <= 44 else text[:41] + "..."
         self.draw.text((x * SCALE, y * SCALE), text.replace("\n", " "), colour, _font(size), anchor)
 

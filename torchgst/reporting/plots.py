@@ -34,19 +34,13 @@ def draw_plots(summary: dict[str, Any], model: GateSet, target: GateSet | None) 
         "misfit": _misfit(summary),
         "convergence": _convergence(summary),
     }
-    return {
-        name: Plot(c.png(), c.image.width // SCALE, c.image.height // SCALE)
-        for name, c in canvases.items()
-        if c
-    }
+    return {name: Plot(c.png(), c.image.width // SCALE, c.image.height // SCALE) for name, c in canvases.items() if c}
 
 
 def _error_maps(summary: dict[str, Any], model: GateSet, target: GateSet | None) -> Canvas:
     ideal = channels.unitary_to_ptm((target or model).unitaries().detach().cpu())
     errors = (model.ptm().detach().cpu() @ ideal.mT).numpy() - np.eye(model.dim**2)
-    worst = sorted(model.labels, key=lambda label: -summary["gates"][label]["diamond_distance"])[
-        :_MOST_PANELS
-    ]
+    worst = sorted(model.labels, key=lambda label: -summary["gates"][label]["diamond_distance"])[:_MOST_PANELS]
     names = channels.basis_names(model.dim)
     return heat_maps(
         {label: error for label, error in zip(model.labels, errors, strict=True) if label in worst},
@@ -96,8 +90,6 @@ def _convergence(summary: dict[str, Any]) -> Canvas | None:
     stages: dict[str, list[tuple[int, float]]] = {}
     for index, step in enumerate(summary["history"]):
         if step["deviance"] is not None:
-            stages.setdefault(step["stage"], []).append(
-                (index, max(abs(step["deviance"] - summary["deviance"]), 1e-3))
-            )
+            stages.setdefault(step["stage"], []).append((index, max(abs(step["deviance"] - summary["deviance"]), 1e-3)))
     series = [Series(stage, *zip(*points, strict=True)) for stage, points in stages.items()]
     return line_chart(series, "step", "distance from the final deviance", log_y=True) if series else None

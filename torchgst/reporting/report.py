@@ -91,9 +91,7 @@ def _circuit_rows(summary: dict[str, Any]) -> Table:
         )
         text = worst["circuit"] if len(worst["circuit"]) <= 200 else worst["circuit"][:200] + "..."
         chance = "-" if worst["p_value"] is None else f"{worst['p_value']:.2g}"
-        rows.append(
-            [text, f"{worst['deviance']:.1f}", chance, outcome, f"{observed:.3f}", f"{predicted:.3f}"]
-        )
+        rows.append([text, f"{worst['deviance']:.1f}", chance, outcome, f"{observed:.3f}", f"{predicted:.3f}"])
     return rows
 
 
@@ -101,11 +99,7 @@ def _error_bar_note(bars: dict[str, Any]) -> str:
     if bars["method"] == "bootstrap":
         kind = "parametric" if bars["parametric"] else "non-parametric"
         return f"Error bars come from {bars['resamples']} {kind} bootstrap resamples, of which {bars['failed']} failed."
-    return (
-        "Error bars come from the Hessian of the likelihood."
-        if bars["method"]
-        else "There are no error bars."
-    )
+    return "Error bars come from the Hessian of the likelihood." if bars["method"] else "There are no error bars."
 
 
 def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:

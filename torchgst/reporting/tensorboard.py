@@ -47,9 +47,7 @@ class TensorBoardLog:
         self.pending: list[tuple[int, Factors]] = []
         self.flushed = time.monotonic()
         self.step = first_step
-        plain = {
-            name: value if isinstance(value, int | float) else str(value) for name, value in options.items()
-        }
+        plain = {name: value if isinstance(value, int | float) else str(value) for name, value in options.items()}
         *self.opening, self.closing = hparams(plain, {f"result/{name}": 0 for name in _RESULTS})
         for summary in self.opening:
             self._add(summary)
@@ -71,9 +69,7 @@ class TensorBoardLog:
         pending, self.pending = self.pending, []
         for _, steps in itertools.groupby(pending, lambda item: item[1].ranks):
             indices, estimates = zip(*steps, strict=True)
-            for index, row in zip(
-                indices, self._infidelities(Factors.stack(estimates)).tolist(), strict=True
-            ):
+            for index, row in zip(indices, self._infidelities(Factors.stack(estimates)).tolist(), strict=True):
                 for label, infidelity in zip(self.labels, row, strict=True):
                     self.writer.add_scalar(f"average_infidelity/{label}", infidelity, index)
         self.writer.flush()
@@ -99,18 +95,14 @@ class TensorBoardLog:
             if summary[name] is not None:
                 self.writer.add_scalar(f"result/{name}", summary[name], self.step)
         notes = [["verdict"], *([line] for line in (summary["verdict_text"], *summary["warnings"]))]
-        self.writer.add_text(
-            "report/gates", f"{html_table(notes)}\n\n{html_table(gate_rows(summary))}", self.step
-        )
+        self.writer.add_text("report/gates", f"{html_table(notes)}\n\n{html_table(gate_rows(summary))}", self.step)
         self.writer.add_text(
             "report/findings",
             html_table([["largest errors"], *([f["text"]] for f in summary["findings"][:12])]),
             self.step,
         )
         for name, plot in plots.items():
-            image = Summary.Image(
-                height=plot.height, width=plot.width, colorspace=3, encoded_image_string=plot.png
-            )
+            image = Summary.Image(height=plot.height, width=plot.width, colorspace=3, encoded_image_string=plot.png)
             self._add(Summary(value=[Summary.Value(tag=f"report/{name}", image=image)]))
         self._add(self.closing)
 

@@ -48,9 +48,7 @@ def calibration_target(n_qubits: int = 2, y_gate: str = "HS") -> GateSet:
     return GateSet.from_unitaries(layers)
 
 
-def calibration_circuits(
-    n_qubits: int, n_circuits: int = 400, *, y_gate: str = "HS", seed: int = 0
-) -> list[Circuits]:
+def calibration_circuits(n_qubits: int, n_circuits: int = 400, *, y_gate: str = "HS", seed: int = 0) -> list[Circuits]:
     """Circuits of length 6 to 9 for each pair, and for the last qubit if the number is odd.
 
     All pairs get the same circuits, so that they can run at once and be fitted as one batch.
@@ -107,9 +105,7 @@ def calibrate(data: Sequence[Dataset], *, rank: int = 2, seed: int = 0, device: 
             if unused := [label for i, label in enumerate(target.labels) if chr(i) not in "".join(codes)]:
                 raise InputError(f"no circuit uses the gate {unused[0]}")
         order = sorted(range(len(codes)), key=codes.__getitem__)
-        counts = block.counts.numpy()[order][
-            :, [block.outcomes.index(outcome) for outcome in target.outcomes]
-        ]
+        counts = block.counts.numpy()[order][:, [block.outcomes.index(outcome) for outcome in target.outcomes]]
         batches.setdefault((target.dim, tuple(codes[i] for i in order)), {})[index] = torch.from_numpy(counts)
 
     fitted: dict[int, tuple[GateSet, float]] = {}
@@ -127,10 +123,6 @@ def calibrate(data: Sequence[Dataset], *, rank: int = 2, seed: int = 0, device: 
         for position, index in enumerate(members):
             fitted[index] = target.with_factors(factors.take(position)), float(outcome.deviance[position])
             if not bool(outcome.converged[position]) or fitted[index][1] > 2 * len(shared) * (dim - 1):
-                message = (
-                    f"block {index} is fitted poorly (deviance {fitted[index][1]:.0f}); try a higher rank"
-                )
+                message = f"block {index} is fitted poorly (deviance {fitted[index][1]:.0f}); try a higher rank"
                 warnings.warn(message, InputWarning, stacklevel=3)
-    return Calibration(
-        [fitted[i][0] for i in range(len(data))], tuple(fitted[i][1] for i in range(len(data)))
-    )
+    return Calibration([fitted[i][0] for i in range(len(data))], tuple(fitted[i][1] for i in range(len(data))))

@@ -16,8 +16,8 @@ from torch import Tensor
 from ..errors import InputError, located
 from ..fitting.options import whole_number
 from ..fitting.resources import resolve_device
-from .calibration import Calibration, calibration_target
-from .frames import dual_table
+from .calibration import Calibration
+from .frames import dual_table, noiseless_table
 from .observables import Observable, Term, parse_observable
 
 _MERGED_BLOCKS = 2  # terms on this many blocks share one look-up table
@@ -47,9 +47,7 @@ class Records:
 def _small_integers(name: str, values: Any, highest: int) -> np.ndarray:
     array = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
     if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name}: expected numbers of shape (shots, qubits), got {array.dtype} {array.shape}"
-        )
+        raise InputError(f"{name}: expected numbers of shape (shots, qubits), got {array.dtype} {array.shape}")
     if not 0 <= array.min() <= array.max() <= highest or (array.dtype.kind == "f" and (array % 1).any()):
         shot = int((~np.isin(array, range(highest + 1))).any(1).argmax())
         raise InputError(f"{name}: shot {shot} holds a value that is not a whole number from 0 to {highest}")
@@ -71,9 +69,7 @@ class ShadowResult:
 
     def __repr__(self) -> str:
         rows = {"plain": self.plain, "mitigated": self.mitigated}
-        return "\n".join(
-            f"{name:<10} {x.value:.6g} ± {x.standard_error:.2g}" for name, x in rows.items() if x
-        )
+        return "\n".join(f"{name:<10} {x.value:.6g} ± {x.standard_error:.2g}" for name, x in rows.items() if x)
 
 
 def estimate(
@@ -96,9 +92,7 @@ def estimate(
     """
     n_shots, n_qubits = records.bits.shape
     if calibration and calibration.n_qubits != n_qubits:
-        raise InputError(
-            f"the calibration covers {calibration.n_qubits} qubits, but the records have {n_qubits}"
-        )
+        raise InputError(f"the calibration covers {calibration.n_qubits} qubits, but the records have {n_qubits}")
     if calibration and y_gate not in (None, calibration.y_gate):
         raise InputError(f"the calibration is for the gate {calibration.y_gate}, not {y_gate}")
     if readout and not calibration:
@@ -108,8 +102,7 @@ def estimate(
     y_gate = calibration.y_gate if calibration else y_gate or "HS"
     terms, where = parse_observable(observable, n_qubits), resolve_device(str(device))
     sizes = [block.dim.bit_length() - 1 for block in calibration.blocks] if calibration else [1] * n_qubits
-    ideal = {size: dual_table(calibration_target(size, y_gate)) for size in set(sizes)}
-    tables = [ideal[size][None].to(where) for size in sizes]
+    tables = [noiseless_table(size, y_gate)[None].to(where) for size in sizes]
     for index, block in enumerate(calibration.blocks if calibration else ()):
         with located(f"block {index}"):
             tables[index] = torch.cat([tables[index], dual_table(block, readout=readout)[None].to(where)])
@@ -120,9 +113,7 @@ def estimate(
 
 def _block_events(records: Records, sizes: Sequence[int], y_gate: str, device: torch.device) -> list[Tensor]:
     """Each block's (setting, outcome) as one byte per shot."""
-    settings, bits = (
-        torch.from_numpy(np.array(x.T, order="C")).to(device) for x in (records.settings, records.bits)
-    )
+    settings, bits = (torch.from_numpy(np.array(x.T, order="C")).to(device) for x in (records.settings, records.bits))
     if records.eigenvalues and y_gate == "HS":
         bits ^= settings == 1
     return [
@@ -131,9 +122,7 @@ def _block_events(records: Records, sizes: Sequence[int], y_gate: str, device: t
     ]
 
 
-def _single_shots(
-    events: list[Tensor], tables: list[Tensor], sizes: Sequence[int], terms: list[Term]
-) -> Tensor:
+def _single_shots(events: list[Tensor], tables: list[Tensor], sizes: Sequence[int], terms: list[Term]) -> Tensor:
     """The single-shot estimates (frames, shots). Where a term is the identity, its factor is exactly 1."""
     places = [(block, 4 ** (size - 1 - offset)) for block, size in enumerate(sizes) for offset in range(size)]
     total = tables[0].new_zeros(len(tables[0]), len(events[0]))
@@ -146,13 +135,9 @@ def _single_shots(
         if not factors:
             total += coefficient
         elif len(factors) <= _MERGED_BLOCKS:
-            merged[tuple(rows)] += coefficient * reduce(
-                lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors
-            )
+            merged[tuple(rows)] += coefficient * reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
         else:
-            values = (
-                _look_up(factor, events[block].int()) for block, factor in zip(rows, factors, strict=True)
-            )
+            values = (_look_up(factor, events[block].int()) for block, factor in zip(rows, factors, strict=True))
             total.add_(reduce(Tensor.mul_, values), alpha=coefficient)
     for blocks, table in merged.items():
         index = events[blocks[0]].int()

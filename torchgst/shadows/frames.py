@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..model.factors import Transfer
 from ..model.gateset import GateSet
 from .calibration import calibration_target, y_gate_of
 
 _SMALLEST_SINGULAR_VALUE = 0.02  # relative to the noiseless frame's
 
 
+@cache
+def _ideal_of(n_qubits: int, y_gate: str) -> Transfer:
+    return calibration_target(n_qubits, y_gate).double_factors().pauli()
+
+
+def _ideal(block: GateSet) -> Transfer:
+    return _ideal_of(block.dim.bit_length() - 1, y_gate_of(block.labels))
+
+
 def measured_effects(block: GateSet, *, readout: bool) -> Tensor:
     """Π♮ for each (setting, outcome), as Pauli vectors (3ⁿ·2ⁿ, 4ⁿ). They sum to the identity."""
     gates, effects, state = block.double_factors().pauli()
-    _, ideal_effects, ideal_state = (
-        calibration_target(block.dim.bit_length() - 1).double_factors().pauli().map(lambda x: x.to(state))
-    )
+    _, ideal_effects, ideal_state = _ideal(block).map(lambda x: x.to(state))
     if readout:
         # Tomography sees only the product of the state's and the readout's contrast: the readout gets it all.
         scale = torch.cat(
@@ -33,8 +42,8 @@ def measured_effects(block: GateSet, *, readout: bool) -> Tensor:
 
 
 def _ideal_effects(block: GateSet) -> Tensor:
-    target = calibration_target(block.dim.bit_length() - 1, y_gate_of(block.labels))
-    return measured_effects(target, readout=False).to(block.gate_isometries.device)
+    gates, effects, _ = _ideal(block)
+    return (effects @ gates).flatten(0, 1).to(block.gate_isometries.device) / len(gates)
 
 
 def frame_operator(block: GateSet, *, readout: bool = False) -> Tensor:
@@ -56,3 +65,8 @@ def dual_table(block: GateSet, *, readout: bool = False) -> Tensor:
             "do not measure all three bases, so their noise cannot be removed"
         )
     return math.sqrt(block.dim) * torch.linalg.solve(frame, ideal.mT)
+
+
+@cache
+def noiseless_table(n_qubits: int, y_gate: str) -> Tensor:
+    return dual_table(calibration_target(n_qubits, y_gate))

@@ -56,8 +56,7 @@ def train(
         if (Path(out) / "run.json").exists() or ((Path(out) / OVERVIEW).exists() and not resume):
             raise InputError(f"{out} already holds a run; choose another --out, or continue it with --resume")
         runs = [
-            Run(path, Path(out) / name, options, resume=resume)
-            for path, name in zip(paths, _names(paths), strict=True)
+            Run(path, Path(out) / name, options, resume=resume) for path, name in zip(paths, _names(paths), strict=True)
         ]
     else:
         runs = [Run(paths[0] if paths else None, Path(out), options, resume=resume)]
@@ -78,8 +77,7 @@ def train(
     if len(runs) > 1:
         buffer = io.StringIO()
         csv.writer(buffer, lineterminator="\n").writerows(
-            [spreadsheet_safe(row[0]), *row[1:-1], spreadsheet_safe(row[-1])]
-            for row in overview_rows(summaries)
+            [spreadsheet_safe(row[0]), *row[1:-1], spreadsheet_safe(row[-1])] for row in overview_rows(summaries)
         )
         write_file(Path(out) / OVERVIEW, buffer.getvalue())
     return summaries
@@ -87,10 +85,7 @@ def train(
 
 def _names(paths: list[Path]) -> list[str]:
     """The shortest endings of the paths that tell them apart."""
-    parts = [
-        [*path.resolve().parent.parts[1:], path.resolve().name if path.is_dir() else path.stem]
-        for path in paths
-    ]
+    parts = [[*path.resolve().parent.parts[1:], path.resolve().name if path.is_dir() else path.stem] for path in paths]
     for depth in range(1, max(map(len, parts)) + 1):
         names = ["-".join(part[-depth:]) for part in parts]
         if len(set(names)) == len(names):
@@ -130,9 +125,7 @@ def _share_runs(runs: list[Run], group: Group, device: torch.device, quiet: bool
             wave[group.rank].compute()
             packed = pack_arrays(progress_arrays(wave[group.rank].progress))
         sizes = group.gather(torch.tensor([len(packed)], device=device)).tolist()
-        messages = group.gather(torch.from_numpy(np.frombuffer(packed, np.uint8).copy()).to(device)).split(
-            sizes
-        )
+        messages = group.gather(torch.from_numpy(np.frombuffer(packed, np.uint8).copy()).to(device)).split(sizes)
         for run, message in zip(wave[1:], messages[1:], strict=False) if group.rank == 0 else ():
             logged, run.progress = len(run.progress.history), _unpacked(message)
             run.execute(quiet=True, logged=logged)

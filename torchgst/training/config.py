@@ -55,9 +55,7 @@ class RunConfig:
         }
         for name, kind in kinds.items():
             if not isinstance(getattr(config, name), kind):
-                raise InputError(
-                    f"{name}: expected {getattr(kind, '__name__', kind)}, got {getattr(config, name)!r}"
-                )
+                raise InputError(f"{name}: expected {getattr(kind, '__name__', kind)}, got {getattr(config, name)!r}")
         check_analysis_options(config.bootstrap, config.gauge_weights)
         return config
 
@@ -68,9 +66,7 @@ class RunConfig:
 
 
 def with_absolute_paths(options: dict[str, Any], base: Path) -> dict[str, Any]:
-    paths = {
-        name: options.get(name) for name, keywords in _KEYWORDS.items() if options.get(name) not in keywords
-    }
+    paths = {name: options.get(name) for name, keywords in _KEYWORDS.items() if options.get(name) not in keywords}
     return options | {
         name: str((base / path).resolve()) for name, path in paths.items() if isinstance(path, str | Path)
     }
@@ -78,9 +74,7 @@ def with_absolute_paths(options: dict[str, Any], base: Path) -> dict[str, Any]:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The options in a TOML or JSON file. Paths in it are relative to the file."""
-    options = {
-        key.replace("-", "_"): value for key, value in read_mapping(path).items() if key != "format_version"
-    }
+    options = {key.replace("-", "_"): value for key, value in read_mapping(path).items() if key != "format_version"}
     with located(path):
         RunConfig.from_flat(options)
     return with_absolute_paths(options, path.parent)
@@ -90,7 +84,5 @@ def resumed_config(stored: dict[str, Any], given: dict[str, Any]) -> RunConfig:
     before, config = RunConfig.from_flat(stored).flat(), RunConfig.from_flat(stored | given)
     for name, value in config.flat().items():
         if value != before[name] and name not in _ADJUSTABLE:
-            raise InputError(
-                f"the run was started with {name} = {before[name]}, so it cannot resume with {value}"
-            )
+            raise InputError(f"the run was started with {name} = {before[name]}, so it cannot resume with {value}")
     return config

@@ -32,9 +32,7 @@ def faulty_device(readout: tuple[float, float] = READOUT) -> GateSet:
     return noise.misread(noise.apply_channel(device, dephasing, ["[]"]), *readout)
 
 
-def faults_found(
-    summary: dict, readout: tuple[float, float] = READOUT
-) -> list[tuple[str, float, float, float]]:
+def faults_found(summary: dict, readout: tuple[float, float] = READOUT) -> list[tuple[str, float, float, float]]:
     """Each fault's name, true value, estimate and standard error."""
     rows = []
     for label, angle in ("Gxpi2:0", OVER_ROTATION), ("Gypi2:1", UNDER_ROTATION):
@@ -75,8 +73,6 @@ def demo(out: Path | None, seed: int) -> str:
     circuits = random_circuits(device.labels, 800, range(15), seed=seed)
     write_dataset(noise.simulate(device, circuits, 2000, seed=seed), out / "simulated.txt")
     summary = train(out / "simulated.txt", out, seed=seed)[str(out)]
-    rows = [
-        [name, f"{true:g}", plus_minus(value, error)] for name, true, value, error in faults_found(summary)
-    ]
+    rows = [[name, f"{true:g}", plus_minus(value, error)] for name, true, value, error in faults_found(summary)]
     table = aligned([["fault", "true", "recovered"], *rows])
     return f"{headline(summary)}\n{summary['verdict_text']}\n\n{table}\n\nThe full report is {out / 'report.html'}"

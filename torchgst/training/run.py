@@ -39,9 +39,7 @@ class Run:
         if data_path is None and stored is None:
             raise InputError(f"{out} holds no run to resume, so the data must be given")
         self.data_path = data_path or Path(stored["data"] if stored else "")
-        self.config = config = (
-            resumed_config(stored["options"], options) if stored else RunConfig.from_flat(options)
-        )
+        self.config = config = resumed_config(stored["options"], options) if stored else RunConfig.from_flat(options)
         data = read_dataset(
             self.data_path, dataset=config.dataset, bit_order=config.bit_order, encoding=config.encoding
         )
@@ -90,9 +88,7 @@ class Run:
         result = self.fit.run(callbacks, self.progress, group)
         session = Session(config.fit, callbacks, self.progress, group)
         analysis = analyze_in(session, result, config.bootstrap, config.parametric, config.gauge_weights)
-        return replace(
-            analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()}
-        )
+        return replace(analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()})
 
     def execute(self, group: Group = ALONE, *, quiet: bool = False, logged: int | None = None) -> Analysis:
         """Compute with checkpoints and logs, and write the results. `logged` steps are in TensorBoard already."""
@@ -139,9 +135,7 @@ class Run:
             log.flush()
             save_checkpoint(self.out, self.progress)
             save_estimate(analysis.model, self.out / ESTIMATE, overwrite=True)
-            plots = (
-                draw_plots(analysis.summary, analysis.model, analysis.reference) if self.config.report else {}
-            )
+            plots = draw_plots(analysis.summary, analysis.model, analysis.reference) if self.config.report else {}
             if self.config.report:
                 write_file(self.out / REPORT, render(analysis.summary, plots))
             write_json(self.out / SUMMARY, analysis.summary)
