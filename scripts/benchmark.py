@@ -9,36 +9,15 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-SUITES = (
-    "target",
-    "random",
-    "success",
-    "commands",
-    "growth",
-    "rate",
-    "batches",
-    "processes",
-    "coverage",
-    "design",
-)
+SUITES = ("target", "random", "success", "commands", "growth", "rate", "batches", "processes", "coverage", "design")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add(
-        "data",
-        nargs="*",
-        metavar="DATA",
-        help="race on these files or directories, in place of the built-in cases",
-    )
+    add("data", nargs="*", metavar="DATA", help="race on these files or directories, in place of the built-in cases")
     add("--suite", nargs="+", choices=SUITES, default=["target"], help="default: target")
-    add(
-        "--reference",
-        type=Path,
-        metavar="DIR",
-        help="take the built-in cases from files here, not from simulations",
-    )
+    add("--reference", type=Path, metavar="DIR", help="take the built-in cases from files here, not from simulations")
     add("--rank", type=int, default=4, help="for DATA")
     add(
         "--peer",
@@ -64,12 +43,7 @@ def main() -> None:
         ] or cases
         cases = [case._replace(peer=None) if options.peer == "none" else case for case in cases]
         return race.run(
-            cases,
-            reference=options.reference,
-            out=out,
-            device=device,
-            patience=options.patience,
-            seeds=seeds or 3,
+            cases, reference=options.reference, out=out, device=device, patience=options.patience, seeds=seeds or 3
         )
 
     suites: dict[str, Callable[[], Iterable[tables.Row]]] = {

@@ -10,17 +10,7 @@ import argparse
 import sys
 from pathlib import Path
 
-STUDIES = (
-    "models",
-    "shots",
-    "transition",
-    "haar",
-    "diamond",
-    "restarts",
-    "likelihood",
-    "runtime",
-    "heisenberg",
-)
+STUDIES = ("models", "shots", "transition", "haar", "diamond", "restarts", "likelihood", "runtime", "heisenberg")
 
 
 def main() -> None:

@@ -178,5 +178,9 @@ def test_compare_marks_only_what_changed(tmp_path, cli):
 
 
 def test_help_does_not_import_torch():
-    script = "import sys, torchgst.cli\ntry: torchgst.cli.main(['fit', '--help'])\nfinally: assert 'torch' not in sys.modules"
+    script = """
+import sys, torchgst.cli
+try: torchgst.cli.main(["fit", "--help"])
+finally: assert "torch" not in sys.modules
+"""
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

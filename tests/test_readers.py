@@ -17,7 +17,8 @@ DIALECTS = {
     "frequency": ("## Columns = 1 frequency, count total\n{} 0.1 10\nGxGx 1 10\nGxGy 0.6 10\n", ONE),
     "sparse": ("{} 1:1 0:9\nGxGx 1:10\nGy BAD\nGxGy 0:4 1:6\n", ONE),
     "stamps": (
-        "## Outcomes = 0, 1\n{}\ntimes: 0 1\noutcomes: 0 1\nrepetitions: 9 1\n\nGxGx\ntimes: 0\noutcomes: 1\nrepetitions: 10\n\n"
+        "## Outcomes = 0, 1\n{}\ntimes: 0 1\noutcomes: 0 1\nrepetitions: 9 1\n\n"
+        "GxGx\ntimes: 0\noutcomes: 1\nrepetitions: 10\n\n"
         "GxGy\ntimes: 0 1 2 3 4 5 6 7 8 9\noutcomes: 0 0 0 0 1 1 1 1 1 1\naux: {'a': 1}",
         ONE,
     ),
@@ -69,7 +70,8 @@ def test_assumptions_are_announced(tmp_path):
 
 
 def test_options(tmp_path):
-    several = "## Columns = A 0 count, A 1 count, B 1 frequency, B count total\n{} 1 1 0.1 10\nGxGx 1 1 1 10\nGxGy 1 1 0.6 10\n"
+    several = "## Columns = A 0 count, A 1 count, B 1 frequency, B count total\n"
+    several += "{} 1 1 0.1 10\nGxGx 1 1 1 10\nGxGy 1 1 0.6 10\n"
     assert same(read(tmp_path, several, dataset="B"), ONE)
     assert same(read(tmp_path, WIDE.replace("01,10", "10,01"), bit_order="qiskit"), TWO)
     assert read(tmp_path, "circuit,0,1\nXé,1,2\n".encode("cp1252"), encoding="cp1252").labels == ("Xé",)

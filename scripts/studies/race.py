@@ -53,12 +53,7 @@ def locate(case: str, reference: Path | None, out: Path) -> Path | None:
 
 
 def time_solver(job: Row, limit: float | None, out: Path) -> Row:
-    command = [
-        sys.executable,
-        "-m",
-        "studies.solvers",
-        json.dumps({**job, "peers": str(out.resolve() / "peers")}),
-    ]
+    command = [sys.executable, "-m", "studies.solvers", json.dumps({**job, "peers": str(out.resolve() / "peers")})]
     with (
         (out / "solvers.log").open("a") as log,
         subprocess.Popen(
@@ -84,7 +79,7 @@ def run(
         if (path := locate(race.case, reference, out)) is None:
             continue
         job = {"path": str(path), "rank": race.rank, "init": race.init, "device": device}
-        ours = None
+        ours: float | None = None
         for solver in filter(None, ("torchgst", race.peer)):
             limit = ours and max(patience, 1.25 * race.goal * ours)
             count = seeds if race.init == "random" else 1

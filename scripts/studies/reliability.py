@@ -36,11 +36,12 @@ def search_success(device: str, seeds: int) -> Iterator[Row]:
             results.append(torchgst.fit(data, init="random", rank=rank, seed=seed, device=device))
             errors.append(torchgst.mean_variation_error(results[-1].model, truth))
         claimed = [result.status != "search_failed" for result in results]
+        solved = sum(ok and error < RECOVERED for ok, error in zip(claimed, errors, strict=True))
         yield {
             "case": case,
             "rank": rank,
-            "solved": f"{sum(ok and error < RECOVERED for ok, error in zip(claimed, errors, strict=True))} of {len(errors)}",
-            "wrongly claimed": sum(ok and error >= RECOVERED for ok, error in zip(claimed, errors, strict=True)),
+            "solved": f"{solved} of {len(errors)}",
+            "wrongly claimed": sum(claimed) - solved,
             "median s": statistics.median(result.seconds for result in results),
             "slowest s": max(result.seconds for result in results),
             "median MVE": statistics.median(errors),

@@ -93,8 +93,8 @@ def growth(out: Path, device: str) -> Iterator[Row]:
         torchgst.write_dataset(data, path := out / "growth.txt", overwrite=True)
         script = (
             "import sys, time, json, torchgst; times = []\n"
-            "torchgst.fit(torchgst.read_dataset(sys.argv[1]), memory=sys.argv[2], device=sys.argv[3], max_steps=4, tolerance=0,\n"
-            "    callbacks=[lambda step: times.append(time.perf_counter())])\n"
+            "torchgst.fit(torchgst.read_dataset(sys.argv[1]), memory=sys.argv[2], device=sys.argv[3],\n"
+            "    max_steps=4, tolerance=0, callbacks=[lambda step: times.append(time.perf_counter())])\n"
             "open(sys.argv[4], 'w').write(json.dumps((times[-1] - times[-4]) / 3))"
         )
         _, peak = _process("-c", script, path, memory, device, report := out / "growth.json")
@@ -118,11 +118,7 @@ def growth(out: Path, device: str) -> Iterator[Row]:
     with suppress(FileNotFoundError):  # no /proc
         while len(resident) < 500:
             torchgst.fit(data, tolerance=0, max_steps=500, device=device, seed=len(resident), callbacks=[watch])
-        yield {
-            "resident MB at step 50": resident[49],
-            "at step 250": resident[249],
-            "at step 500": resident[499],
-        }
+        yield {"resident MB at step 50": resident[49], "at step 250": resident[249], "at step 500": resident[499]}
 
     data, truth = simulate(RECIPES["4q-mixed"], 0)
     result = torchgst.fit(data, rank=1, device=device)

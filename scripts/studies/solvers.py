@@ -41,17 +41,7 @@ def solve_torchgst(data: Dataset, job: Job) -> Callable[[], GateSet]:
 def _import_iqm(directory: Path) -> tuple[Any, Any]:
     """The solver alone, without the hardware clients that its parent packages import."""
     if not (directory / "iqm").is_dir():
-        command = [
-            sys.executable,
-            "-m",
-            "pip",
-            "install",
-            "-q",
-            "--no-deps",
-            "--target",
-            str(directory),
-            IQM_RELEASE,
-        ]
+        command = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", str(directory), IQM_RELEASE]
         subprocess.run(command, check=True)
     package = "iqm.benchmarks.compressive_gst.mgst"
     parents = ["iqm", "iqm.benchmarks", "iqm.benchmarks.compressive_gst", package, f"{package}.reporting"]
@@ -76,14 +66,7 @@ def solve_iqm(data: Dataset, job: Job) -> Callable[[], GateSet]:
 
     def run(count: int, iterations: int) -> GateSet:
         np.random.seed(job["seed"])
-        sizes = (
-            len(data.labels),
-            dim**2,
-            job["rank"],
-            dim,
-            min(count, 30 * dim),
-            round(data.n_shots / len(data)),
-        )
+        sizes = (len(data.labels), dim**2, job["rank"], dim, min(count, 30 * dim), round(data.n_shots / len(data)))
         start = [helpers.perturbed_target_init(superoperators, job["rank"]), *spam] if job["init"] == "target" else None
         kraus, _, effects, rho, _ = algorithm.run_mGST(
             (np.ascontiguousarray(frequencies[:count].T), np.array(rows[:count]), longest, *sizes),
@@ -131,7 +114,7 @@ def main(job: Job) -> None:
     with contextlib.redirect_stdout(sys.stderr):
         run = solver(data, job)
     print("ready", flush=True)
-    times = []
+    times: list[float] = []
     with contextlib.redirect_stdout(sys.stderr):
         # Short fits are repeated, because one timing of a fraction of a second is mostly noise.
         while not times or (len(times) < 5 and sum(times) < 6 and job["init"] == "target"):

@@ -54,9 +54,7 @@ def models(ledger: Ledger, figure: Any) -> list[Row]:
 
     shots, circuits = ledger.choose([100, 10**4, 10**6], [10**4]), ledger.choose([18, 39, 58, 92], [39, 92])
     rows = medians(
-        ledger.sweep(trial, 3, model=_MODELS, shots=shots, circuits=circuits),
-        ("model", "shots", "circuits"),
-        "mve",
+        ledger.sweep(trial, 3, model=_MODELS, shots=shots, circuits=circuits), ("model", "shots", "circuits"), "mve"
     )
     for axes, ((name,), group) in zip(figure.subplots(1, 4, sharey=True), grouped(rows, "model").items(), strict=True):
         _lines(axes, group, "circuits", "mve", "shots", name)
@@ -76,7 +74,7 @@ def shots(ledger: Ledger, figure: Any) -> list[Row]:
     slopes = [
         {
             "strength": strength,
-            "slope": float(np.polyfit(*np.log([[row["shots"], row["mve"]] for row in group]).T, 1)[0]),
+            "slope": statistics.linear_regression(*np.log([[row["shots"], row["mve"]] for row in group]).T).slope,
         }
         for (strength,), group in grouped(rows, "strength").items()
     ]
@@ -88,12 +86,7 @@ def transition(ledger: Ledger, figure: Any) -> list[Row]:
 
     def trial(qubits: int, rank: int, circuits: int, seed: int) -> Row:
         return _recover(
-            (cases.one if qubits == 1 else cases.two)(seed=seed),
-            circuits,
-            1000,
-            seed,
-            rank=rank,
-            search_rounds=4,
+            (cases.one if qubits == 1 else cases.two)(seed=seed), circuits, 1000, seed, rank=rank, search_rounds=4
         )
 
     trials = ledger.sweep(trial, 5, qubits=[1], rank=[1, 2, 4], circuits=ledger.choose([10, 20, 30, 50, 100], [10, 50]))
@@ -182,10 +175,7 @@ def restarts(ledger: Ledger, figure: Any) -> list[Row]:
     left.set(xlabel="rounds or starts", ylabel="share of runs")
     for (circuits,), group in grouped(finals, "circuits").items():
         right.loglog(
-            [max(row["loss"], 1e-8) for row in group],
-            [row["mve"] for row in group],
-            "o",
-            label=f"{circuits} circuits",
+            [max(row["loss"], 1e-8) for row in group], [row["mve"] for row in group], "o", label=f"{circuits} circuits"
         )
         low = [row for row in group if row["loss"] < 1e-3]
         rows.append(

@@ -25,10 +25,7 @@ def _figures(summary: dict[str, Any]) -> dict[tuple[str, str], Figure]:
                 found[canonical(label), f"{term} rotation"] = value, errors.get("hamiltonian", {}).get(term)
     for qubit in summary["spam"]["readout"]:
         for name in "zero_as_one", "one_as_zero":
-            found[f"qubit {qubit['qubit']}", f"reads {name}"] = (
-                qubit[name],
-                qubit["standard_errors"].get(name),
-            )
+            found[f"qubit {qubit['qubit']}", f"reads {name}"] = (qubit[name], qubit["standard_errors"].get(name))
     return found
 
 

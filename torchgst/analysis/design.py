@@ -54,8 +54,10 @@ class Design:
         lengths = self.circuits.lengths
         verdict = "the design is complete" if self.complete else "it is NOT complete; add circuits or lengths"
         lines = [
-            f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} ({self.recommended} are recommended for rank {self.rank}).",
-            f"They determine {self.determined} of {self.determinable} parameters at rank {self.checked_rank}: {verdict}.",
+            f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} "
+            f"({self.recommended} are recommended for rank {self.rank}).",
+            f"They determine {self.determined} of {self.determinable} parameters "
+            f"at rank {self.checked_rank}: {verdict}.",
         ]
         if self.checked_rank < self.rank:
             lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")

@@ -41,16 +41,7 @@ def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[d
             error = errors.get("hamiltonian", {}).get(term)
             text = f"{label} has an unwanted {term} rotation of {_scaled(value, error, 1e3, ' mrad')}"
             found.append(
-                _finding(
-                    label,
-                    "hamiltonian",
-                    term,
-                    value,
-                    error,
-                    value**2 / 4,
-                    term in dependent["hamiltonian"],
-                    text,
-                )
+                _finding(label, "hamiltonian", term, value, error, value**2 / 4, term in dependent["hamiltonian"], text)
             )
     total, total_error = gate["stochastic_rate"], errors.get("stochastic_rate")
     term, value = max(gate["stochastic"].items(), key=lambda item: item[1])
@@ -69,14 +60,7 @@ def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[d
 
 
 def _finding(
-    gate: str,
-    kind: str,
-    term: str | None,
-    value: float,
-    error: float | None,
-    cost: float,
-    dependent: bool,
-    text: str,
+    gate: str, kind: str, term: str | None, value: float, error: float | None, cost: float, dependent: bool, text: str
 ) -> dict[str, Any]:
     return {
         "gate": gate,

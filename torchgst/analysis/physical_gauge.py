@@ -76,11 +76,7 @@ def _made_physical(transfer: Transfer, ranks: Ranks) -> Factors:
 
 def _operators(transfer: Transfer) -> tuple[Tensor, Tensor, Tensor]:
     vectors = channels.vector_to_operator
-    return (
-        channels.ptm_to_choi(transfer.gates),
-        vectors(transfer.effects),
-        vectors(transfer.state).unsqueeze(-3),
-    )
+    return (channels.ptm_to_choi(transfer.gates), vectors(transfer.effects), vectors(transfer.state).unsqueeze(-3))
 
 
 def _forbidden(eigenvalues: Tensor, rank: int) -> Tensor:
@@ -141,10 +137,7 @@ class _Problem:
             hessian, gradient = self._violation_system(transfer, change)
             if penalty < math.inf:
                 distance_hessian, distance_gradient = self._distance_system(transfer, change)
-                hessian, gradient = (
-                    hessian + distance_hessian / penalty,
-                    gradient + distance_gradient / penalty,
-                )
+                hessian, gradient = (hessian + distance_hessian / penalty, gradient + distance_gradient / penalty)
             step = -torch.linalg.solve_ex(hessian + 1e-13 * self.ridge, gradient).result[..., 0].nan_to_num(0, 0, 0)
             step = step / (
                 3 * torch.linalg.vector_norm(step, dim=-1, keepdim=True) / len(self.ridge) ** 0.25

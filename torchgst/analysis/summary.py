@@ -209,7 +209,7 @@ def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None)
     ):
         yield f"These circuits determine only {identified} of the model's {summary['parameters']} parameters."
     if result.target is None:
-        yield "There is no target, so each gate is compared with its own nearest unitary: figures show incoherent error only."
+        yield "With no target, each gate is compared with its own nearest unitary: figures show incoherent error only."
     bars = summary["error_bars"]
     if bars.get("failed"):
         yield f"{bars['failed']} of {bars['resamples']} bootstrap refits did not converge and were left out."

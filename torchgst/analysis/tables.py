@@ -41,9 +41,8 @@ def gate_table(model: GateSet, figures: Figures, values: Values, errors: Values,
             found = {name: source[name][i] for name in names if name in source}
             return {name: dict(zip(terms, x, strict=True)) if name in _BY_TERM else x for name, x in found.items()}
 
-        gate = dict.fromkeys((*_SCALARS, *_FROM_GENERATOR, *_BY_TERM, "over_rotation", "rotation_axis")) | entries(
-            value
-        )
+        gate: dict[str, Any] = dict.fromkeys((*_SCALARS, *_FROM_GENERATOR, *_BY_TERM, "over_rotation", "rotation_axis"))
+        gate |= entries(value)
         gate |= {name: min(1.0, max(0.0, gate[name])) for name in _SCALARS}  # rounding can overshoot
         standard_errors = entries(error)
         if "rotation_angle" in names:

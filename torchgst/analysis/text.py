@@ -22,16 +22,7 @@ def scientific(value: float | None, error: float | None = None) -> str:
 
 
 def gate_rows(summary: dict[str, Any]) -> Table:
-    rows = [
-        [
-            "gate",
-            "average infidelity",
-            "process infidelity",
-            "diamond distance",
-            "unitarity",
-            "coherent share",
-        ]
-    ]
+    rows = [["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]]
     for label, gate in summary["gates"].items():
         errors, share = gate["standard_errors"], gate["coherent_share"]
         rows.append(

@@ -21,12 +21,7 @@ _PENALTIES = (1.0, 100.0)
 
 
 def along_valley(
-    session: Session,
-    problem: Problem,
-    estimate: Factors,
-    deviance: float,
-    target: Factors,
-    weights: GaugeWeights,
+    session: Session, problem: Problem, estimate: Factors, deviance: float, target: Factors, weights: GaugeWeights
 ) -> Factors:
     """A gauge-fixed estimate nearer to `target` whose deviance is at most `SAME_FIT` higher, or else `estimate`."""
     if estimate.dim > FULL_GAUGE_UP_TO:

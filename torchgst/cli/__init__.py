@@ -43,8 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         advice = "; the last checkpoint is intact, continue with --resume" if name == "fit" and error.errno else ""
         return _fail(
-            f"cannot write {error.filename or 'output'}: {error.strerror}{advice}" if error.errno else error,
-            1,
+            f"cannot write {error.filename or 'output'}: {error.strerror}{advice}" if error.errno else error, 1
         )
     finally:
         threading.excepthook = thread_hook

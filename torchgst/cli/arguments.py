@@ -11,8 +11,8 @@ from .. import __version__
 from ..fitting.options import CHOICES
 
 _GATE_SETS = "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz; or a JSON or TOML file"
-_DEVICE = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
-_BIT_ORDER = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
+_DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
+_BIT_ORDER: dict[str, Any] = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
 
 
 def rank(text: str) -> int | str:
@@ -71,31 +71,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
     add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
     add("--nonparametric", dest="parametric", action="store_false", help="resample the counts, not the model")
-    add(
-        "--gauge-weights",
-        type=float,
-        nargs=3,
-        metavar=("GATES", "STATE", "POVM"),
-        help="default: 1 1e-3 1e-6",
-    )
+    add("--gauge-weights", type=float, nargs=3, metavar=("GATES", "STATE", "POVM"), help="default: 1 1e-3 1e-6")
     add = parser.add_argument_group("solver").add_argument
     add("--method", choices=CHOICES["method"], help="the paper's algorithms are for comparison")
     add("--loss", choices=CHOICES["loss"], help="of the last stage")
-    add(
-        "--precision",
-        choices=CHOICES["precision"],
-        help="mixed searches in complex64 and finishes in float64",
-    )
+    add("--precision", choices=CHOICES["precision"], help="mixed searches in complex64 and finishes in float64")
     add("--povm-rank", type=int, metavar="R", help="default: full")
     add("--state-rank", type=int, metavar="R", help="default: full")
     add("--dim", type=int, metavar="D", help="with no target (default: the number of outcomes)")
     add("--max-steps", type=int, metavar="N", help="per stage (default: 300)")
-    add(
-        "--tolerance",
-        type=float,
-        metavar="X",
-        help="deviance gain at which to stop (default: 1e-3 per parameter)",
-    )
+    add("--tolerance", type=float, metavar="X", help="deviance gain at which to stop (default: 1e-3 per parameter)")
     add("--search-rounds", type=int, metavar="N", help="the budget of --init random (default: 24)")
     add("--memory", metavar="SIZE", help="for work arrays (default: 2G, or half of a GPU's free memory)")
     add("--checkpoint-seconds", type=float, metavar="S", help="default: 5")
@@ -115,18 +100,10 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="the true gate set goes beside it, as .truth.npz",
-    )
+    add("--out", type=Path, required=True, metavar="FILE", help="the true gate set goes beside it, as .truth.npz")
     source = parser.add_mutually_exclusive_group().add_argument
     source(
-        "--target",
-        metavar="NAME|FILE",
-        help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)",
+        "--target", metavar="NAME|FILE", help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)"
     )
     source("--design", type=Path, metavar="DIR", help="take the gates and circuits of a design")
     add("--circuits", type=natural, default=400, metavar="N", help="default: 400")
@@ -134,13 +111,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--shots", type=natural, default=1000, metavar="N", help="default: 1000")
     add("--depolarizing", type=float, default=0.001, metavar="P", help="per gate (default: 0.001)")
     add("--gamma", type=float, default=0.01, help="random rotations exp(iγH) (default: 0.01)")
-    add(
-        "--spam",
-        type=float,
-        default=0.01,
-        metavar="P",
-        help="depolarising before measurement (default: 0.01)",
-    )
+    add("--spam", type=float, default=0.01, metavar="P", help="depolarising before measurement (default: 0.01)")
     add("--damping", type=float, metavar="AMPLITUDE", help="amplitude damping per gate; 1 is none")
     add("--seed", type=natural, default=0, metavar="N")
 
@@ -154,7 +125,7 @@ def _shadows(parser: argparse.ArgumentParser) -> None:
     }
     for name, step in parsers.items():
         step.set_defaults(command=f"shadows_{name}")
-    y_gate = {"choices": ("HS", "HSdg"), "help": "the gate that measures Y (default: HS)"}
+    y_gate: dict[str, Any] = {"choices": ("HS", "HSdg"), "help": "the gate that measures Y (default: HS)"}
     add = parsers["design"].add_argument
     add("--qubits", dest="n_qubits", type=int, required=True, metavar="N")
     add("--out", type=Path, required=True, metavar="DIR")

@@ -47,9 +47,8 @@ def design(target: str, out: Path, **options: Any) -> None:
     require_empty(out)
     chosen = torchgst.design(torchgst.read_target(target), **options)
     template = torchgst.save_design(chosen, out)
-    print(
-        f"{chosen}\nRun them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR"
-    )
+    print(chosen)
+    print(f"Run them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR")
 
 
 def simulate(

@@ -33,7 +33,7 @@ def _kernel(equation: str) -> Kernel:
     inputs, output = equation.split("->")
     second, _, first = inputs.partition(",")
     if len(first) == len(second) == len(output) == 3:
-        batch, row, column = output
+        batch, row, column = tuple(output)
         if first[:2] == batch + row and second == batch + first[2] + column:
             return lambda right, left: torch.bmm(left, right)
     return lambda *operands: torch.einsum(equation, *operands)

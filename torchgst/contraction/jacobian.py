@@ -55,9 +55,7 @@ def jacobian_slabs(layout: Layout, sweep: Sweep, slab_bytes: int) -> Iterator[tu
         after = mirrored.rows(after, n_models * n_outcomes).reshape(n_models, n_outcomes, *after.shape)
         pulled = backward.rows.index_select(0, on_device(after.transpose(0, 2, 3, 1)).flatten())
         outer = contract(
-            "cat,ctb->cab",
-            pulled.view(-1, len(time), n_outcomes * dim).mT,
-            states.view(-1, len(time), n_gates * dim),
+            "cat,ctb->cab", pulled.view(-1, len(time), n_outcomes * dim).mT, states.view(-1, len(time), n_gates * dim)
         )
         index = on_device(circuits)
         finals = sweep.finals.index_select(1, index)

@@ -68,10 +68,7 @@ def _bags(destinations: np.ndarray, group_sizes: list[int], device: torch.device
     members = np.argsort(destinations, kind="stable")
     offsets = np.concatenate([[0], np.bincount(destinations, minlength=sum(group_sizes)).cumsum()])
     return [
-        Bags(
-            _on_device(members[offsets[a] : offsets[b]], device),
-            _on_device(offsets[a:b] - offsets[a], device),
-        )
+        Bags(_on_device(members[offsets[a] : offsets[b]], device), _on_device(offsets[a:b] - offsets[a], device))
         for a, b in pairwise(accumulate(group_sizes, initial=0))
     ]
 

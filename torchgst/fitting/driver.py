@@ -69,11 +69,7 @@ class Fit:
             raise InputError("the circuits hold no gates")
         if target is None and (init == "target" or (init == "random" and options.fix)):
             target = standard_target(data)
-        self.data, self.options, self.padding = (
-            data,
-            options,
-            COLD_PADDING if init == "target" else WARM_PADDING,
-        )
+        self.data, self.options, self.padding = (data, options, COLD_PADDING if init == "target" else WARM_PADDING)
         with located("the target"):
             self.target = _matched(target, data)
         with located("the start"):
@@ -108,7 +104,8 @@ class Fit:
     def run(self, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
         session = Session(self.options, callbacks, progress, group)
         problem = Problem(self.data.circuits, self.data.counts[None].to(session.device), self.movable)
-        found, comparison, notes = None, [], []
+        found, notes = None, []
+        comparison: list[dict[str, float]] = []
         if self.target is not None:
             target = self.target.double_factors().map(lambda factor: factor.to(session.device))
             notes = outcome_warnings(problem, self.data.outcomes, target, session.memory)
@@ -186,12 +183,7 @@ class Fit:
             parameters = sum(count for count, free in zip(counts, self.movable, strict=True) if free)
             deviance = float(states[-1]["deviance"])
             rows.append(
-                {
-                    "rank": rank,
-                    "deviance": deviance,
-                    "parameters": parameters,
-                    "aic": deviance + 2 * parameters,
-                }
+                {"rank": rank, "deviance": deviance, "parameters": parameters, "aic": deviance + 2 * parameters}
             )
             best = min(range(len(rows)), key=lambda i: rows[i]["aic"])
             if len(rows) - best > 2:

@@ -28,7 +28,7 @@ class Movable(NamedTuple):
 
 
 class Part(NamedTuple):
-    index: int  # in Factors and Transfer
+    slot: int  # in Factors and Transfer
     form: RealForm
     rows_shape: torch.Size  # (blocks, rank, q)
     real_shape: torch.Size
@@ -48,13 +48,13 @@ class FreeFactors:
         )
         self.parts = [part for part, free in zip(parts, movable, strict=True) if free]
         counts = parameter_count(n_free, self.n_outcomes, dim, ranks)
-        self.dimension = sum(counts[part.index] for part in self.parts)
+        self.dimension = sum(counts[part.slot] for part in self.parts)
         self._gates = None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
 
     def parameters(self) -> list[Tensor]:
         kraus, povm, state = self.template.isometries()
         points = self._free_gates(kraus, 1), povm[:, None], state[:, None]
-        return [ManifoldParameter(points[part.index].clone(), manifold=STIEFEL) for part in self.parts]
+        return [ManifoldParameter(points[part.slot].clone(), manifold=STIEFEL) for part in self.parts]
 
     def _free_gates(self, gates: Tensor, axis: int) -> Tensor:
         return gates if self._gates is None or not len(self._gates) else gates.index_select(axis, self._gates)
@@ -64,21 +64,21 @@ class FreeFactors:
         batch = points[0].shape[:-3]
         factors = [factor.expand(*batch, *factor.shape[1:]) for factor in self.template]
         for part, point in zip(self.parts, points, strict=True):
-            if part.index == 0 and self._gates is not None:
+            if part.slot == 0 and self._gates is not None:
                 kraus = point.unflatten(-2, (-1, self.template.dim))
                 factors[0] = factors[0].index_copy(-4, self._gates, kraus)
             else:
-                factors[part.index] = point.reshape(factors[part.index].shape)
+                factors[part.slot] = point.reshape(factors[part.slot].shape)
         return Factors(*factors)
 
     def restrict(self, transfer: Transfer) -> list[Tensor]:
         """The free parts of a gradient, each with the shape (..., blocks, *real form)."""
         parts = self._free_gates(transfer.gates, -3), transfer.effects, transfer.state.unsqueeze(-2)
-        return [parts[part.index] for part in self.parts]
+        return [parts[part.slot] for part in self.parts]
 
     def extend(self, changes: Sequence[Tensor]) -> Transfer:
         """Undo `restrict` for changes with leading dimensions (S, V); fixed parts do not change."""
-        given = {part.index: change for part, change in zip(self.parts, changes, strict=True)}
+        given = {part.slot: change for part, change in zip(self.parts, changes, strict=True)}
         size = self.template.dim**2
         for index, shape in enumerate([(self.n_gates, size, size), (self.n_outcomes, size), (1, size)]):
             if index not in given:

@@ -61,15 +61,7 @@ class FitOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name}: expected one of {', '.join(choices)}, got {getattr(self, name)!r}")
-        lowest = {
-            "rank": 1,
-            "povm_rank": 1,
-            "state_rank": 1,
-            "dim": 2,
-            "seed": 0,
-            "max_steps": 1,
-            "search_rounds": 1,
-        }
+        lowest = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
         for name, minimum in lowest.items():
             value = getattr(self, name)
             if (value is None and getattr(FitOptions, name) is None) or (name, value) == ("rank", "auto"):

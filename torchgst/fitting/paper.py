@@ -88,13 +88,7 @@ def _iterate(
         value = loss(problem.counts).value(probabilities)
         done = (value - state["loss"]).abs() <= delta * _RELATIVE_PRECISION if attempt is None else value <= delta
         deviance = circuit_deviances(probabilities, problem.counts).sum(-1)
-        state = {
-            **factors._asdict(),
-            "loss": value,
-            "deviance": deviance,
-            "steps": state["steps"] + 1,
-            "done": done,
-        }
+        state = {**factors._asdict(), "loss": value, "deviance": deviance, "steps": state["steps"] + 1, "done": done}
         session.keep(state)
         metrics |= {"loss": value, "deviance": deviance}
         session.report(stage, {name: value[0] for name, value in metrics.items()}, factors.take(0))

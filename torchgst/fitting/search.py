@@ -45,13 +45,7 @@ class Search:
     """`given` supplies the fixed parts. `n_qubits` is set if the outcomes are bit strings in order."""
 
     def __init__(
-        self,
-        session: Session,
-        problem: Problem,
-        dim: int,
-        ranks: Ranks,
-        given: Factors | None,
-        n_qubits: int | None,
+        self, session: Session, problem: Problem, dim: int, ranks: Ranks, given: Factors | None, n_qubits: int | None
     ) -> None:
         self.session, self.dim, self.ranks, self.given, self.n_qubits = session, dim, ranks, given, n_qubits
         self.problem = problem.up_to_length(length_cutoffs(problem.circuits, dim)[0])
@@ -108,10 +102,7 @@ class Search:
         starts = self._starts(kraus, self.counts, rank, generator, self.given)
         length = 0.06 * math.sqrt(self.dim) * (1, 1, 0.6, 1.5)[index // 2 % 4]
         # Halfway, the worse half of the starts is dropped.
-        for schedule in (
-            Schedule(steps // 2, length, 0.7 * length),
-            Schedule(steps // 2, 0.7 * length, 0.4 * length),
-        ):
+        for schedule in (Schedule(steps // 2, length, 0.7 * length), Schedule(steps // 2, 0.7 * length, 0.4 * length)):
             starts = self._descend(starts, batches, self.counts, schedule, generator, self.given is not None)
             starts = starts.take(self._unexplained(starts, self.counts).argsort()[: max(2, len(starts.state) // 2)])
         leaders = starts.take(slice(6 if self.dim == 2 else 2))
@@ -119,11 +110,7 @@ class Search:
         if self.dim == 2 or float(unexplained[0]) < _PROMISING:
             return self._polished(leaders, index)
         unpolished = {"deviance": torch.full_like(unexplained, torch.inf), "unexplained": unexplained}
-        return {
-            **self._at_final_ranks(leaders)._asdict(),
-            **unpolished,
-            "round": torch.full_like(unexplained, index),
-        }
+        return {**self._at_final_ranks(leaders)._asdict(), **unpolished, "round": torch.full_like(unexplained, index)}
 
     def _starts(self, kraus: Tensor, counts: Tensor, rank: int, generator: Generator, given: Factors | None) -> Factors:
         # The initial state is taken to give the first outcome, unless the shortest circuits clearly differ.

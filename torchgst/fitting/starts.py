@@ -15,12 +15,7 @@ COLD_PADDING, WARM_PADDING = 1e-2, 1e-4
 
 
 def prepared(
-    start: Factors,
-    ranks: Ranks,
-    padding: float,
-    generator: Generator,
-    given: Factors | None,
-    movable: Movable,
+    start: Factors, ranks: Ranks, padding: float, generator: Generator, given: Factors | None, movable: Movable
 ) -> Factors:
     """S starts at `ranks`, slightly inside the positivity boundary, with fixed parts as `given` has them."""
     kraus, povm, state = start.resized(ranks, padding=padding, generator=generator)

@@ -23,14 +23,7 @@ def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any
     register = cirq.LineQubit.range(n_qubits) if qubits is None else list(qubits)
     if len(register) != n_qubits:
         raise InputError(f"qubits: expected {n_qubits}, got {len(register)}")
-    named = {
-        "id": cirq.I,
-        "h": cirq.H,
-        "cx": cirq.CNOT,
-        "cz": cirq.CZ,
-        "swap": cirq.SWAP,
-        "iswap": cirq.ISWAP,
-    }
+    named = {"id": cirq.I, "h": cirq.H, "cx": cirq.CNOT, "cz": cirq.CZ, "swap": cirq.SWAP, "iswap": cirq.ISWAP}
 
     def converted(operation: Operation) -> Any:
         gate = named.get(operation.name) or cirq.MatrixGate(operation.matrix)

@@ -21,11 +21,7 @@ _IN_DIRECTORY = ("data/dataset.txt", "counts.txt", "counts.csv", "dataset.txt")
 
 
 def read_dataset(
-    path: str | os.PathLike[str],
-    *,
-    dataset: str | None = None,
-    bit_order: str = "pygsti",
-    encoding: str | None = None,
+    path: str | os.PathLike[str], *, dataset: str | None = None, bit_order: str = "pygsti", encoding: str | None = None
 ) -> Dataset:
     """Read pyGSTi text, CSV, TSV or JSON, or a pyGSTi, mGST or design directory. The format is detected.
 

@@ -30,10 +30,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 # Numbers stay text, so that every format shares one check of their values.
 _DECODER = json.JSONDecoder(
-    parse_int=str,
-    parse_float=lambda text: f"{float(text):.17e}",
-    parse_constant=str,
-    object_pairs_hook=_unique,
+    parse_int=str, parse_float=lambda text: f"{float(text):.17e}", parse_constant=str, object_pairs_hook=_unique
 )
 
 

@@ -90,11 +90,7 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
     them. So each layer, the preparation and the readout become a labelled instruction on the whole
     register. Run the circuits without transpiling.
     """
-    qiskit, noise, n_qubits = (
-        require("qiskit", "qiskit"),
-        require("qiskit_aer.noise", "qiskit"),
-        count_qubits(model),
-    )
+    qiskit, noise, n_qubits = (require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit"), count_qubits(model))
     if sorted(model.outcomes) != [format(index, f"0{n_qubits}b") for index in range(model.dim)]:
         raise InputError("a noise model needs all bit strings as outcomes")
     model = model.select(model.labels, sorted(model.outcomes))

@@ -30,10 +30,7 @@ __all__ = [
     "write_calibration_templates",
 ]
 PathLike = str | os.PathLike[str]
-_SETTING_NAMES, _BIT_NAMES = (
-    ("setting", "settings", "basis", "bases"),
-    ("bits", "outcome", "outcomes", "bitstring"),
-)
+_SETTING_NAMES, _BIT_NAMES = (("setting", "settings", "basis", "bases"), ("bits", "outcome", "outcomes", "bitstring"))
 _MAX_BITS = 1 << 32
 
 
@@ -76,7 +73,8 @@ def _read_csv(path: Path) -> Records:
             )
         if bits[-1].strip("01") or len(bits[-1]) != width:
             raise InputError(
-                f"{path}, line {line}: expected {width} bits, got {excerpt(bits[-1])}; in a spreadsheet, store them as text"
+                f"{path}, line {line}: expected {width} bits, got {excerpt(bits[-1])}; "
+                "in a spreadsheet, store them as text"
             )
         if not re.fullmatch(r"[0-9]{1,10}(?:[.,]00?)?", count):
             raise InputError(f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}")

@@ -112,15 +112,7 @@ def read_arrays(path: Path, required: tuple[str, ...] = (), *, versioned: bool =
             arrays = {name: np.asarray(archive[name]) for name in archive.files}
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        RuntimeError,
-        MemoryError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (OSError, ValueError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
         cause = "it holds a pickle, which is never loaded" if "pickle" in str(error) else error
         raise InputError(f"{path}: the file is damaged or is not an .npz archive of plain arrays: {cause}") from None
     if versioned and "format_version" in arrays:

@@ -118,10 +118,7 @@ class CountTable:
         data = Dataset(circuits, np.stack([counts.get(name, 0 * totals) for name in outcomes], 1), outcomes)
         data.circuits = data.circuits.relabel()
         if len(empty := np.flatnonzero(totals == 0)):
-            self.warn(
-                f"left out {len(empty)} row(s) without counts, of which this is the first",
-                self._lines[empty[0]],
-            )
+            self.warn(f"left out {len(empty)} row(s) without counts, of which this is the first", self._lines[empty[0]])
         return data
 
     def _counts(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -145,8 +142,7 @@ class CountTable:
         else:
             rounding = 1e-2 if any(column.kind == "frequency" for column in given) else 1e-5
             self._refuse(
-                (counted > 0) & (abs(counted - total) > rounding * total),
-                "the counts do not add up to the total",
+                (counted > 0) & (abs(counted - total) > rounding * total), "the counts do not add up to the total"
             )
         return {{"plus": "1", "minus": "0"}.get(outcome, outcome): value for outcome, value in counts.items()}
 

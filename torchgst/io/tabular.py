@@ -104,12 +104,7 @@ class RecordLayout:
         table, circuit = self.table, cells[self.circuit]
         if circuit == "":
             raise InputError("the circuit is blank; write the empty circuit as {}")
-        if isinstance(circuit, str) and circuit.lower().rstrip(":") in (
-            "total",
-            "totals",
-            "sum",
-            "grand total",
-        ):
+        if isinstance(circuit, str) and circuit.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
             table.warn(f"skipped the row {circuit!r}")
             return
         table.start_named(circuit)

@@ -54,12 +54,7 @@ class GateSet(nn.Module):
 
     @classmethod
     def from_kraus(
-        cls,
-        gates: Mapping[str, Any],
-        *,
-        rho: Any = None,
-        effects: Any = None,
-        outcomes: Sequence[str] | None = None,
+        cls, gates: Mapping[str, Any], *, rho: Any = None, effects: Any = None, outcomes: Sequence[str] | None = None
     ) -> GateSet:
         """From `{label: (rank, d, d)}`, `rho` (d, d) and `effects` (m, d, d).
 
@@ -112,13 +107,7 @@ class GateSet(nn.Module):
 
     @classmethod
     def random(
-        cls,
-        labels: Sequence[str],
-        dim: int,
-        *,
-        rank: int = 1,
-        outcomes: Sequence[str] | None = None,
-        seed: int = 0,
+        cls, labels: Sequence[str], dim: int, *, rank: int = 1, outcomes: Sequence[str] | None = None, seed: int = 0
     ) -> GateSet:
         """Haar-random Kraus isometries, with a random state and measurement of full rank."""
         outcomes = default_outcomes(dim) if outcomes is None else outcomes

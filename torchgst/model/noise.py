@@ -116,12 +116,7 @@ RANDOM_DEVICES: dict[str, Callable[..., GateSet]] = {
 
 
 def noisy_device(
-    ideal: GateSet | str,
-    *,
-    depolarizing: float = 0.001,
-    gamma: float = 0.001,
-    spam: float = 0.01,
-    seed: int = 0,
+    ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
 ) -> GateSet:
     """The paper's noise: a GUE rotation and depolarising per gate, and depolarising before measurement."""
     ideal = builtin(ideal) if isinstance(ideal, str) else ideal

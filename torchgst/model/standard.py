@@ -31,7 +31,7 @@ def _exchange(angle: float) -> np.ndarray:
 
 def _named_unitaries() -> dict[str, np.ndarray]:
     quarter = math.pi / 2
-    x, y, z = (PAULIS[axis] for axis in "XYZ")
+    x, z = PAULIS["X"], PAULIS["Z"]
     gates = {
         "Gh": (x + z) / math.sqrt(2),
         "Gp": np.diag([1, 1j]),

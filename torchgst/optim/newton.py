@@ -114,13 +114,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             state["relative_damping"] = (boldness * change).clamp(1e-6, 1e12)
         predicted = -torch.linalg.vecdot(vectors[:, vectors.shape[1] // 2], gradient) / 2
         self.info = StepInfo(
-            value - decrease,
-            decrease,
-            predicted,
-            gradient_norm,
-            used,
-            step_size,
-            *directions.curvature.unbind(-1),
+            value - decrease, decrease, predicted, gradient_norm, used, step_size, *directions.curvature.unbind(-1)
         )
         return value if objective is closure else value[0]
 

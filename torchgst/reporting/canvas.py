@@ -85,10 +85,7 @@ def line_chart(
     canvas.text(305, 278, x_label)
     canvas.text(8, 10, y_label, "lm")
     for i, line in enumerate(series):
-        colour, points = (
-            COLOURS[i % len(COLOURS)],
-            [(xs(x), ys(y)) for x, y in zip(line.x, line.y, strict=True)],
-        )
+        colour, points = (COLOURS[i % len(COLOURS)], [(xs(x), ys(y)) for x, y in zip(line.x, line.y, strict=True)])
         canvas.line(points, colour, 1.5)
         for x, y in points if len(points) < 80 else ():
             canvas.box(x - 2, y - 2, x + 2, y + 2, colour)

@@ -43,9 +43,7 @@ def _error_maps(summary: dict[str, Any], model: GateSet, target: GateSet | None)
     worst = sorted(model.labels, key=lambda label: -summary["gates"][label]["diamond_distance"])[:_MOST_PANELS]
     names = channels.basis_names(model.dim)
     return heat_maps(
-        {label: error for label, error in zip(model.labels, errors, strict=True) if label in worst},
-        names,
-        names,
+        {label: error for label, error in zip(model.labels, errors, strict=True) if label in worst}, names, names
     )
 
 

@@ -20,7 +20,7 @@ _CONVENTIONS = (
     "Circuits list gates in time order. Qubit 0 is the left factor, the left Pauli letter and the left outcome bit.",
     "A gate's error acts after its target: G = exp(L) U. A rotation by θ about the Pauli string P is exp(−iθP/2).",
     "Average infidelity is d/(d + 1) times process infidelity. The diamond distance is half the diamond norm.",
-    "The gauge brings the gates as close to their targets as positivity allows. Eigenvalue figures do not depend on it.",
+    "The gauge brings the gates as near their targets as positivity allows. Eigenvalue figures do not depend on it.",
     "Deviance is 2 Σ k log(y/p), and N-sigma is (deviance − dof)/√(2 dof). Above 3, the fit is called poor.",
     "± gives one standard error; a 95% interval is 1.96 times as wide.",
 )
@@ -53,16 +53,7 @@ def _note(text: str) -> str:
 
 
 def _rotation_rows(summary: dict[str, Any]) -> Table:
-    rows = [
-        [
-            "gate",
-            "angle (rad)",
-            "axis",
-            "over-rotation (mrad)",
-            "stochastic rate",
-            "infidelity from eigenvalues",
-        ]
-    ]
+    rows = [["gate", "angle (rad)", "axis", "over-rotation (mrad)", "stochastic rate", "infidelity from eigenvalues"]]
     for label, gate in summary["gates"].items():
         errors, angle, over = gate["standard_errors"], gate["rotation_angle"], gate["over_rotation"]
         error = errors.get("rotation_angle")
@@ -86,8 +77,7 @@ def _circuit_rows(summary: dict[str, Any]) -> Table:
     rows = [["circuit", "deviance", "p-value among all", "outcome most off", "observed", "predicted"]]
     for worst in summary["worst_circuits"]:
         outcome, observed, predicted = max(
-            zip(summary["outcomes"], worst["observed"], worst["predicted"], strict=True),
-            key=lambda x: abs(x[1] - x[2]),
+            zip(summary["outcomes"], worst["observed"], worst["predicted"], strict=True), key=lambda x: abs(x[1] - x[2])
         )
         text = worst["circuit"] if len(worst["circuit"]) <= 200 else worst["circuit"][:200] + "..."
         chance = "-" if worst["p_value"] is None else f"{worst['p_value']:.2g}"
@@ -117,7 +107,8 @@ def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
         or _note("No gate error stands out from shot noise."),
         "Error maps": figure(
             "error_maps",
-            "Each gate's error G U⁻¹ − 1 as a transfer matrix, from input (column) to output (row). Red is positive, blue negative.",
+            "Each gate's error G U⁻¹ − 1 as a transfer matrix, from input (column) to output (row). "
+            "Red is positive, blue negative.",
         ),
         "Coherent errors": figure(
             "coherent_errors",
@@ -131,9 +122,11 @@ def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
         "State and measurement": _items(map(describe_readout, spam["readout"]))
         + figure(
             "readout",
-            "The assignment matrix. Noise that the data cannot assign to either the state or the readout is charged to the readout.",
+            "The assignment matrix. "
+            "Noise that the data cannot assign to either the state or the readout is charged to the readout.",
         )
-        + f"<p>In the estimate's own gauge, the state fidelity is {spam['state_fidelity']:.5f} and the measurement fidelity {spam['measurement_fidelity']:.5f}.</p>",
+        + f"<p>In the estimate's own gauge, the state fidelity is {spam['state_fidelity']:.5f} "
+        f"and the measurement fidelity {spam['measurement_fidelity']:.5f}.</p>",
         "Misfit": figure("misfit", "A misfit that grows with length points to drift or memory.")
         + _table(_circuit_rows(summary)),
         "Choice of rank": _table(rank_rows(summary)) + _note("AIC is the deviance plus twice the parameters.")
@@ -146,7 +139,8 @@ def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
     }
     return "\n".join(
         [
-            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><title>Gate set tomography</title>',
             f"<style>{Path(__file__).with_name('report.css').read_text()}</style></head><body>",
             f"<h1>Gate set tomography</h1>{_note(headline(summary))}",

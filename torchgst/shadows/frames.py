@@ -32,10 +32,7 @@ def measured_effects(block: GateSet, *, readout: bool) -> Tensor:
     if readout:
         # Tomography sees only the product of the state's and the readout's contrast: the readout gets it all.
         scale = torch.cat(
-            [
-                state.new_ones(1),
-                (state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()).expand(len(state) - 1),
-            ]
+            [state.new_ones(1), (state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()).expand(len(state) - 1)]
         )
         gates, effects = gates * scale / scale[:, None], effects * scale
     return ((effects if readout else ideal_effects) @ gates).flatten(0, 1) / len(gates)

@@ -137,17 +137,7 @@ def _unpacked(message: torch.Tensor) -> Progress:
 
 
 def overview_rows(summaries: dict[str, dict[str, Any]]) -> Table:
-    rows = [
-        [
-            "run",
-            "status",
-            "fit",
-            "n_sigma",
-            "mean_average_infidelity",
-            "largest_diamond_distance",
-            "worst_gate",
-        ]
-    ]
+    rows = [["run", "status", "fit", "n_sigma", "mean_average_infidelity", "largest_diamond_distance", "worst_gate"]]
     for directory, summary in summaries.items():
         gates = summary["gates"]
         worst = max(gates, key=lambda label: gates[label]["diamond_distance"])

@@ -46,13 +46,7 @@ class RunConfig:
         own = {f.name: options[f.name] for f in fields(cls) if f.name in options and f.name != "fit"}
         config = cls(**own, fit=FitOptions.from_keywords({k: v for k, v in options.items() if k not in own}))
         kinds: dict[str, Any] = dict.fromkeys(("target", "dataset", "encoding"), str | None)
-        kinds |= {
-            "init": str,
-            "bit_order": str,
-            "parametric": bool,
-            "report": bool,
-            "checkpoint_seconds": int | float,
-        }
+        kinds |= {"init": str, "bit_order": str, "parametric": bool, "report": bool, "checkpoint_seconds": int | float}
         for name, kind in kinds.items():
             if not isinstance(getattr(config, name), kind):
                 raise InputError(f"{name}: expected {getattr(kind, '__name__', kind)}, got {getattr(config, name)!r}")

@@ -38,12 +38,7 @@ def faults_found(summary: dict, readout: tuple[float, float] = READOUT) -> list[
     for label, angle in ("Gxpi2:0", OVER_ROTATION), ("Gypi2:1", UNDER_ROTATION):
         gate = summary["gates"][label]
         rows.append(
-            (
-                f"{label} over-rotation (rad)",
-                angle,
-                gate["over_rotation"],
-                gate["standard_errors"]["over_rotation"],
-            )
+            (f"{label} over-rotation (rad)", angle, gate["over_rotation"], gate["standard_errors"]["over_rotation"])
         )
     idle = summary["gates"]["[]"]
     for name, true, kind, term in (

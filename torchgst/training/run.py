@@ -116,14 +116,7 @@ class Run:
         with ExitStack() as stack:
             stack.callback(_quietly, log.close)
             bar = stack.enter_context(
-                tqdm(
-                    desc="fit",
-                    unit=" steps",
-                    initial=len(history),
-                    leave=False,
-                    disable=quiet,
-                    mininterval=0.2,
-                )
+                tqdm(desc="fit", unit=" steps", initial=len(history), leave=False, disable=quiet, mininterval=0.2)
             )
             try:
                 analysis = self.compute([log, lambda step: _advance(bar, step), checkpoint], group)
