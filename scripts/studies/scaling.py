@@ -28,6 +28,13 @@ from .race import FROM_TARGET, locate
 from .tables import Row
 
 TRAIN = str(Path(__file__).parents[1] / "train.py")
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20)
+"""
 
 
 def timed(action: Callable[[], object], repeats: int = 1) -> float:
@@ -43,14 +50,12 @@ def timed(action: Callable[[], object], repeats: int = 1) -> float:
 
 def _process(*arguments: object) -> tuple[float, float]:
     """The wall time and peak memory, in GB, of a Python process."""
-    started = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise SystemExit(f"failed: {' '.join(map(str, arguments))}")
-    return time.perf_counter() - started, usage.ru_maxrss / 2**20
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run([sys.executable, "-c", _MEASURE, *command], capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"failed: {' '.join(command)}\n{done.stderr}")
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, peak
 
 
 def _train(*arguments: object, launcher: tuple[str, ...] = ()) -> tuple[float, float, dict]:

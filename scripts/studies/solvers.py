@@ -9,7 +9,7 @@ import contextlib
 import importlib
 import json
 import logging
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -107,6 +107,13 @@ def solve_pygsti(data: Dataset, job: Job) -> Callable[[], GateSet]:
     return run
 
 
+def _peak_gb() -> float | None:
+    """From /proc, because getrusage would count the parent's memory too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 2**20 if found else None
+
+
 def main(job: Job) -> None:
     path = Path(job["path"])
     data, truth = torchgst.read_dataset(path), truth_beside(path)
@@ -124,7 +131,7 @@ def main(job: Job) -> None:
             times.append(time.perf_counter() - started)
     result = {
         "seconds": float(np.median(times)),
-        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        "peak_gb": _peak_gb(),
         "deviance": float(torchgst.deviance(model(data.circuits).detach(), data.counts)),
         "mve": truth and torchgst.mean_variation_error(model, truth),
     }
