@@ -3,7 +3,7 @@
 
 import sys
 
-from torchgst.cli import main
+from torchgst.__main__ import run
 
 if __name__ == "__main__":
-    sys.exit(main(["fit", *sys.argv[1:]]))
+    run(["fit", *sys.argv[1:]])

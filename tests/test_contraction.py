@@ -66,7 +66,7 @@ def test_structured_derivatives_match_torch_func_on_the_kraus_reference(circuits
     objective = GSTObjective(circuits, counts, free, loss, memory=memory)
     assert (len(objective.chunks) > 1) == (memory == 1000)
     expansion = objective.expand(points)
-    hessian, gradient, lift = expansion.dense()
+    hessian, gradient, lift, _ = expansion.dense()
     vectors = lift(torch.eye(free.dimension, dtype=torch.float64).expand(2, -1, -1))
     basis = expansion.tangents(vectors)
 

@@ -57,9 +57,10 @@ def script(name, *arguments):
 
 
 def test_the_benchmark_takes_any_data(tmp_path):
-    script("benchmark.py", saved(qubit()[0], tmp_path / "data.txt"), "--peer", "none", "--out", tmp_path)
+    path = saved(qubit()[0], tmp_path / "data.txt")
+    script("benchmark.py", path, "--peer", "none", "--out", tmp_path)
     (row,) = csv.DictReader((tmp_path / "target.csv").read_text().splitlines())
-    assert float(row["deviance"]) == pytest.approx(torchgst.fit(qubit()[0]).deviance, abs=0.01)
+    assert float(row["deviance"]) == pytest.approx(torchgst.fit(torchgst.read_dataset(path)).deviance, abs=0.01)
 
 
 @pytest.mark.parametrize("only", [["--only", "likelihood"], pytest.param([], marks=pytest.mark.slow)])

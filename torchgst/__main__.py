@@ -1,3 +1,23 @@
+"""The command as a process of its own, which may trade global settings for a quick start."""
+
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
 from .cli import main
 
-raise SystemExit(main())
+
+def run(arguments: Sequence[str] | None = None) -> NoReturn:
+    # On import, geoopt compiles TorchScript for manifolds that we do not use.
+    os.environ.setdefault("PYTORCH_JIT", "0")
+    # Imports make a million lasting objects, which the collector would scan again and again, and at exit.
+    gc.set_threshold(200_000)
+    status = main(arguments)
+    gc.freeze()
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    run()

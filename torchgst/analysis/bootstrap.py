@@ -18,6 +18,7 @@ from ..geometry import seeded
 from ..model.factors import Factors
 
 _LARGEST_BATCH = 256
+_TOLERANCE = 1e-2  # resamples scatter by a deviance of 1 per parameter, so finer refits change no error bar
 
 
 def resample(shots: np.ndarray, probabilities: np.ndarray, seed: int, index: int) -> np.ndarray:
@@ -44,7 +45,7 @@ def refit_resamples(
     seed, group, dim = session.options.seed, session.group, estimate.dim
     padding = min(1e-3, 0.03 / max(1, int(problem.circuits.lengths.max())))
     start = prepared(estimate.take(None), estimate.ranks, padding, seeded(seed, "bootstrap"), estimate, problem.movable)
-    stage = final_stage(session)._replace(name="bootstrap", shared=False, confirm=False)
+    stage = final_stage(session)._replace(name="bootstrap", shared=False, confirm=False, tolerance=_TOLERANCE)
 
     def refit(indices: range) -> State:
         mine = indices[group.rank :: group.size] or indices[:1]

@@ -22,10 +22,11 @@ _MAX_STEPS = 400
 
 
 @torch.no_grad()
-def diamond_distance(kraus: Any, other: Any) -> Tensor:
+def diamond_distance(kraus: Any, other: Any, *, tolerance: float = 1e-9) -> Tensor:
     """Half the diamond norm of the difference of two channels, so between 0 and 1.
 
     Both are Kraus operators (..., rank, d, d), or one unitary (d, d). The result has shape (...).
+    The ascent stops once its steps gain less than the share `tolerance`.
     """
     a, b = (as_complex(x).to(torch.complex128) for x in (kraus, other))
     a, b = (x[None] if x.ndim == 2 else x for x in (a, b.to(a.device)))
@@ -37,7 +38,7 @@ def diamond_distance(kraus: Any, other: Any) -> Tensor:
         return _between_unitaries(a[..., 0, :, :], b[..., 0, :, :])
     difference = channels.kraus_to_choi(a) - channels.kraus_to_choi(b)
     flat = difference.reshape(-1, *difference.shape[-2:])
-    return _maximise(flat, a.shape[-3] + b.shape[-3]).view(difference.shape[:-2]).clamp(0, 1)
+    return _maximise(flat, a.shape[-3] + b.shape[-3], tolerance).view(difference.shape[:-2]).clamp(0, 1)
 
 
 def _between_unitaries(a: Tensor, b: Tensor) -> Tensor:
@@ -48,7 +49,7 @@ def _between_unitaries(a: Tensor, b: Tensor) -> Tensor:
     return (arc.clamp_max(math.pi) / 2).sin()
 
 
-def _maximise(difference: Tensor, rank: int) -> Tensor:
+def _maximise(difference: Tensor, rank: int, tolerance: float) -> Tensor:
     """BFGS on log ‖(1⊗X) J (1⊗X)†‖₁ − log ‖X‖², within the range of J."""
     dim = math.isqrt(difference.shape[-1])
     values, vectors = torch.linalg.eigh(difference)
@@ -89,7 +90,7 @@ def _maximise(difference: Tensor, rank: int) -> Tensor:
         trials, gradients = evaluate(point + steps)
         highest, best = trials.max(0)
         improved = (highest > value)[:, None]
-        calm = (calm + 1) * (highest - value < 1e-9)
+        calm = (calm + 1) * (highest - value < tolerance)
         step, new_gradient = (x.take_along_dim(best[None, :, None], 0)[0] for x in (steps, gradients))
         updated = _bfgs(inverse, step, gradient - new_gradient)
         inverse = torch.where(improved[..., None], updated, identity * 0.02 ** calm.clamp_max(3)[:, None, None])

@@ -12,6 +12,7 @@ from ..fitting.expansion import Expansion, block_diagonal
 from ..fitting.free import FreeFactors
 from ..fitting.losses import Likelihood
 from ..fitting.objective import GSTObjective
+from ..fitting.progress import Session
 from ..fitting.stages import Problem
 from ..fitting.starts import prepared
 from ..geometry import seeded
@@ -39,7 +40,7 @@ class Information(NamedTuple):
     deviations: Transfer | None  # (C, ...): the sum of their outer products is the covariance
 
 
-def information(problem: Problem, factors: Factors, memory: int, *, covariance: bool) -> Information:
+def information(session: Session, problem: Problem, factors: Factors, *, covariance: bool) -> Information:
     """A parameter counts fully if the data determine it, and not at all if it is gauge or if positivity
     holds it at zero: the count is tr F(F + Z)⁻¹, for the information F and the constraints' curvature Z.
     """
@@ -48,7 +49,7 @@ def information(problem: Problem, factors: Factors, memory: int, *, covariance: 
     free = FreeFactors(start, problem.movable)
     dense = free.dimension <= _DENSE_LIMIT and problem.counts.numel() * factors.dim**4 * free.dimension <= _DENSE_WORK
     loss = ExpectedLikelihood if dense else Likelihood
-    objective = GSTObjective(problem.circuits, problem.counts, free, loss, memory=memory)
+    objective = GSTObjective(problem.circuits, problem.counts, free, loss, memory=session.memory, group=session.group)
     expansion = objective.expand(free.parameters())
     if not dense:
         return Information(_sampled_count(expansion), None, None)

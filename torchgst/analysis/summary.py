@@ -99,7 +99,7 @@ def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: 
     model, transfer = result.model.with_factors(estimate), estimate.pauli()
     probabilities = predict(data.circuits, estimate.take(None), session.memory)[0]
 
-    known = information(problem, estimate, session.memory, covariance=not bootstrap)
+    known = information(session, problem, estimate, covariance=not bootstrap)
     generators = gauge_group.allowed(transfer, gauge_group.all_generators(model.dim, transfer.state), movable)
     # Below full rank, only the unitary part of the gauge is sure to keep the rank.
     gauge_size = len(generators) if model.rank == model.dim**2 else min(len(generators), model.dim**2)
@@ -107,7 +107,7 @@ def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: 
     test = fit_test(data, probabilities, known.effective_parameters, parameters)
 
     figures = Figures(reference, transfer, data.outcomes, spam_gauge=movable.povm and movable.state)
-    values = _all_figures(figures, estimate, reference)
+    values = _all_figures(figures, estimate, reference, 1e-9)
     errors: dict[str, Tensor] = {}
     error_bars: dict[str, Any] = {"method": None}
     if bootstrap:
@@ -123,7 +123,7 @@ def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: 
             "failed": int((~converged).sum()),
         }
         if int(converged.sum()) > 1:
-            samples = _all_figures(figures, refits.take(converged), reference)
+            samples = _all_figures(figures, refits.take(converged), reference, 1e-4)
             errors = {name: x.std(0) for name, x in samples.items()}
             # A norm has no linear response at zero, so its bias is taken from the resamples.
             errors["diamond_distance"] = (
@@ -191,8 +191,9 @@ def _in_gauge(result: FitResult, device: torch.device, weights: GaugeWeights) ->
     return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(0), unitary
 
 
-def _all_figures(figures: Figures, factors: Factors, reference: Factors) -> dict[str, Tensor]:
-    return figures(factors.pauli()) | {"diamond_distance": diamond_distance(factors.kraus, reference.kraus)}
+def _all_figures(figures: Figures, factors: Factors, reference: Factors, tolerance: float) -> dict[str, Tensor]:
+    distances = diamond_distance(factors.kraus, reference.kraus, tolerance=tolerance)
+    return figures(factors.pauli()) | {"diamond_distance": distances}
 
 
 def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None) -> Iterable[str]:

@@ -79,6 +79,7 @@ class Layout:
     def __init__(self, codes: list[str], n_gates: int, dim: int, *, powers: bool = True) -> None:
         self.n_gates, self.dim = n_gates, dim
         self.products: list[np.ndarray] = []
+        self.amplifies = False  # whether some long circuit is mostly repetition
         self.codes = codes
         self.lengths = np.fromiter(map(len, codes), np.int64, len(codes))
         if powers and self.lengths.max(initial=0) >= _POWERS_FROM_LENGTH:
@@ -101,11 +102,12 @@ class Layout:
     def _use_powers(self) -> None:
         finder = PowerFinder(self.n_gates)
         compressed = [finder.compress(code) for code in self.codes]
-        if 2 * sum(map(len, compressed)) > self.lengths.sum():
+        lengths = np.fromiter(map(len, compressed), np.int64, len(compressed))
+        self.amplifies = bool(((self.lengths > _POWERS_FROM_LENGTH) & (2 * lengths <= self.lengths)).any())
+        if 2 * lengths.sum() > self.lengths.sum():
             return
         self.products, tokens = _product_rounds(finder.powers, self.n_gates)
-        self.codes = [code.translate(tokens) for code in compressed]
-        self.lengths = np.fromiter(map(len, self.codes), np.int64, len(self.codes))
+        self.codes, self.lengths = [code.translate(tokens) for code in compressed], lengths
 
     def _grow_tree(self) -> None:
         flat = "".join(self.codes).encode("utf-32-le", "surrogatepass")

@@ -150,7 +150,8 @@ class Expansion:
         else:
             hessian = self.gauss_newton() + self.curvature(torch.abs)
         frame = Frame([space.real_basis for space in self.spaces])
-        return DenseSystem((hessian + hessian.mT) / 2, frame.coordinates(self.gradient[:, None])[:, 0], frame.lift)
+        gradient = frame.coordinates(self.gradient[:, None])[:, 0]
+        return DenseSystem((hessian + hessian.mT) / 2, gradient, frame.lift, convex=not self.objective.exact)
 
     def jacobians(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Slabs of circuits: their indices in the chunk, ∂p/∂coordinates (S, C·m, p) and stiffness (S, C·m)."""

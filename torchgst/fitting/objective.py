@@ -47,11 +47,6 @@ def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALON
     return circuits._plans[key]
 
 
-def amplifies(circuits: Circuits) -> bool:
-    """Whether circuits are so long that the Hessian is too stiff for float32 and diagonal preconditioners."""
-    return bool(circuits.lengths.max() > 64)
-
-
 def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
     """Probabilities (S, N, m) of S gate sets, in chunks, without gradients."""
     transfer = to_transfer(factors.map(Tensor.detach))
@@ -80,10 +75,12 @@ class GSTObjective:
         curvature_dtype: torch.dtype = torch.float64,
         group: Group = ALONE,
     ) -> None:
-        self.free, self.curvature_dtype, self.exact = free, curvature_dtype, True
-        self.dense_preconditioner = amplifies(circuits) and free.dimension <= _CHOLESKY_LIMIT
-        self.group = group if len(circuits) >= group.size else ALONE
         n_models, dim = len(free.template.state), free.template.dim
+        # Repeated germs make the Hessian too stiff for float32 and for a diagonal preconditioner.
+        stiff = layout_of(circuits, dim).amplifies
+        self.free, self.curvature_dtype, self.exact = free, torch.float64 if stiff else curvature_dtype, True
+        self.dense_preconditioner = stiff and free.dimension <= _CHOLESKY_LIMIT
+        self.group = group if len(circuits) >= group.size else ALONE
         shares = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), self.group)
         self.chunks = [
             Chunk(layout, loss(counts.index_select(1, torch.from_numpy(share).to(counts.device))))

@@ -14,7 +14,7 @@ from ..optim import SaddleFreeNewton
 from .free import FreeFactors, Movable
 from .group import ALONE
 from .losses import LeastSquares, Likelihood
-from .objective import GSTObjective, amplifies
+from .objective import GSTObjective
 from .progress import Session, State, factors_of
 
 _FIRST_LENGTH, _LENGTH_FACTOR = 16, 4
@@ -48,6 +48,7 @@ class Stage(NamedTuple):
     relative_tolerance: float = 0.0  # a warm-up may stop while each step still gains this share
     confirm: bool = False  # whether a second step, with the exact Hessian, must also gain little
     shared: bool = True  # whether all processes work on these models together
+    tolerance: float = 1e-3  # per parameter, unless the options give one
 
 
 WARM_UP = Stage("least-squares", LeastSquares, 0.1)
@@ -80,13 +81,13 @@ def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Sta
             free,
             stage.loss,
             memory=session.memory,
-            curvature_dtype=torch.float32 if single and not amplifies(problem.circuits) else torch.float64,
+            curvature_dtype=torch.float32 if single else torch.float64,
             group=session.group if stage.shared else ALONE,
         )
         points = free.parameters()
         optimizer = SaddleFreeNewton(points)
         optimizer.state[points[0]]["relative_damping"] = part["damping"]
-        tolerance = 1e-3 * free.dimension if session.options.tolerance is None else session.options.tolerance
+        tolerance = stage.tolerance * free.dimension if session.options.tolerance is None else session.options.tolerance
         # Once half of the batch is done, the outer loop goes on with the rest alone.
         while 2 * int(_unfinished(part, session).sum()) > len(active):
             # Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach.

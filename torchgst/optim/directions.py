@@ -23,7 +23,15 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def dense_directions(model: LocalModel, dampings: Tensor) -> Directions:
-    hessian, gradient, lift = model.dense()
+    hessian, gradient, lift, convex = model.dense()
+    if convex and len(hessian) > 1:  # |H| = H, and for a batch, factorising is much cheaper than diagonalising
+        extremes = torch.stack(hessian.diagonal(dim1=1, dim2=2).aminmax(dim=1), -1)
+        shifts = dampings.to(hessian.dtype) + 10 * torch.finfo(hessian.dtype).eps * extremes[:, 1:]
+        shifted = hessian[:, None].repeat(1, dampings.shape[1], 1, 1)
+        shifted.diagonal(dim1=2, dim2=3).add_(shifts[..., None])
+        factor = torch.linalg.cholesky_ex(shifted).L
+        half = torch.linalg.solve_triangular(factor, gradient[:, None, :, None].to(factor.dtype), upper=False)
+        return Directions(lift(-torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]), extremes)
     curvatures, axes = _eigh(hessian)
     scaled = (gradient[:, None].to(axes.dtype) @ axes) / (curvatures.abs()[:, None] + dampings[..., None])
     extremes = torch.stack([curvatures[:, 0], curvatures[:, -1]], -1)

@@ -14,6 +14,7 @@ class DenseSystem(NamedTuple):
     hessian: Tensor  # (S, p, p)
     gradient: Tensor  # (S, p)
     lift: Callable[[Tensor], Tensor]  # coordinates (S, K, p) to the model's vectors (S, K, P)
+    convex: bool = False  # whether the Hessian is known to have no negative eigenvalue
 
 
 class LocalModel(Protocol):
