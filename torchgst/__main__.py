@@ -1,6 +1,7 @@
 """The command as a process of its own, which may trade global settings for a quick start."""
 
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
     os.environ.setdefault("PYTORCH_JIT", "0")
     # Imports make a million lasting objects, which the collector would scan again and again, and at exit.
     gc.set_threshold(200_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page must not lose the table over one σ
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main(arguments)
     gc.freeze()
     sys.exit(status)

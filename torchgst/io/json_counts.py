@@ -15,6 +15,7 @@ from .tabular import CIRCUIT_NAMES, COUNT_NAMES, RecordLayout
 
 _SPACE = re.compile(r"\s*")
 _WRAPPER = re.compile(r'\s*\{\s*"(?:circuits|data|counts|rows)"\s*:', re.IGNORECASE)
+_COUNTS_FIRST = re.compile(r'\s*\{\s*"counts"\s*:\s*(?:\{[^{}]*\}\s*,|[0-9])', re.IGNORECASE)
 _RECORD = re.compile(r'\s*\{[^\n]*"(?:circuit|sequence)"\s*:', re.IGNORECASE)
 
 
@@ -55,7 +56,7 @@ def _members(text: str, table: CountTable) -> Iterator[tuple[str | None, Any]]:
         result, position = _DECODER.raw_decode(text, position)
         return result
 
-    wrapper = _WRAPPER.match(text)
+    wrapper = None if _COUNTS_FIRST.match(text) else _WRAPPER.match(text)
     if _RECORD.match(text) and not wrapper:  # one record per line
         while skip():
             yield None, value()

@@ -8,13 +8,20 @@ from pathlib import Path
 
 from ..errors import InputError, excerpt
 from ..model.dataset import Dataset
+from .numbers import as_digits
 from .table import Column, CountTable
 from .text import read_text
 
 
 def _numbered_lines(path: Path, encoding: str | None) -> list[tuple[int, str]]:
     lines = enumerate(read_text(path, encoding).split("\n"), 1)
-    return [(number, line.strip()) for number, line in lines if line.strip(' \t,;"')]
+    return [(number, line.strip()) for number, line in lines if line.strip(' \t,;"') and not line.startswith("#")]
+
+
+def _cells(text: str) -> list[str]:
+    cells = re.split("[,;\t]", text.lstrip().rstrip(' \t,;"'))
+    cleaned = {cell: as_digits(cell.strip(' "')) for cell in set(cells)}
+    return [cleaned[cell] for cell in cells]
 
 
 def read_mgst(directory: Path, encoding: str | None) -> Dataset:
@@ -26,7 +33,7 @@ def read_mgst(directory: Path, encoding: str | None) -> Dataset:
     codes = [""]  # mGST always measures the empty sequence first
     with table.reading():
         for table.line, line in _numbered_lines(designs[0], encoding):
-            indices = [cell.strip(' "') for cell in re.split("[,;\t]", line.rstrip(' \t,;"'))]
+            indices = _cells(line)
             if bad := [cell for cell in indices if not re.fullmatch("[0-9]{1,4}", cell)]:
                 raise InputError(f"expected a gate index, got {excerpt(bad[0])}")
             codes.append("".join(table.parser.code(f"G{int(cell)}") for cell in indices))
@@ -38,8 +45,8 @@ def read_mgst(directory: Path, encoding: str | None) -> Dataset:
                 raise InputError(f"{len(lines)} lines of shots, but {len(codes)} sequences with the empty one")
             for code, (table.line, line) in zip(codes, lines, strict=True):
                 number, colon, shots = line.partition(":")
-                tally = Counter(shot.strip() for shot in shots.strip(" ,;").replace(";", ",").split(","))
-                if not colon or not number.strip().isdigit() or not all(map(str.isalnum, tally)):
+                tally = Counter(_cells(shots))
+                if not colon or not number.strip(' "').isdigit() or not all(map(str.isdigit, tally)):
                     raise InputError(f"expected '<number>: <shot>,<shot>,...', got {excerpt(line)}")
                 table.start(code)
                 table.add([table.column(Column(shot)) for shot in tally], [str(n) for n in tally.values()])

@@ -18,6 +18,14 @@ def looks_numeric(token: str) -> bool:
     return bool(_LOOKS_NUMERIC.fullmatch(token))
 
 
+def as_digits(token: str) -> str:
+    """A whole number that was saved as 10.0 or 1.0E+01, as 10. Anything else stays as it is."""
+    if re.fullmatch(r"[0-9]{1,15}(?:[.,][0-9]+)?[eE]\+?0?[0-9]", token):
+        value = float(token.replace(",", "."))
+        return str(int(value)) if value.is_integer() else token
+    return re.sub(r"^([0-9]+)[.,]00?$", r"\1", token)
+
+
 def parse_numbers(tokens: Collection[str], place: Callable[[str], str], *, spreadsheet: bool) -> dict[str, float]:
     """The value of each distinct token. `place` says where a token first occurs."""
     decimal = _decimal_mark(tokens, place, spreadsheet)

@@ -17,6 +17,7 @@ from ..shadows.observables import parse_pauli
 from .datasets import read_dataset
 from .designs import write_template
 from .estimates import estimate_arrays, estimate_from_arrays
+from .numbers import as_digits
 from .storage import pack_arrays, read_arrays, require_empty, write_file
 from .tabular import find_header, table_rows
 from .text import read_text
@@ -66,19 +67,17 @@ def _read_csv(path: Path) -> Records:
     for line, cells in rows:
         settings.append(cells[found[0][0]].upper())
         bits.append(cells[found[1][0]])
-        count, width = cells[found[2][0]] if found[2] else "1", len(settings[0])
+        count, width = as_digits(cells[found[2][0]]) if found[2] else "1", len(settings[0])
         if settings[-1].strip("XYZ") or len(settings[-1]) != width or not width:
-            raise InputError(
-                f"{path}, line {line}: expected {width or 'some'} letters X, Y or Z, got {excerpt(settings[-1])}"
-            )
+            raise InputError(f"{path}, line {line}: expected X, Y or Z for each qubit, got {excerpt(settings[-1])}")
         if bits[-1].strip("01") or len(bits[-1]) != width:
             raise InputError(
                 f"{path}, line {line}: expected {width} bits, got {excerpt(bits[-1])}; "
                 "in a spreadsheet, store them as text"
             )
-        if not re.fullmatch(r"[0-9]{1,10}(?:[.,]00?)?", count):
+        if not re.fullmatch(r"[0-9]{1,10}", count):
             raise InputError(f"{path}, line {line}: expected a whole count without separators, got {excerpt(count)}")
-        counts.append(int(re.split("[.,]", count)[0]))
+        counts.append(int(count))
     if not 0 < sum(counts) * len("".join(settings[:1])) <= _MAX_BITS:
         raise InputError(f"{path}, line {line}: expected from 1 to {_MAX_BITS:,} measured bits")
     shots = np.repeat(np.arange(len(counts)), counts)
@@ -98,7 +97,7 @@ def read_observable(path: PathLike, n_qubits: int) -> list[tuple[str, float]]:
             with located(f"{path}, line {number}"):
                 if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", fields[0]):
                     raise InputError(f"expected a real coefficient such as -0.5, got {excerpt(fields[0])}")
-                terms.append(("".join(fields[1:]), float(fields[0])))
+                terms.append(("".join(fields[1:]).strip(), float(fields[0])))
                 parse_pauli(terms[-1][0], n_qubits)
     if not terms:
         raise InputError(f"{path}, line 1: the file holds no terms")

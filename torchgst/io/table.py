@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -45,6 +46,7 @@ class CountTable:
         self._columns: list[int] = []
         self._tokens: list[str] = []
         self._length = 0
+        self._by_appearance: dict[str, str] = {}
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -63,6 +65,8 @@ class CountTable:
                 raise InputError(f"outcome {excerpt(column.outcome)}: mid-circuit measurements are not supported yet")
             if column != TOTAL:
                 _check_label(column.outcome)
+                if column.outcome.isdigit() and not column.outcome.isascii():
+                    raise InputError(f"write the outcome {excerpt(column.outcome)} with the digits 0 to 9")
             if len(self.columns) > MAX_OUTCOMES:
                 raise InputError(f"there are more than {MAX_OUTCOMES} outcomes")
             self.columns[column] = len(self.columns)
@@ -84,6 +88,9 @@ class CountTable:
         code = parser.parse_words(circuit) if isinstance(circuit, str) else "".join(map(parser.code, circuit))
         for label in parser.labels[known:]:
             _check_label(label)
+            twin = self._by_appearance.setdefault(unicodedata.normalize("NFKC", label), label)
+            if twin != label:
+                raise InputError(f"the gate names {twin[:40]!a} and {label[:40]!a} look alike; spell them one way")
         self.start(code)
 
     def add(self, columns: Sequence[int], tokens: Sequence[str]) -> None:

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from ..errors import InputError, excerpt
 from ..model.circuits import Circuits
-from ..model.dataset import Dataset
+from ..model.dataset import Dataset, complete_outcomes
+from .numbers import as_digits
 from .pygsti_text import format_count, looks_like_row
 from .table import TOTAL, Column, CountTable
 from .text import plain_cell, spreadsheet_safe
@@ -90,14 +91,23 @@ class RecordLayout:
             if self.count is None and len([name for name in names if name]) > 2:
                 raise InputError("expected a 'count' column beside 'circuit' and 'outcome'")
             return
+        names = list(map(as_digits, names))
         columns = {i: _wide_column(name) for i, name in enumerate(names) if name and i != circuit}
         # Beside columns that clearly hold outcomes, others are notes.
         clear = {i for i, column in columns.items() if column.outcome.isdigit() or column.outcome != names[i]}
         if len(clear) > 1 and (ignored := [names[i] for i in columns if i not in clear]):
             table.warn(f"ignored the column(s) {excerpt(', '.join(ignored))}")
             columns = {i: columns[i] for i in sorted(clear)}
-        if len({column.outcome for column in columns.values()}) < len(columns):
+        outcomes = {column.outcome for column in columns.values()}
+        if len(outcomes) < len(columns):
             raise InputError("the header must name each outcome once")
+        # An outcome may be left out, unless a column with a damaged name could be holding its counts.
+        unused = [i for i in range(circuit + 1, len(names)) if i not in columns and any(names[i:])]
+        if unused and (missing := sorted(set(complete_outcomes(outcomes)) - outcomes)):
+            raise InputError(
+                f"the outcome {missing[0]} has no column, and column {unused[0] + 1} is named "
+                f"{excerpt(names[unused[0]])}; rename or remove it"
+            )
         self.columns = {i: table.column(column) for i, column in columns.items()}
 
     def add(self, cells: list) -> None:
@@ -112,7 +122,7 @@ class RecordLayout:
             filled = [i for i in self.columns if cells[i] not in ("", "--")]
             table.add([self.columns[i] for i in filled], [cells[i] for i in filled])
         else:
-            outcome = re.sub(r"^(\d+)[.,]0+$", r"\1", cells[self.outcome])
+            outcome = as_digits(cells[self.outcome])
             table.add([table.column(Column(outcome))], ["1" if self.count is None else cells[self.count] or "0"])
 
 
