@@ -106,8 +106,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "noise":
-        return importlib.import_module(".model.noise", __name__)
+    if name in ("noise", "shadows"):
+        return importlib.import_module(".model.noise" if name == "noise" else ".shadows", __name__)
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(module, __name__), name)

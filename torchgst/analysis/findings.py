@@ -15,7 +15,12 @@ def plus_minus(value: float, error: float | None) -> str:
     if not error:
         return f"{value:.3g}"
     decimals = min(12, max(0, -math.floor(math.log10(error / 3))))
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
+def spoken(label: str) -> str:
+    """In running text, the empty layer looks like a missing character."""
+    return "[] (idle)" if label == "[]" else label
 
 
 def _scaled(value: float, error: float | None, factor: float, unit: str) -> str:
@@ -24,29 +29,30 @@ def _scaled(value: float, error: float | None, factor: float, unit: str) -> str:
 
 def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[dict[str, Any]]:
     """One gate's errors that stand out from the noise, each with the process infidelity that it causes."""
+    name = spoken(label)
     if gate["hamiltonian"] is None:
         text = (
-            f"{label} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
+            f"{name} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
         )
         return [_finding(label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text)]
     errors, dependent, found = gate["standard_errors"], gate["gauge_dependent"], []
     axis = gate["target_axis"] or {}
     if coherent and gate["over_rotation"] is not None:
         value, error = gate["over_rotation"], errors.get("over_rotation")
-        text = f"{label} {'over' if value > 0 else 'under'}-rotates by {_scaled(abs(value), error, 1e3, ' mrad')}"
+        text = f"{name} {'over' if value > 0 else 'under'}-rotates by {_scaled(abs(value), error, 1e3, ' mrad')}"
         cost = value**2 / 4 * sum(weight**2 for weight in axis.values())
         found.append(_finding(label, "over_rotation", None, value, error, cost, False, text))
     for term, value in gate["hamiltonian"].items() if coherent else ():
         if list(axis) != [term]:
             error = errors.get("hamiltonian", {}).get(term)
-            text = f"{label} has an unwanted {term} rotation of {_scaled(value, error, 1e3, ' mrad')}"
+            text = f"{name} has an unwanted {term} rotation of {_scaled(value, error, 1e3, ' mrad')}"
             found.append(
                 _finding(label, "hamiltonian", term, value, error, value**2 / 4, term in dependent["hamiltonian"], text)
             )
     total, total_error = gate["stochastic_rate"], errors.get("stochastic_rate")
     term, value = max(gate["stochastic"].items(), key=lambda item: item[1])
     error = errors.get("stochastic", {}).get(term)
-    text = f"{label} has stochastic errors at a rate of {_scaled(total, total_error, 100, '%')} per gate"
+    text = f"{name} has stochastic errors at a rate of {_scaled(total, total_error, 100, '%')} per gate"
     if value > 0.5 * total and value > _SIGNIFICANT * (error or 0):
         kind = "dephasing" if set(term) <= set("IZ") else "flips"
         text += f", mostly {term} {kind} ({_scaled(value, error, 100, '%')})"

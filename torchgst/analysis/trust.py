@@ -72,7 +72,7 @@ def describe_verdict(summary: dict[str, Any]) -> str:
             "parameters. Measure more circuits, or lower the rank."
         )
     figures = (
-        f"deviance {summary['deviance']:.1f} on {summary['dof']} degrees of freedom, N-sigma {summary['n_sigma']:.1f}"
+        f"deviance {summary['deviance']:.1f} on {summary['dof']} degrees of freedom, N-sigma {summary['n_sigma']:z.1f}"
     )
     if summary["verdict"] == "good":
         return f"Good fit: {figures}."

@@ -12,6 +12,8 @@ from .numbers import as_digits
 from .table import Column, CountTable
 from .text import read_text
 
+_SHOT = re.compile("(?!nan$|inf$)[a-z0-9]+", re.IGNORECASE)
+
 
 def _numbered_lines(path: Path, encoding: str | None) -> list[tuple[int, str]]:
     lines = enumerate(read_text(path, encoding).split("\n"), 1)
@@ -46,7 +48,7 @@ def read_mgst(directory: Path, encoding: str | None) -> Dataset:
             for code, (table.line, line) in zip(codes, lines, strict=True):
                 number, colon, shots = line.partition(":")
                 tally = Counter(_cells(shots))
-                if not colon or not number.strip(' "').isdigit() or not all(map(str.isdigit, tally)):
+                if not colon or not number.strip(' "').isdigit() or not all(map(_SHOT.fullmatch, tally)):
                     raise InputError(f"expected '<number>: <shot>,<shot>,...', got {excerpt(line)}")
                 table.start(code)
                 table.add([table.column(Column(shot)) for shot in tally], [str(n) for n in tally.values()])

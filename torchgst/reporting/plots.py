@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..analysis.findings import spoken
 from ..model import channels
 from ..model.dataset import default_outcomes
 from ..model.gateset import GateSet
@@ -43,14 +44,16 @@ def _error_maps(summary: dict[str, Any], model: GateSet, target: GateSet | None)
     worst = sorted(model.labels, key=lambda label: -summary["gates"][label]["diamond_distance"])[:_MOST_PANELS]
     names = channels.basis_names(model.dim)
     return heat_maps(
-        {label: error for label, error in zip(model.labels, errors, strict=True) if label in worst}, names, names
+        {spoken(label): error for label, error in zip(model.labels, errors, strict=True) if label in worst},
+        names,
+        names,
     )
 
 
 def _coherent_errors(summary: dict[str, Any]) -> Canvas | None:
     bars = [
         (
-            f"{label}   {term}",
+            f"{spoken(label)}   {term}",
             1e3 * value,
             1e3 * gate["standard_errors"].get("hamiltonian", {}).get(term, 0),
             term in gate["gauge_dependent"]["hamiltonian"],
@@ -64,9 +67,11 @@ def _coherent_errors(summary: dict[str, Any]) -> Canvas | None:
     return bar_chart(sorted(bars, key=lambda bar: -abs(bar[1]))[:_MOST_BARS], "rotation angle (mrad)")
 
 
-def _choi_spectra(summary: dict[str, Any]) -> Canvas:
+def _choi_spectra(summary: dict[str, Any]) -> Canvas | None:
+    if summary["rank"] == 1:
+        return None
     series = [
-        Series(label, range(1, len(gate["choi_spectrum"]) + 1), [max(x, 1e-8) for x in gate["choi_spectrum"]])
+        Series(spoken(label), range(1, len(gate["choi_spectrum"]) + 1), [max(x, 1e-8) for x in gate["choi_spectrum"]])
         for label, gate in summary["gates"].items()
     ]
     return line_chart(series, "Kraus operator", "weight", log_y=True)

@@ -118,7 +118,8 @@ def render(summary: dict[str, Any], plots: dict[str, Plot]) -> str:
         "Choi spectra": figure(
             "choi_spectra",
             "The weight of each Kraus operator; a unitary has just one. Weights below 1e-8 are drawn at 1e-8.",
-        ),
+        )
+        or _note("At rank 1 every gate is unitary, with a single weight of 1. Raise the rank to see stochastic error."),
         "State and measurement": _items(map(describe_readout, spam["readout"]))
         + figure(
             "readout",

@@ -44,7 +44,7 @@ class TensorBoardLog:
     ) -> None:
         self.writer = SummaryWriter(str(directory), purge_step=first_step, max_queue=1000)
         self.labels, self.target, self.align = labels, target, align
-        self.pending: list[tuple[int, Factors]] = []
+        self.pending: list[tuple[int, float, Factors]] = []
         self.flushed = time.monotonic()
         self.step = first_step
         plain = {name: value if isinstance(value, int | float) else str(value) for name, value in options.items()}
@@ -59,7 +59,7 @@ class TensorBoardLog:
         self.step = step.index
         log_scalars(self.writer, step)
         if step.factors is not None:
-            self.pending.append((step.index, step.factors))
+            self.pending.append((step.index, time.time(), step.factors))
         if time.monotonic() - self.flushed > _FLUSH_SECONDS:
             self.flush()
 
@@ -67,11 +67,12 @@ class TensorBoardLog:
     def flush(self) -> None:
         """Infidelities are worked out here, for many steps at once, to keep them out of the fit's time."""
         pending, self.pending = self.pending, []
-        for _, steps in itertools.groupby(pending, lambda item: item[1].ranks):
-            indices, estimates = zip(*steps, strict=True)
-            for index, row in zip(indices, self._infidelities(Factors.stack(estimates)).tolist(), strict=True):
+        for _, steps in itertools.groupby(pending, lambda item: item[2].ranks):
+            indices, times, estimates = zip(*steps, strict=True)
+            rows = self._infidelities(Factors.stack(estimates)).tolist()
+            for index, taken, row in zip(indices, times, rows, strict=True):
                 for label, infidelity in zip(self.labels, row, strict=True):
-                    self.writer.add_scalar(f"average_infidelity/{label}", infidelity, index)
+                    self.writer.add_scalar(f"average_infidelity/{label}", infidelity, index, taken)
         self.writer.flush()
         self.flushed = time.monotonic()
 

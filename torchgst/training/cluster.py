@@ -142,7 +142,7 @@ def overview_rows(summaries: dict[str, dict[str, Any]]) -> Table:
         gates = summary["gates"]
         worst = max(gates, key=lambda label: gates[label]["diamond_distance"])
         mean = sum(gate["average_infidelity"] for gate in gates.values()) / len(gates)
-        n_sigma = "" if summary["n_sigma"] is None else f"{summary['n_sigma']:.1f}"
+        n_sigma = "" if summary["n_sigma"] is None else f"{summary['n_sigma']:z.1f}"
         rows.append(
             [
                 Path(directory).name,
