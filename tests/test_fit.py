@@ -38,6 +38,15 @@ def test_search_uses_no_gate_name_and_solves_haar_gates():
     assert mean_variation_error(GateSet(result.model.factors(), truth.labels, truth.outcomes), truth) < 0.015
 
 
+def test_search_recovers_when_the_frequencies_suggest_the_wrong_initial_state():
+    x, y, z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    half_turns = {"a": x, "b": (4 * y + 3 * x) / 5, "c": (24 * y + 7 * z) / 25}
+    truth = noise.rotate_randomly(GateSet.from_unitaries(half_turns), 0.05)
+    data = measure(truth, lengths=7)
+    assert data.counts[:, 1].sum() > 2 * data.counts[:, 0].sum()
+    assert mean_variation_error(fit(data, init="random", rank=2).model, truth) < 0.015
+
+
 def test_search_admits_failure_but_accepts_a_poor_fit_that_starts_agree_on():
     data, _ = qubit()
     ones = np.random.default_rng(0).integers(1000, size=len(data))

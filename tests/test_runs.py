@@ -212,6 +212,7 @@ def test_data_sets_are_spread_and_listed(tmp_path):
         alone = torchgst.fit(torchgst.read_dataset(tmp_path / f"={i}.txt"))
         assert summary_of(tmp_path / f"chip/={i}")["fit_deviance"] == pytest.approx(alone.deviance)
         assert events_of(tmp_path / f"chip/={i}").Scalars("fit/loss")
+        assert torchgst.mean_variation_error(torchgst.load_estimate(tmp_path / f"chip/={i}"), alone.model) < 2e-3
 
 
 @pytest.mark.skipif(not Path("/proc/self/environ").exists(), reason="finds the worker through /proc")

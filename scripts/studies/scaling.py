@@ -198,7 +198,7 @@ def processes(out: Path, device: str) -> Iterator[Row]:
         return path
 
     jobs: dict[str, list[object]] = {
-        "circuits of one fit (40,000, two qubits)": [saved("large", RECIPES["2q-mixed"]._replace(circuits=40_000))],
+        "circuits of one fit (40,000, two qubits)": [saved("large", Recipe(two, 40_000, range(1, 15)))],
         "1,000 bootstrap resamples": [saved("small", RECIPES["1q-len7"]), "--bootstrap", 1000],
         "6 data sets": [saved("pair", RECIPES["2q-mixed"], seed) for seed in range(6)],
     }
@@ -213,12 +213,13 @@ def processes(out: Path, device: str) -> Iterator[Row]:
             )
             for n in (1, 2)
         )
-        fit_ratio = one[2]["fit_seconds"] / both[2]["fit_seconds"] if name.startswith("circuits") else None
+        # Rounding differs between the two, and so can the number of steps.
+        steps = [summary["fit_seconds"] / len(summary["history"]) for _, _, summary in (one, both)]
         yield {
             "shared work": name,
             "one process s": one[0],
             "two s": both[0],
             "speed-up": one[0] / both[0],
-            "of the fit alone": fit_ratio,
+            "per step": steps[0] / steps[1] if name.startswith("circuits") else None,
         }
     os.environ["OMP_NUM_THREADS"] = threads or str(torch.get_num_threads())

@@ -57,6 +57,8 @@ class Search:
         independent = len(self.circuits) * (self.counts.shape[-1] - 1)
         # Even the true model stays below this, and a fitted one has a lower deviance still.
         shot_noise = independent + 3 * math.sqrt(2 * independent)
+        # Starts of one round share their assumptions, so their agreement counts only once others have been tried.
+        earliest = 3 if self._first_outcome(self.counts, 0) else 2
         pool: State = {}
         rounds = 0
         while True:
@@ -76,7 +78,8 @@ class Search:
             if deviance <= shot_noise:
                 return Found(best, True, rounds, "a start reached the level of shot noise")
             settled = unexplained < _PLAUSIBLE and (exhausted or rounds - found_in > _PATIENCE)
-            if math.isfinite(deviance) and (unexplained < _CONVINCING or settled) and self._confirmed(pool):
+            convincing = unexplained < _CONVINCING and rounds >= earliest
+            if math.isfinite(deviance) and (convincing or settled) and self._confirmed(pool):
                 return Found(best, True, rounds, "independent starts agree")
             if exhausted:
                 reason = f"no start fitted the data in {rounds} round(s); raise search_rounds, or give a target"
@@ -95,12 +98,14 @@ class Search:
         batches = Minibatches(self.circuits, self.dim, min(25 * self.dim, 200), generator)
         n_starts = max(2, min(n_starts, self.session.memory // (8 * batches.layouts[0].sweep_bytes)))
         if index % 2 and self.n_qubits and self.n_qubits > 1:
-            kraus = self._qubit_by_qubit(n_starts, spread, steps // 2, generator)
+            kraus = self._qubit_by_qubit(n_starts, spread, steps // 2, index, generator)
         else:
             kraus = near_identity(n_starts, len(self.circuits.labels), self.dim, spread, generator)
         rank = 2 if self.dim == 2 and index % 3 < 2 else _SEARCH_RANK
-        starts = self._starts(kraus, self.counts, rank, generator, self.given)
+        starts = self._starts(kraus, self.counts, rank, index, generator, self.given)
         length = 0.06 * math.sqrt(self.dim) * (1, 1, 0.6, 1.5)[index // 2 % 4]
+        if self.dim == 2 and index % 2:  # long steps reach gates that are half a turn from the identity
+            length *= 2.5
         # Halfway, the worse half of the starts is dropped.
         for schedule in (Schedule(steps // 2, length, 0.7 * length), Schedule(steps // 2, 0.7 * length, 0.4 * length)):
             starts = self._descend(starts, batches, self.counts, schedule, generator, self.given is not None)
@@ -112,11 +117,21 @@ class Search:
         unpolished = {"deviance": torch.full_like(unexplained, torch.inf), "unexplained": unexplained}
         return {**self._at_final_ranks(leaders)._asdict(), **unpolished, "round": torch.full_like(unexplained, index)}
 
-    def _starts(self, kraus: Tensor, counts: Tensor, rank: int, generator: Generator, given: Factors | None) -> Factors:
-        # The initial state is taken to give the first outcome, unless the shortest circuits clearly differ.
+    def _first_outcome(self, counts: Tensor, index: int) -> int:
+        """A guess at the outcome that the initial state gives.
+
+        It is the first, unless the shortest circuits clearly differ. They can mislead, so some rounds go against them.
+        """
         weights = torch.from_numpy((1.0 + self.circuits.lengths) ** -4).to(counts)
         frequencies = (weights @ (counts / counts.sum(-1, keepdim=True))).sum(0)
-        outcome = int(frequencies.argmax() * (frequencies.max() > 2 * frequencies[0]))
+        other = 1 + frequencies[1:].argmax()
+        chosen = index % 8 == 6 or (index % 4 < 2 and bool(frequencies[other] > 2 * frequencies[0]))
+        return int(other * chosen)
+
+    def _starts(
+        self, kraus: Tensor, counts: Tensor, rank: int, index: int, generator: Generator, given: Factors | None
+    ) -> Factors:
+        outcome = self._first_outcome(counts, index)
         starts = with_ideal_spam(kraus.to(self.session.device), counts.shape[-1], outcome, generator)
         if given is not None:
             starts = Factors(starts.kraus, *(x.to(starts.kraus).expand(len(kraus), *x.shape) for x in given[1:]))
@@ -137,7 +152,7 @@ class Search:
         watch = partial(self.session.report, "search")
         return descend(starts, batches, counts, schedule, generator, watch, counts.new_tensor(free) if masked else None)
 
-    def _qubit_by_qubit(self, n_starts: int, spread: float, steps: int, generator: Generator) -> Tensor:
+    def _qubit_by_qubit(self, n_starts: int, spread: float, steps: int, index: int, generator: Generator) -> Tensor:
         """Products of one-qubit channels that were each fitted to their own qubit's outcomes."""
         assert self.n_qubits is not None
         bits = self.counts[0].unflatten(-1, (2,) * self.n_qubits)
@@ -146,7 +161,7 @@ class Search:
         for qubit in range(self.n_qubits):
             counts = bits.movedim(qubit + 1, 1).flatten(2).sum(-1)[None]
             kraus = near_identity(tries, len(self.circuits.labels), 2, spread + 0.4, generator)
-            starts = self._starts(kraus, counts, 2, generator, None)
+            starts = self._starts(kraus, counts, 2, index, generator, None)
             starts = self._descend(starts, batches, counts, Schedule(steps, 0.1, 0.04), generator, False)
             draws = torch.rand(2, n_starts, generator=generator, device="cpu").to(counts.device)
             kraus = starts.kraus[self._unexplained(starts, counts).argsort()[(draws[0] ** 2 * tries / 2).long()]]

@@ -10,18 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..analysis.text import Table
 from ..errors import InputError
 from ..fitting.group import Group
-from ..fitting.progress import Progress
 from ..fitting.resources import resolve_device
-from ..io.checkpoints import progress_arrays, progress_from_arrays, set_aside_damaged
-from ..io.storage import pack_arrays, write_file
+from ..io.checkpoints import set_aside_damaged
+from ..io.storage import write_file
 from ..io.text import spreadsheet_safe
 from .config import read_config, with_absolute_paths
+from .messages import Finished, collect
 from .results import read_summary
 from .run import Run
 from .signals import interruptible
@@ -115,25 +114,15 @@ def _process_group(device_name: str) -> Iterator[tuple[Group, torch.device]]:
 
 
 def _share_runs(runs: list[Run], group: Group, device: torch.device, quiet: bool) -> None:
-    """Each process fits whole data sets, and sends its checkpoints to process 0 to be written."""
+    """Each process fits and analyses whole data sets, and sends the results to process 0 to be written."""
     for first in range(0, len(runs), group.size):
-        wave = runs[first : first + group.size]
-        packed = b""
+        wave, mine = runs[first : first + group.size], None
         if group.rank == 0:
             wave[0].execute(quiet=quiet)
         elif group.rank < len(wave):
-            wave[group.rank].compute()
-            packed = pack_arrays(progress_arrays(wave[group.rank].progress))
-        sizes = group.gather(torch.tensor([len(packed)], device=device)).tolist()
-        messages = group.gather(torch.from_numpy(np.frombuffer(packed, np.uint8).copy()).to(device)).split(sizes)
-        for run, message in zip(wave[1:], messages[1:], strict=False) if group.rank == 0 else ():
-            logged, run.progress = len(run.progress.history), _unpacked(message)
-            run.execute(quiet=True, logged=logged)
-
-
-def _unpacked(message: torch.Tensor) -> Progress:
-    with np.load(io.BytesIO(message.cpu().numpy().tobytes()), allow_pickle=False) as archive:
-        return progress_from_arrays(dict(archive))
+            mine = Finished(wave[group.rank].progress, wave[group.rank].compute())
+        for run, finished in zip(wave[1:], collect(mine, group, device), strict=False):
+            run.execute(quiet=True, finished=finished)
 
 
 def overview_rows(summaries: dict[str, dict[str, Any]]) -> Table:

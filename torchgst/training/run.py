@@ -26,6 +26,7 @@ from ..reporting.plots import draw_plots
 from ..reporting.report import render
 from ..reporting.tensorboard import TensorBoardLog
 from .config import RunConfig, resumed_config
+from .messages import Finished
 
 RUN, SUMMARY, REPORT, TARGET, START = "run.json", "summary.json", "report.html", "target.npz", "start.npz"
 
@@ -90,10 +91,11 @@ class Run:
         analysis = analyze_in(session, result, config.bootstrap, config.parametric, config.gauge_weights)
         return replace(analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()})
 
-    def execute(self, group: Group = ALONE, *, quiet: bool = False, logged: int | None = None) -> Analysis:
-        """Compute with checkpoints and logs, and write the results. `logged` steps are in TensorBoard already."""
+    def execute(self, group: Group = ALONE, *, quiet: bool = False, finished: Finished | None = None) -> Analysis:
+        """Compute with checkpoints and logs, and write the results. Another process may have `finished` already."""
+        logged = len(self.progress.history)
+        self.progress = finished.progress if finished else self.progress
         history = self.progress.history
-        logged = len(history) if logged is None else logged
         log = TensorBoardLog(
             self.out,
             self.config.flat(),
@@ -119,7 +121,8 @@ class Run:
                 tqdm(desc="fit", unit=" steps", initial=len(history), leave=False, disable=quiet, mininterval=0.2)
             )
             try:
-                analysis = self.compute([log, lambda step: _advance(bar, step), checkpoint], group)
+                callbacks: list[Callback] = [log, lambda step: _advance(bar, step), checkpoint]
+                analysis = finished.analysis if finished else self.compute(callbacks, group)
             except BaseException as error:
                 if not isinstance(error, OSError):
                     _quietly(log.flush)
