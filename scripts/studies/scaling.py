@@ -167,8 +167,10 @@ def batches(device: str) -> Iterator[Row]:
     ):
         data, _ = simulate(recipe, 0)
         result = torchgst.fit(data, device=device)
-        single = timed(partial(torchgst.fit, data, device=device), 7)
-        plain, resampled = (timed(partial(torchgst.analyze, result, bootstrap=count), 5) for count in (0, 100))
+        actions: list[Callable[[], object]] = [partial(torchgst.fit, data, device=device)]
+        actions += [partial(torchgst.analyze, result, bootstrap=count) for count in (0, 100)]
+        # In turns, so that a slow spell of the machine meets all three.
+        single, plain, resampled = np.median([[timed(action) for action in actions] for _ in range(9)], 0)
         yield {
             "case": case,
             "one fit s": single,

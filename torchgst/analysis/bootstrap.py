@@ -18,7 +18,7 @@ from ..geometry import seeded
 from ..model.factors import Factors
 
 _LARGEST_BATCH = 256
-_TOLERANCE = 1e-2  # resamples scatter by a deviance of 1 per parameter, so finer refits change no error bar
+_TOLERANCE = 1e-2  # resamples scatter by a deviance of 1 per parameter, so finer refits gain little
 
 
 def resample(shots: np.ndarray, probabilities: np.ndarray, seed: int, index: int) -> np.ndarray:

@@ -14,21 +14,21 @@ from .einsum import contract
 from .plan import Layout
 
 
-def jacobian_slabs(layout: Layout, sweep: Sweep, slab_bytes: int) -> Iterator[tuple[Tensor, Transfer]]:
-    """Yield circuit indices (C) and ∂p/∂(gates, effects, state), with leading dimensions (S, C, m).
+def jacobian_slabs(layout: Layout, sweep: Sweep, n_outcomes: int, slab_bytes: int) -> Iterator[tuple[Tensor, Transfer]]:
+    """Yield circuit indices (C) and ∂p/∂(gates, effects, state), with leading dimensions (S, C, n_outcomes).
 
-    The layout must hold no powers. Circuits come sorted by length, so that little is padded.
+    Only the first `n_outcomes` are differentiated. The layout must hold no powers.
+    Circuits come sorted by length, so that little is padded.
     """
     gates, effects, state = sweep.transfer
     n_models, n_gates, dim, _ = gates.shape
-    n_outcomes = effects.shape[1]
     mirrored = layout.mirrored
     backward = Sweep(
         mirrored.plan(n_models * n_outcomes, state.device),
         Transfer(
             gates.mT.repeat_interleave(n_outcomes, 0),
             state.repeat_interleave(n_outcomes, 0)[:, None],
-            effects.flatten(0, 1),
+            effects[:, :n_outcomes].flatten(0, 1),
         ),
     )
     longest = int(layout.lengths.max())
@@ -36,7 +36,7 @@ def jacobian_slabs(layout: Layout, sweep: Sweep, slab_bytes: int) -> Iterator[tu
     count = max(1, slab_bytes // (n_models * numbers * state.element_size()))
     order = np.argsort(layout.lengths, kind="stable")
     selector = torch.eye(n_gates + 1, n_gates, dtype=state.dtype, device=state.device)
-    outcome = torch.eye(n_outcomes, dtype=state.dtype, device=state.device)
+    outcome = torch.eye(n_outcomes, effects.shape[1], dtype=state.dtype, device=state.device)
 
     def on_device(indices: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(indices)).to(state.device)

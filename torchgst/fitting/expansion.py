@@ -161,7 +161,9 @@ class Expansion:
                 index = torch.arange(stiffness.shape[1], device=stiffness.device)
                 yield index, torch.cat(columns, 2).mT.flatten(1, 2), stiffness.flatten(1)
                 continue
-            for index, slab in jacobian_slabs(chunk.layout, sweep, self.objective.slab_bytes):
+            if stiffness.shape[-1] == 2:  # the two probabilities sum to 1, so one row serves both
+                stiffness = stiffness.sum(-1, keepdim=True)
+            for index, slab in jacobian_slabs(chunk.layout, sweep, stiffness.shape[-1], self.objective.slab_bytes):
                 yield index, self._in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
 
     def gauss_newton(self) -> Tensor:

@@ -27,6 +27,9 @@ from .starts import COLD_PADDING, near_identity, prepared, tensor_product, with_
 
 _SPREADS = (0.4, 1.2, 0.2, 2.5, 0.8)
 _SEARCH_RANK = 4
+# Spread, rank and relative step of a single qubit's rounds. Unitary starts cannot settle for a dephased
+# copy of the gates, and long steps reach gates that are half a turn from the identity.
+_QUBIT_ROUNDS = ((0.4, 2, 1), (2.5, 1, 1), (1.2, 4, 2.5), (2.5, 1, 1), (0.2, 2, 0.6), (1.2, 1, 2.5), (0.8, 4, 1.5))
 # Shares of the data's structure that a start leaves unexplained, beyond shot noise.
 _PROMISING, _CONVINCING, _PLAUSIBLE = 0.3, 0.03, 0.25
 _PATIENCE = 6  # rounds that a merely plausible solution must survive
@@ -58,7 +61,7 @@ class Search:
         # Even the true model stays below this, and a fitted one has a lower deviance still.
         shot_noise = independent + 3 * math.sqrt(2 * independent)
         # Starts of one round share their assumptions, so their agreement counts only once others have been tried.
-        earliest = 3 if self._first_outcome(self.counts, 0) else 2
+        earliest = 4 if self._first_outcome(self.counts, 0) else 2
         pool: State = {}
         rounds = 0
         while True:
@@ -92,7 +95,9 @@ class Search:
         """Explore, and polish the leaders if they deserve it. Later rounds take more and longer runs."""
         generator = seeded(self.session.options.seed, "search", index)
         effort = 1 + index // 4
-        spread = _SPREADS[index % len(_SPREADS)]
+        spread, rank, stride = _SPREADS[index % len(_SPREADS)], _SEARCH_RANK, (1, 1, 0.6, 1.5)[index // 2 % 4]
+        if self.dim == 2:
+            spread, rank, stride = _QUBIT_ROUNDS[index % len(_QUBIT_ROUNDS)]
         n_starts = max(4, 64 // self.dim if self.dim <= 4 else 4) * min(effort, 2)
         steps = 50 * self.dim * min(effort, 4)
         batches = Minibatches(self.circuits, self.dim, min(25 * self.dim, 200), generator)
@@ -101,11 +106,8 @@ class Search:
             kraus = self._qubit_by_qubit(n_starts, spread, steps // 2, index, generator)
         else:
             kraus = near_identity(n_starts, len(self.circuits.labels), self.dim, spread, generator)
-        rank = 2 if self.dim == 2 and index % 3 < 2 else _SEARCH_RANK
         starts = self._starts(kraus, self.counts, rank, index, generator, self.given)
-        length = 0.06 * math.sqrt(self.dim) * (1, 1, 0.6, 1.5)[index // 2 % 4]
-        if self.dim == 2 and index % 2:  # long steps reach gates that are half a turn from the identity
-            length *= 2.5
+        length = 0.06 * math.sqrt(self.dim) * stride
         # Halfway, the worse half of the starts is dropped.
         for schedule in (Schedule(steps // 2, length, 0.7 * length), Schedule(steps // 2, 0.7 * length, 0.4 * length)):
             starts = self._descend(starts, batches, self.counts, schedule, generator, self.given is not None)
