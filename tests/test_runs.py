@@ -234,3 +234,13 @@ def _text(path):
         return path.read_text()
     except OSError:  # the process has ended
         return ""
+
+
+@pytest.mark.parametrize("method", ["paper", "paper-per-gate", "paper-gd"])
+def test_the_papers_methods_write_checkpoints(tmp_path, data, cli, method):
+    arguments = "fit", data, "--out", tmp_path / "run", "--method", method, "--rank", 1, "--max-steps", 3
+    assert cli(*arguments, "--checkpoint-seconds", 0, "--no-report")[0] == 0
+    first = summary_of(tmp_path / "run")["fit_deviance"]
+    (tmp_path / "run/checkpoint.npz").unlink()
+    assert cli(*arguments, "--resume")[0] == 0
+    assert summary_of(tmp_path / "run")["fit_deviance"] == pytest.approx(first)

@@ -20,7 +20,8 @@ def progress_arrays(progress: Progress) -> dict[str, np.ndarray]:
     index = [(key, name) for key, state in progress.states.items() for name in state]
     header = json.dumps({"index": index, "history": progress.history, "seconds": progress.seconds})
     arrays = {
-        f"tensor{i}": progress.states[key][name].cpu().resolve_conj().numpy() for i, (key, name) in enumerate(index)
+        f"tensor{i}": progress.states[key][name].detach().cpu().resolve_conj().numpy()
+        for i, (key, name) in enumerate(index)
     }
     return {"header": np.frombuffer(header.encode(), np.uint8), **arrays}
 
