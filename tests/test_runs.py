@@ -3,7 +3,6 @@
 import errno
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,12 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, close, events_of, measure, pair, qubit, saved, summary_of
+from support import ROOT, events_of, measure, pair, qubit, saved, summary_of
 
 import torchgst
-from torchgst import InputError
 from torchgst.io.checkpoints import load_checkpoint
-from torchgst.io.shadows import load_calibration
 from torchgst.training import run as run_module
 
 TRAIN = [sys.executable, ROOT / "scripts/train.py"]
@@ -30,7 +27,6 @@ TORCHRUN = [
     "--nproc-per-node=2",
     TRAIN[1],
 ]
-VERSION_1 = ROOT / "tests/fixtures/v1"
 SEARCH = ["--init", "random", "--bootstrap", "6", "--checkpoint-seconds", "0", "--no-report"]
 
 
@@ -137,38 +133,6 @@ def test_resuming_with_other_data_or_options_is_refused(tmp_path, data, cli):
     for arguments, message in ([other], "is not the data"), ([data, "--rank", 2], "started with rank = 4"):
         status, _, error = cli("fit", *arguments, "--out", tmp_path / "run", "--resume")
         assert status == 2 and message in error
-
-
-def test_version_1_files_open_whole(tmp_path, cli):
-    """These files are frozen: every later release must pass this test without changing them."""
-    model = torchgst.load_estimate(VERSION_1 / "finished")
-    with np.load(VERSION_1 / "finished/estimate.npz") as arrays:
-        for name, value in ("kraus", model.kraus()), ("rho", model.rho()), ("effects", model.effects()):
-            close(value, arrays[name], 1e-15)
-    assert model.fixed == ("rho",)
-    design = torchgst.load_design(VERSION_1 / "design")
-    assert set(design.circuits) == set(torchgst.read_dataset(VERSION_1 / "data.txt").circuits)
-    assert load_calibration(VERSION_1 / "calibration.npz").n_qubits == 1
-
-    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
-    stored = load_checkpoint(tmp_path / "interrupted").history
-    assert cli("fit", tmp_path / "data.txt", "--out", tmp_path / "interrupted", "--resume")[0] == 0
-    assert stored and load_checkpoint(tmp_path / "interrupted").history[: len(stored)] == stored
-    resumed, finished = summary_of(tmp_path / "interrupted"), summary_of(tmp_path / "finished")
-    assert resumed["deviance"] == pytest.approx(finished["deviance"], abs=0.1)
-    assert len(resumed["history"]) <= len(finished["history"]) + 2
-    assert (
-        cli("report", tmp_path / "finished")[0]
-        == cli("compare", tmp_path / "finished", tmp_path / "interrupted")[0]
-        == 0
-    )
-
-
-def test_a_later_format_is_refused(tmp_path):
-    with np.load(VERSION_1 / "finished/estimate.npz") as arrays:
-        np.savez(tmp_path / "estimate.npz", **{**arrays, "format_version": 2})
-    with pytest.raises(InputError, match="upgrade"):
-        torchgst.load_estimate(tmp_path)
 
 
 def run_on_two(*arguments):

@@ -1,0 +1,116 @@
+"""What release 1.0.0 promised. The files in fixtures/v1 are frozen, and every later release must pass these tests."""
+
+import argparse
+import hashlib
+import importlib
+import inspect
+import json
+import shutil
+from functools import reduce
+
+import numpy as np
+import pytest
+from support import ROOT, close, summary_of
+
+import torchgst
+from torchgst import InputError
+from torchgst.cli.arguments import build_parser
+from torchgst.io.checkpoints import load_checkpoint
+from torchgst.io.shadows import load_calibration
+
+VERSION_1 = ROOT / "tests/fixtures/v1"
+API = json.loads((VERSION_1 / "api.json").read_text())
+UNINTERRUPTED = json.loads((VERSION_1 / "stages/uninterrupted.json").read_text())
+
+
+def described(parameter):
+    default = tuple(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
+    return [parameter.name, parameter.kind.name, None if default is parameter.empty else repr(default)]
+
+
+def test_names_and_arguments_stay():
+    for name, released in API["names"].items():
+        module, path = name.split(":")
+        member = reduce(getattr, path.split("."), importlib.import_module(module))
+        if released is None:
+            continue
+        current = [described(parameter) for parameter in inspect.signature(member).parameters.values()]
+        positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert current[: len(positional)] == positional, name
+        assert [argument for argument in released if argument not in current] == [], name
+        assert all(argument[2] is not None for argument in current if argument not in released), name
+
+
+def test_flags_stay():
+    for command, released in API["flags"].items():
+        parser = build_parser()
+        for word in command.split()[1:]:
+            (subcommands,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
+            parser = subcommands.choices[word]
+        assert set(released) <= set(parser._option_string_actions), command
+
+
+def test_the_state_dict_stays():
+    state = torchgst.builtin("2q-xyi").with_rank(2).state_dict()
+    assert {name: list(tensor.shape) for name, tensor in state.items()} == API["state_dict"]
+
+
+def test_seeded_circuits_stay():
+    def digest(circuits):
+        return hashlib.sha256("\n".join(map(" ".join, circuits)).encode()).hexdigest()[:16]
+
+    for case in API["designs"]:
+        assert digest(torchgst.design(**case["arguments"]).circuits) == case["sha256"], case
+    for case in API["random_circuits"]:
+        assert digest(torchgst.random_circuits(**case["arguments"])) == case["sha256"], case
+
+
+def test_estimates_designs_and_calibrations_open_whole():
+    model = torchgst.load_estimate(VERSION_1 / "finished")
+    with np.load(VERSION_1 / "finished/estimate.npz") as arrays:
+        for name, value in ("kraus", model.kraus()), ("rho", model.rho()), ("effects", model.effects()):
+            close(value, arrays[name], 1e-15)
+    assert model.fixed == ("rho",)
+    design = torchgst.load_design(VERSION_1 / "design")
+    assert set(design.circuits) == set(torchgst.read_dataset(VERSION_1 / "data.txt").circuits)
+    assert load_calibration(VERSION_1 / "calibration.npz").n_qubits == 1
+
+
+def key_paths(value, path=()):
+    if isinstance(value, dict):
+        return {path}.union(*(key_paths(member, (*path, key)) for key, member in value.items()))
+    return {path}.union(*(key_paths(member, path) for member in value)) if isinstance(value, list) else {path}
+
+
+def test_a_finished_run_is_reported_and_its_summary_keys_stay(tmp_path, cli):
+    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
+    stored = load_checkpoint(tmp_path / "interrupted").history
+    assert cli("fit", tmp_path / "data.txt", "--out", tmp_path / "interrupted", "--resume")[0] == 0
+    assert stored and load_checkpoint(tmp_path / "interrupted").history[: len(stored)] == stored
+    resumed, finished = summary_of(tmp_path / "interrupted"), summary_of(tmp_path / "finished")
+    assert resumed["deviance"] == pytest.approx(finished["deviance"], abs=0.1)
+    assert len(resumed["history"]) <= len(finished["history"]) + 2
+    assert key_paths(finished) - key_paths(resumed) == set()
+    assert cli("report", tmp_path / "finished")[0] == 0
+    assert cli("compare", tmp_path / "finished", tmp_path / "interrupted")[0] == 0
+
+
+@pytest.mark.parametrize("stage", UNINTERRUPTED)
+def test_a_checkpoint_from_every_stage_resumes(tmp_path, cli, stage):
+    shutil.copytree(VERSION_1 / "stages", tmp_path, dirs_exist_ok=True)
+    expected, run = UNINTERRUPTED[stage], tmp_path / stage
+    stored = load_checkpoint(run).history
+    assert cli("fit", tmp_path / expected["data"], "--out", run, "--resume")[0] == 0
+    history, summary = load_checkpoint(run).history, summary_of(run)
+    assert history[: len(stored)] == stored
+    assert len(history) <= expected["steps"] + 1, "no finished work is done again"
+    assert (summary["fit_deviance"], summary["rank"]) == pytest.approx(
+        (expected["deviance"], expected["rank"]), abs=0.1
+    )
+
+
+def test_a_later_format_is_refused(tmp_path):
+    with np.load(VERSION_1 / "finished/estimate.npz") as arrays:
+        np.savez(tmp_path / "estimate.npz", **{**arrays, "format_version": 99})
+    with pytest.raises(InputError, match="upgrade"):
+        torchgst.load_estimate(tmp_path)
