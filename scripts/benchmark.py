@@ -33,7 +33,7 @@ def main() -> None:
     from studies import race, reliability, scaling, tables
 
     from torchgst import InputError, read_dataset
-    from torchgst.fitting.resources import resolve_device
+    from torchgst.fitting.runtime.resources import resolve_device
 
     out, device, seeds = options.out, options.device, options.seeds
 

@@ -7,7 +7,7 @@ from support import measure, pair, qubit
 
 import torchgst
 from torchgst import Dataset, GateSet, analyze, fit, noise
-from torchgst.analysis import information
+from torchgst.analysis.uncertainty import information
 from torchgst.model.standard import UNITARIES, rotation
 from torchgst.training.demo import faults_found, faulty_device
 

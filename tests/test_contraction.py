@@ -7,9 +7,9 @@ from support import close, kraus_probabilities
 from torchgst import Circuits, GateSet, random_circuits
 from torchgst.contraction import Layout, probabilities
 from torchgst.contraction.einsum import contract
-from torchgst.fitting.free import FreeFactors, Movable
-from torchgst.fitting.losses import LeastSquares, Likelihood, circuit_deviances, deviance
-from torchgst.fitting.objective import GSTObjective, predict
+from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.losses import LeastSquares, Likelihood, circuit_deviances, deviance
+from torchgst.fitting.loss.objective import GSTObjective, predict
 from torchgst.model.factors import STIEFEL, Factors
 
 LABELS = ["Ga", "Gb"]

@@ -5,10 +5,10 @@ from support import close, kraus_probabilities, summary_of
 
 import torchgst
 from torchgst import GateSet, InputWarning, design, noise
-from torchgst.analysis.identifiability import jacobian
-from torchgst.fitting.free import FreeFactors, Movable
-from torchgst.fitting.losses import LeastSquares
-from torchgst.fitting.objective import GSTObjective
+from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.losses import LeastSquares
+from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.planning.identifiability import jacobian
 
 
 def test_the_kraus_jacobian_matches_the_transfer_one():

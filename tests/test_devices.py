@@ -13,12 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgst
 from torchgst import Circuits, SaddleFreeNewton, noise
-from torchgst.analysis import gauge_group
-from torchgst.fitting.explore import Minibatches, Schedule, descend
-from torchgst.fitting.free import FreeFactors, Movable
-from torchgst.fitting.losses import Likelihood
-from torchgst.fitting.objective import GSTObjective
-from torchgst.fitting.resources import memory_budget
+from torchgst.analysis.gauge import group as gauge_group
+from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.losses import Likelihood
+from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.fitting.runtime.resources import memory_budget
+from torchgst.fitting.search.explore import Minibatches, Schedule, descend
 from torchgst.geometry import seeded
 from torchgst.model.factors import Factors
 from torchgst.optim.directions import dense_directions, krylov_directions

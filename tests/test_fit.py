@@ -6,7 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, InputWarning, fit, mean_variation_error, noise
-from torchgst.fitting.objective import GSTObjective
+from torchgst.fitting.loss.objective import GSTObjective
 
 
 def deviance(model, data):

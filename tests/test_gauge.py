@@ -8,7 +8,7 @@ from support import assert_physical, close, measure
 
 import torchgst
 from torchgst import GateSet, diamond_distance, fix_gauge, noise
-from torchgst.analysis.gauge_group import transformed
+from torchgst.analysis.gauge.group import transformed
 from torchgst.geometry import haar_isometry, seeded
 from torchgst.model import channels
 from torchgst.model.standard import pauli, rotation

@@ -102,17 +102,19 @@ def test_imports_point_upward():
         "optim",
         "fitting",
         "analysis",
+        "planning",
         "shadows",
         "io",
         "reporting",
         "training",
         "cli",
     ]
+    package = ROOT / "torchgst"
     downward = [
         (path.name, node.module)
-        for path in (ROOT / "torchgst").glob("*/*.py")
+        for path in package.glob("*/**/*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
-        if layers.index(node.module.split(".")[0]) > layers.index(path.parent.name)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgst.")
+        if layers.index(node.module.split(".")[1]) > layers.index(path.relative_to(package).parts[0])
     ]
-    assert downward == [("gateset.py", "contraction")]
+    assert downward == [("gateset.py", "torchgst.contraction")]

@@ -15,8 +15,8 @@ from support import ROOT, close, summary_of
 import torchgst
 from torchgst import InputError
 from torchgst.cli.arguments import build_parser
-from torchgst.io.checkpoints import load_checkpoint
 from torchgst.io.shadows import load_calibration
+from torchgst.io.stored.checkpoints import load_checkpoint
 
 VERSION_1 = ROOT / "tests/fixtures/v1"
 API = json.loads((VERSION_1 / "api.json").read_text())
@@ -103,7 +103,8 @@ def test_a_checkpoint_from_every_stage_resumes(tmp_path, cli, stage):
     assert cli("fit", tmp_path / expected["data"], "--out", run, "--resume")[0] == 0
     history, summary = load_checkpoint(run).history, summary_of(run)
     assert history[: len(stored)] == stored
-    assert len(history) <= expected["steps"] + 1, "no finished work is done again"
+    repeated = 4 if stage == "search" else 0  # the round that was running descends again
+    assert len(history) <= expected["steps"] + repeated + 1, "no finished work is done again"
     assert (summary["fit_deviance"], summary["rank"]) == pytest.approx(
         (expected["deviance"], expected["rank"]), abs=0.1
     )

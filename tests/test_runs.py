@@ -14,7 +14,7 @@ import pytest
 from support import ROOT, events_of, measure, pair, qubit, saved, summary_of
 
 import torchgst
-from torchgst.io.checkpoints import load_checkpoint
+from torchgst.io.stored.checkpoints import load_checkpoint
 from torchgst.training import run as run_module
 
 TRAIN = [sys.executable, ROOT / "scripts/train.py"]

@@ -11,7 +11,7 @@ from torchgst import Circuits, Dataset, GateSet, noise
 from torchgst.io import cirq as to_cirq
 from torchgst.io import pygsti as to_pygsti
 from torchgst.io import qiskit as to_qiskit
-from torchgst.io.qasm import to_qasm
+from torchgst.io.toolkits.qasm import to_qasm
 from torchgst.model.standard import UNITARIES, layer_unitary
 
 

@@ -11,32 +11,32 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
-    from .analysis.design import Design, design
-    from .analysis.diamond import diamond_distance
-    from .analysis.distances import mean_squared_error, mean_variation_error
-    from .analysis.gauge import fix_gauge
-    from .analysis.summary import Analysis, analyze
-    from .errors import InputError, InputWarning
-    from .fitting.driver import fit
-    from .fitting.losses import deviance
-    from .fitting.options import FitOptions
-    from .fitting.progress import Step
-    from .fitting.result import FitResult
-    from .geometry import ComplexStiefel
-    from .io.datasets import read_dataset, write_dataset
-    from .io.designs import load_design, save_design
-    from .io.estimates import load_estimate, save_estimate
-    from .io.targets import read_target
-    from .model import noise
-    from .model.circuits import Circuits, random_circuits
-    from .model.dataset import Dataset
-    from .model.gateset import GateSet
-    from .model.noise import simulate
-    from .model.standard import builtin, standard_target
-    from .optim import SaddleFreeNewton
-    from .reporting.report import write_report
-    from .training.cluster import train
-    from .training.results import compare_runs, rebuild_report
+    from torchgst.analysis.figures.diamond import diamond_distance
+    from torchgst.analysis.figures.distances import mean_squared_error, mean_variation_error
+    from torchgst.analysis.gauge.choice import fix_gauge
+    from torchgst.analysis.summary import Analysis, analyze
+    from torchgst.errors import InputError, InputWarning
+    from torchgst.fitting.driver import fit
+    from torchgst.fitting.loss.losses import deviance
+    from torchgst.fitting.options import FitOptions
+    from torchgst.fitting.result import FitResult
+    from torchgst.fitting.runtime.session import Step
+    from torchgst.geometry import ComplexStiefel
+    from torchgst.io.counts.datasets import read_dataset, write_dataset
+    from torchgst.io.stored.designs import load_design, save_design
+    from torchgst.io.stored.estimates import load_estimate, save_estimate
+    from torchgst.io.stored.targets import read_target
+    from torchgst.model import noise
+    from torchgst.model.circuits import Circuits, random_circuits
+    from torchgst.model.dataset import Dataset
+    from torchgst.model.gateset import GateSet
+    from torchgst.model.noise import simulate
+    from torchgst.model.standard import builtin, standard_target
+    from torchgst.optim import SaddleFreeNewton
+    from torchgst.planning.design import Design, design
+    from torchgst.reporting.report import write_report
+    from torchgst.training.cluster import train
+    from torchgst.training.results import compare_runs, rebuild_report
 
 _MODULES = {
     ".errors": ("InputError", "InputWarning"),
@@ -48,19 +48,19 @@ _MODULES = {
     ".model.standard": ("builtin", "standard_target"),
     ".optim": ("SaddleFreeNewton",),
     ".fitting.driver": ("fit",),
-    ".fitting.losses": ("deviance",),
+    ".fitting.loss.losses": ("deviance",),
     ".fitting.options": ("FitOptions",),
-    ".fitting.progress": ("Step",),
+    ".fitting.runtime.session": ("Step",),
     ".fitting.result": ("FitResult",),
-    ".analysis.design": ("Design", "design"),
-    ".analysis.diamond": ("diamond_distance",),
-    ".analysis.distances": ("mean_squared_error", "mean_variation_error"),
-    ".analysis.gauge": ("fix_gauge",),
+    ".planning.design": ("Design", "design"),
+    ".analysis.figures.diamond": ("diamond_distance",),
+    ".analysis.figures.distances": ("mean_squared_error", "mean_variation_error"),
+    ".analysis.gauge.choice": ("fix_gauge",),
     ".analysis.summary": ("Analysis", "analyze"),
-    ".io.datasets": ("read_dataset", "write_dataset"),
-    ".io.designs": ("load_design", "save_design"),
-    ".io.estimates": ("load_estimate", "save_estimate"),
-    ".io.targets": ("read_target",),
+    ".io.counts.datasets": ("read_dataset", "write_dataset"),
+    ".io.stored.designs": ("load_design", "save_design"),
+    ".io.stored.estimates": ("load_estimate", "save_estimate"),
+    ".io.stored.targets": ("read_target",),
     ".reporting.report": ("write_report",),
     ".training.cluster": ("train",),
     ".training.results": ("compare_runs", "rebuild_report"),

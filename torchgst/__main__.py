@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .cli import main
+from torchgst.cli import main
 
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:

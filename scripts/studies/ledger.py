@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchgst.io.storage import read_mapping, write_json
+from torchgst.io.stored.storage import read_mapping, write_json
 
 from .tables import Row
 

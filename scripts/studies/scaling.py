@@ -21,7 +21,7 @@ import torchgst
 from torchgst import noise, shadows
 from torchgst.contraction import Layout, Sweep
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.resources import resolve_device
+from torchgst.fitting.runtime.resources import resolve_device
 
 from .cases import RECIPES, Recipe, simulate, two
 from .race import FROM_TARGET, locate

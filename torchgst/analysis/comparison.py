@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..errors import InputError
-from ..model.grammar import canonical
-from .findings import plus_minus
-from .text import aligned, scientific
+from torchgst.analysis.sections.findings import plus_minus
+from torchgst.analysis.sections.text import aligned, scientific
+from torchgst.errors import InputError
+from torchgst.model.grammar import canonical
 
 _SIGNIFICANT = 3.0
 _ALWAYS = ("average_infidelity", "diamond_distance", "over_rotation")

@@ -12,34 +12,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__
-from ..errors import InputError
-from ..fitting.free import FreeFactors, Movable
-from ..fitting.group import ALONE, Group
-from ..fitting.objective import predict
-from ..fitting.options import whole_number
-from ..fitting.progress import Callback, Session
-from ..fitting.result import FitResult
-from ..fitting.stages import Problem
-from ..fitting.starts import with_ideal_spam
-from ..geometry import seeded
-from ..model import channels
-from ..model.factors import Factors
-from ..model.gateset import GateSet
-from . import gauge_group
-from .bias import BIASED, unconstrained_shift
-from .bootstrap import refit_resamples
-from .diamond import diamond_distance
-from .errors import gauge_dependence, linear_errors
-from .figures import Figures
-from .findings import gate_findings
-from .gauge import UnitaryGauge, gauge_fixed
-from .gauge_group import GaugeWeights
-from .information import information
-from .tables import gate_table, spam_table
-from .text import format_summary
-from .trust import describe_verdict, fit_test
-from .valley import along_valley
+from torchgst import __version__
+from torchgst.analysis.figures.diamond import diamond_distance
+from torchgst.analysis.figures.merit import Figures
+from torchgst.analysis.gauge import group as gauge_group
+from torchgst.analysis.gauge.choice import UnitaryGauge, gauge_fixed
+from torchgst.analysis.gauge.group import GaugeWeights
+from torchgst.analysis.gauge.valley import along_valley
+from torchgst.analysis.sections.findings import gate_findings
+from torchgst.analysis.sections.fit_test import describe_verdict, fit_test
+from torchgst.analysis.sections.gates import gate_table, spam_table
+from torchgst.analysis.sections.text import format_summary
+from torchgst.analysis.uncertainty.bias import BIASED, unconstrained_shift
+from torchgst.analysis.uncertainty.bootstrap import refit_resamples
+from torchgst.analysis.uncertainty.information import information
+from torchgst.analysis.uncertainty.propagation import gauge_dependence, linear_errors
+from torchgst.errors import InputError
+from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.objective import predict
+from torchgst.fitting.options import whole_number
+from torchgst.fitting.result import FitResult
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.runtime.session import Callback, Session
+from torchgst.fitting.stages import Problem
+from torchgst.fitting.starts import with_ideal_spam
+from torchgst.geometry import seeded
+from torchgst.model import channels
+from torchgst.model.factors import Factors
+from torchgst.model.gateset import GateSet
 
 
 @dataclass(frozen=True)

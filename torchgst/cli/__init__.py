@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, InputWarning
-from .arguments import build_parser
+from torchgst.cli.arguments import build_parser
+from torchgst.errors import InputError, InputWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = show
             warnings.simplefilter("always", InputWarning)
             warnings.filterwarnings("ignore", ".*torch.jit.script")  # from geoopt
-            from . import commands
+            from torchgst.cli import commands
 
             return getattr(commands, name)(**options) or 0
     except InputError as error:

@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from ..fitting.options import CHOICES
+from torchgst import __version__
+from torchgst.fitting.options import CHOICES
 
 _GATE_SETS = "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz; or a JSON or TOML file"
 _DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torchgst
-
-from ..errors import InputError
+from torchgst.errors import InputError
 
 
 def _require_new(*paths: Path) -> None:
@@ -18,8 +17,8 @@ def _require_new(*paths: Path) -> None:
 
 
 def fit(data: list[Path], out: Path, **options: Any) -> int:
-    from ..analysis.text import aligned, format_summary
-    from ..training.cluster import OVERVIEW, overview_rows
+    from torchgst.analysis.sections.text import aligned, format_summary
+    from torchgst.training.cluster import OVERVIEW, overview_rows
 
     summaries = torchgst.train(data, out, **options)
     if len(summaries) > 1:
@@ -42,7 +41,7 @@ def inspect(data: Path, as_json: bool = False, **options: Any) -> None:
 
 
 def design(target: str, out: Path, **options: Any) -> None:
-    from ..io.storage import require_empty
+    from torchgst.io.stored.storage import require_empty
 
     require_empty(out)
     chosen = torchgst.design(torchgst.read_target(target), **options)
@@ -89,22 +88,22 @@ def compare(before: Path, after: Path) -> None:
 
 
 def demo(out: Path | None, seed: int) -> None:
-    from ..training.demo import demo as run_demo
+    from torchgst.training.demo import demo as run_demo
 
     print(run_demo(out, seed))
 
 
 def shadows_design(out: Path, **options: Any) -> None:
-    from ..io.shadows import write_calibration_templates
-    from ..shadows import calibration_circuits
+    from torchgst.io.shadows import write_calibration_templates
+    from torchgst.shadows import calibration_circuits
 
     templates = write_calibration_templates(calibration_circuits(**options), out)
     print(f"Fill in the {len(templates)} template(s) in {out}, then: torchgst shadows calibrate {out} --out FILE.npz")
 
 
 def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **options: Any) -> None:
-    from ..io.shadows import read_calibration_data, save_calibration
-    from ..shadows import calibrate
+    from torchgst.io.shadows import read_calibration_data, save_calibration
+    from torchgst.shadows import calibrate
 
     _require_new(out)
     data = read_calibration_data(directory, bit_order=bit_order)
@@ -118,8 +117,8 @@ def shadows_calibrate(directory: Path, out: Path, bit_order: str = "pygsti", **o
 def shadows_estimate(
     records: Path, observable: Path, calibration: Path | None = None, as_json: bool = False, **options: Any
 ) -> None:
-    from ..io.shadows import load_calibration, read_observable, read_records
-    from ..shadows import estimate
+    from torchgst.io.shadows import load_calibration, read_observable, read_records
+    from torchgst.shadows import estimate
 
     shots = read_records(records)
     terms = read_observable(observable, shots.bits.shape[1])

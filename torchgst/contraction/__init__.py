@@ -1,6 +1,6 @@
 """Sequence probabilities and their derivatives: the only hot code."""
 
-from .chain import Sweep, probabilities
-from .plan import Layout
+from torchgst.contraction.chain import Sweep, probabilities
+from torchgst.contraction.plan import Layout
 
 __all__ = ["Layout", "Sweep", "probabilities"]

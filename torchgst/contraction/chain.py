@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.circuits import Circuits
-from ..model.factors import Factors, Transfer
-from .einsum import contract
-from .plan import Layout, Plan
-from .real_form import to_transfer
+from torchgst.contraction.einsum import contract
+from torchgst.contraction.plan import Layout, Plan
+from torchgst.contraction.real_form import to_transfer
+from torchgst.model.circuits import Circuits
+from torchgst.model.factors import Factors, Transfer
 
 
 def probabilities(circuits: Circuits, kraus: Tensor, povm: Tensor, state: Tensor) -> Tensor:

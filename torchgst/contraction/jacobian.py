@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.factors import Transfer
-from .chain import Sweep
-from .einsum import contract
-from .plan import Layout
+from torchgst.contraction.chain import Sweep
+from torchgst.contraction.einsum import contract
+from torchgst.contraction.plan import Layout
+from torchgst.model.factors import Transfer
 
 
 def jacobian_slabs(layout: Layout, sweep: Sweep, n_outcomes: int, slab_bytes: int) -> Iterator[tuple[Tensor, Transfer]]:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.powers import PowerFinder
+from torchgst.model.powers import PowerFinder
 
 _POWERS_FROM_LENGTH = 64
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.channels import operator_basis
-from ..model.factors import Factors, Transfer
+from torchgst.model.channels import operator_basis
+from torchgst.model.factors import Factors, Transfer
 
 
 class RealForm(NamedTuple):

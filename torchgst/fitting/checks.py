@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
-from ..model.dataset import outcome_qubits
-from ..model.factors import Factors
-from .objective import predict
-from .stages import Problem, length_cutoffs
+from torchgst.fitting.loss.objective import predict
+from torchgst.fitting.stages import Problem, length_cutoffs
+from torchgst.model.dataset import outcome_qubits
+from torchgst.model.factors import Factors
 
 _FAR_BETTER = 0.35  # of the squared error
 

@@ -10,25 +10,26 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError, InputWarning, located
-from ..geometry import seeded
-from ..model.dataset import Dataset, bit_strings, outcome_qubits
-from ..model.factors import Factors, Ranks, parameter_count
-from ..model.gateset import GateSet, check_ranks
-from ..model.standard import standard_target
-from . import paper, stages
-from .checks import outcome_warnings
-from .free import Movable
-from .group import ALONE, Group
-from .losses import circuit_deviances
-from .objective import predict
-from .options import FitOptions
-from .progress import Callback, Progress, Session, State, Stopped, factors_of, log_scalars
-from .resources import irreducible_bytes, require_memory
-from .result import FitResult
-from .search import Found, Search
-from .stages import Problem
-from .starts import COLD_PADDING, WARM_PADDING, check_fixed_gates_fit, prepared
+from torchgst.errors import InputError, InputWarning, located
+from torchgst.fitting import stages
+from torchgst.fitting.checks import outcome_warnings
+from torchgst.fitting.loss.kraus import Movable
+from torchgst.fitting.loss.losses import circuit_deviances
+from torchgst.fitting.loss.objective import predict
+from torchgst.fitting.options import FitOptions
+from torchgst.fitting.result import FitResult
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.runtime.resources import irreducible_bytes, require_memory
+from torchgst.fitting.runtime.session import Callback, Progress, Session, State, Stopped, factors_of, log_scalars
+from torchgst.fitting.search import paper
+from torchgst.fitting.search.rounds import Found, Search
+from torchgst.fitting.stages import Problem
+from torchgst.fitting.starts import COLD_PADDING, WARM_PADDING, check_fixed_gates_fit, prepared
+from torchgst.geometry import seeded
+from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
+from torchgst.model.factors import Factors, Ranks, parameter_count
+from torchgst.model.gateset import GateSet, check_ranks
+from torchgst.model.standard import standard_target
 
 _AUTO_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 

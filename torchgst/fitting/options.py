@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from ..errors import InputError
+from torchgst.errors import InputError
 
 CHOICES = {
     "method": ("newton", "paper", "paper-per-gate", "paper-gd"),

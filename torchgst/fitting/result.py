@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..model.dataset import Dataset
-from ..model.gateset import GateSet
-from .options import FitOptions
+from torchgst.fitting.options import FitOptions
+from torchgst.model.dataset import Dataset
+from torchgst.model.gateset import GateSet
 
 
 @dataclass(frozen=True, kw_only=True)

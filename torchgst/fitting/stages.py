@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.circuits import Circuits
-from ..model.factors import Factors
-from ..optim import SaddleFreeNewton
-from .free import FreeFactors, Movable
-from .group import ALONE
-from .losses import LeastSquares, Likelihood
-from .objective import GSTObjective
-from .progress import Session, State, factors_of
+from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.losses import LeastSquares, Likelihood
+from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.fitting.runtime.group import ALONE
+from torchgst.fitting.runtime.session import Session, State, factors_of
+from torchgst.model.circuits import Circuits
+from torchgst.model.factors import Factors
+from torchgst.optim import SaddleFreeNewton
 
 _FIRST_LENGTH, _LENGTH_FACTOR = 16, 4
 _QUIET_STEPS = 2

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from ..errors import InputError
-from ..geometry import gue, haar_isometry
-from ..model.factors import Factors, Ranks
-from .free import Movable
+from torchgst.errors import InputError
+from torchgst.fitting.loss.kraus import Movable
+from torchgst.geometry import gue, haar_isometry
+from torchgst.model.factors import Factors, Ranks
 
 # Incoherent weight added to a start, because a Kraus operator at exactly zero could never grow.
 COLD_PADDING, WARM_PADDING = 1e-2, 1e-4

@@ -1,6 +1,6 @@
 """The complex Stiefel manifold and random matrices on it."""
 
-from .sampling import gaussian, gue, gue_isometry, haar_isometry, seeded
-from .stiefel import ComplexStiefel
+from torchgst.geometry.sampling import gaussian, gue, gue_isometry, haar_isometry, seeded
+from torchgst.geometry.stiefel import ComplexStiefel
 
 __all__ = ["ComplexStiefel", "gaussian", "gue", "gue_isometry", "haar_isometry", "seeded"]

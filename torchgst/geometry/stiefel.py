@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Generator, Tensor
 
-from .sampling import haar_isometry
+from torchgst.geometry.sampling import haar_isometry
 
 
 def _identity(x: Tensor) -> Tensor:

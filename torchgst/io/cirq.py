@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.design import Design
-from ..errors import InputError
-from ..model.dataset import Dataset
-from .extras import require
-from .operations import Operation, count_qubits, layer_operations
+from torchgst.errors import InputError
+from torchgst.io.toolkits.extras import require
+from torchgst.io.toolkits.operations import Operation, count_qubits, layer_operations
+from torchgst.model.dataset import Dataset
+from torchgst.planning.design import Design
 
 __all__ = ["from_results", "to_circuits"]
 _KEY = "gst"

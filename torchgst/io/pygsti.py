@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError, excerpt
-from ..model import channels
-from ..model.gateset import GateSet
-from ..model.grammar import is_layer, layer_gates
-from ..model.standard import register
-from .extras import require
+from torchgst.errors import InputError, excerpt
+from torchgst.io.toolkits.extras import require
+from torchgst.model import channels
+from torchgst.model.gateset import GateSet
+from torchgst.model.grammar import is_layer, layer_gates
+from torchgst.model.standard import register
 
 __all__ = ["from_pygsti", "to_pygsti"]
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.design import Design
-from ..errors import InputError, excerpt
-from ..model.circuits import Circuits, CircuitsLike, as_circuits
-from ..model.dataset import Dataset
-from ..model.gateset import GateSet
-from .extras import require
-from .operations import count_qubits, layer_operations
+from torchgst.errors import InputError, excerpt
+from torchgst.io.toolkits.extras import require
+from torchgst.io.toolkits.operations import count_qubits, layer_operations
+from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
+from torchgst.model.dataset import Dataset
+from torchgst.model.gateset import GateSet
+from torchgst.planning.design import Design
 
 __all__ = ["from_results", "to_channels", "to_circuits", "to_noise_model"]
 

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, excerpt, located
-from ..model.circuits import Circuits
-from ..model.dataset import Dataset, bit_strings
-from ..shadows import Calibration, Records
-from ..shadows.observables import parse_pauli
-from .datasets import read_dataset
-from .designs import write_template
-from .estimates import estimate_arrays, estimate_from_arrays
-from .numbers import as_digits
-from .storage import pack_arrays, read_arrays, require_empty, write_file
-from .tabular import find_header, table_rows
-from .text import read_text
+from torchgst.errors import InputError, excerpt, located
+from torchgst.io.counts.datasets import read_dataset
+from torchgst.io.counts.numbers import as_digits
+from torchgst.io.counts.tabular import find_header, table_rows
+from torchgst.io.stored.designs import write_template
+from torchgst.io.stored.estimates import estimate_arrays, estimate_from_arrays
+from torchgst.io.stored.storage import pack_arrays, read_arrays, require_empty, write_file
+from torchgst.io.text import read_text
+from torchgst.model.circuits import Circuits
+from torchgst.model.dataset import Dataset, bit_strings
+from torchgst.shadows import Calibration, Records
+from torchgst.shadows.observables import parse_pauli
 
 __all__ = [
     "load_calibration",

@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from torchgst.errors import InputError
 
 MAX_FILE_BYTES = 1 << 29
 UNDECODED = "\ufffd"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, excerpt
-from .grammar import CircuitParser, canonical, is_layer
-from .powers import PowerFinder
+from torchgst.errors import InputError, excerpt
+from torchgst.model.grammar import CircuitParser, canonical, is_layer
+from torchgst.model.powers import PowerFinder
 
 CircuitsLike = Iterable[str | Sequence[str]]
 

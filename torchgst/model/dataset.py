@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import InputError, excerpt
-from .circuits import Circuits, CircuitsLike
+from torchgst.errors import InputError, excerpt
+from torchgst.model.circuits import Circuits, CircuitsLike
 
 MAX_QUBITS = 10
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..geometry import ComplexStiefel, gaussian
-from . import channels
+from torchgst.geometry import ComplexStiefel, gaussian
+from torchgst.model import channels
 
 STIEFEL = ComplexStiefel()
 

@@ -10,13 +10,13 @@ import torch
 from geoopt import ManifoldParameter
 from torch import Tensor, nn
 
-from ..errors import InputError, excerpt
-from ..geometry import haar_isometry, seeded
-from . import channels
-from .circuits import Circuits, CircuitsLike, as_circuits
-from .dataset import default_outcomes
-from .factors import STIEFEL, Factors, Ranks
-from .grammar import canonical
+from torchgst.errors import InputError, excerpt
+from torchgst.geometry import haar_isometry, seeded
+from torchgst.model import channels
+from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
+from torchgst.model.dataset import default_outcomes
+from torchgst.model.factors import STIEFEL, Factors, Ranks
+from torchgst.model.grammar import canonical
 
 STATE, MEASUREMENT = "rho", "povm"
 _TOLERANCE = 1e-5
@@ -119,7 +119,7 @@ class GateSet(nn.Module):
 
     def forward(self, circuits: Circuits | CircuitsLike) -> Tensor:
         """Outcome probabilities of shape (circuits, m). Pass a `Circuits` to reuse its contraction plan."""
-        from ..contraction import probabilities  # the one import from a lower layer
+        from torchgst.contraction import probabilities  # the one import from a lower layer
 
         factors = self.factors()
         if any(self.fixed_gates):

@@ -6,7 +6,7 @@ import re
 from itertools import zip_longest
 from typing import NamedTuple
 
-from ..errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt
 
 MAX_LENGTH = 1_000_000
 MAX_NESTING = 100

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..geometry import gue, haar_isometry, seeded
-from . import channels
-from .circuits import Circuits, CircuitsLike, as_circuits
-from .dataset import Dataset, outcome_qubits
-from .gateset import GateSet, as_complex
-from .standard import builtin, embed
+from torchgst.errors import InputError
+from torchgst.geometry import gue, haar_isometry, seeded
+from torchgst.model import channels
+from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
+from torchgst.model.dataset import Dataset, outcome_qubits
+from torchgst.model.gateset import GateSet, as_complex
+from torchgst.model.standard import builtin, embed
 
 __all__ = [
     "amplitude_damp",

@@ -9,11 +9,11 @@ from functools import reduce
 
 import numpy as np
 
-from ..errors import InputError, excerpt
-from .channels import PAULIS
-from .dataset import Dataset, bit_strings, outcome_qubits
-from .gateset import GateSet
-from .grammar import Gate, layer_gates
+from torchgst.errors import InputError, excerpt
+from torchgst.model.channels import PAULIS
+from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
+from torchgst.model.gateset import GateSet
+from torchgst.model.grammar import Gate, layer_gates
 
 
 def pauli(word: str) -> np.ndarray:

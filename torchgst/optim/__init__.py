@@ -1,6 +1,6 @@
 """Saddle-free Newton on products of manifolds. Nothing here knows about tomography."""
 
-from .local_model import DenseSystem, LocalModel, Objective
-from .newton import SaddleFreeNewton, StepInfo
+from torchgst.optim.local_model import DenseSystem, LocalModel, Objective
+from torchgst.optim.newton import SaddleFreeNewton, StepInfo
 
 __all__ = ["DenseSystem", "LocalModel", "Objective", "SaddleFreeNewton", "StepInfo"]

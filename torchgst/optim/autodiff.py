@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from ..geometry import ComplexStiefel
-from .local_model import DenseSystem
+from torchgst.geometry import ComplexStiefel
+from torchgst.optim.local_model import DenseSystem
 
 
 def is_stiefel(parameter: Tensor) -> bool:

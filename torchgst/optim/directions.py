@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .local_model import LocalModel
+from torchgst.optim.local_model import LocalModel
 
 _CHECK_EVERY = 5
 

@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry import ComplexStiefel
-from .autodiff import ClosureObjective, is_stiefel
-from .directions import dense_directions, krylov_directions
-from .local_model import Objective
+from torchgst.geometry import ComplexStiefel
+from torchgst.optim.autodiff import ClosureObjective, is_stiefel
+from torchgst.optim.directions import dense_directions, krylov_directions
+from torchgst.optim.local_model import Objective
 
 DENSE_LIMIT = 120
 _STIEFEL = ComplexStiefel()

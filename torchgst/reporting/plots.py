@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis.findings import spoken
-from ..model import channels
-from ..model.dataset import default_outcomes
-from ..model.gateset import GateSet
-from .canvas import SCALE, Canvas, Series, bar_chart, heat_maps, line_chart
+from torchgst.analysis.sections.findings import spoken
+from torchgst.model import channels
+from torchgst.model.dataset import default_outcomes
+from torchgst.model.gateset import GateSet
+from torchgst.reporting.canvas import SCALE, Canvas, Series, bar_chart, heat_maps, line_chart
 
 _MOST_PANELS, _MOST_BARS = 24, 12
 

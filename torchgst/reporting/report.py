@@ -9,11 +9,11 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ..analysis.findings import describe_readout, plus_minus
-from ..analysis.summary import Analysis
-from ..analysis.text import Table, gate_rows, headline, rank_rows, scientific
-from ..io.storage import write_file
-from .plots import Plot, draw_plots
+from torchgst.analysis.sections.findings import describe_readout, plus_minus
+from torchgst.analysis.sections.text import Table, gate_rows, headline, rank_rows, scientific
+from torchgst.analysis.summary import Analysis
+from torchgst.io.stored.storage import write_file
+from torchgst.reporting.plots import Plot, draw_plots
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CONVENTIONS = (

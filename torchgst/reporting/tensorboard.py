@@ -12,15 +12,15 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from ..analysis.gauge import UnitaryGauge
-from ..analysis.gauge_group import DEFAULT_WEIGHTS
-from ..analysis.text import gate_rows
-from ..fitting.free import Movable
-from ..fitting.progress import Step, log_scalars
-from ..model.factors import Factors
-from ..model.gateset import GateSet
-from .plots import Plot
-from .report import html_table
+from torchgst.analysis.gauge.choice import UnitaryGauge
+from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.sections.text import gate_rows
+from torchgst.fitting.loss.kraus import Movable
+from torchgst.fitting.runtime.session import Step, log_scalars
+from torchgst.model.factors import Factors
+from torchgst.model.gateset import GateSet
+from torchgst.reporting.plots import Plot
+from torchgst.reporting.report import html_table
 
 _FLUSH_SECONDS = 2.0
 _RESULTS = ("deviance", "n_sigma", "fit_seconds")

@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..analysis.gauge import gauge_fixed
-from ..analysis.gauge_group import GaugeWeights
-from ..errors import InputError, InputWarning, located
-from ..fitting.free import Movable
-from ..fitting.options import FitOptions, whole_number
-from ..fitting.progress import Session
-from ..fitting.stages import Problem, refine
-from ..fitting.starts import COLD_PADDING, prepared
-from ..geometry import seeded
-from ..model.circuits import Circuits, random_circuits
-from ..model.dataset import Dataset
-from ..model.factors import Factors, Ranks
-from ..model.gateset import GateSet, check_ranks
-from ..model.standard import UNITARIES
+from torchgst.analysis.gauge.choice import gauge_fixed
+from torchgst.analysis.gauge.group import GaugeWeights
+from torchgst.errors import InputError, InputWarning, located
+from torchgst.fitting.loss.kraus import Movable
+from torchgst.fitting.options import FitOptions, whole_number
+from torchgst.fitting.runtime.session import Session
+from torchgst.fitting.stages import Problem, refine
+from torchgst.fitting.starts import COLD_PADDING, prepared
+from torchgst.geometry import seeded
+from torchgst.model.circuits import Circuits, random_circuits
+from torchgst.model.dataset import Dataset
+from torchgst.model.factors import Factors, Ranks
+from torchgst.model.gateset import GateSet, check_ranks
+from torchgst.model.standard import UNITARIES
 
 Y_GATES = {"HS": "Ghs", "HSdg": "Ghsdg"}
 # The unknown state is read in the measurement's own basis, so SPAM, not the gates, must set the gauge.

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError, located
-from ..fitting.options import whole_number
-from ..fitting.resources import resolve_device
-from .calibration import Calibration
-from .frames import dual_table, noiseless_table
-from .observables import Observable, Term, parse_observable
+from torchgst.errors import InputError, located
+from torchgst.fitting.options import whole_number
+from torchgst.fitting.runtime.resources import resolve_device
+from torchgst.shadows.calibration import Calibration
+from torchgst.shadows.frames import dual_table, noiseless_table
+from torchgst.shadows.observables import Observable, Term, parse_observable
 
 _MERGED_BLOCKS = 2  # terms on this many blocks share one look-up table
 

@@ -8,10 +8,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..model.factors import Transfer
-from ..model.gateset import GateSet
-from .calibration import calibration_target, y_gate_of
+from torchgst.errors import InputError
+from torchgst.model.factors import Transfer
+from torchgst.model.gateset import GateSet
+from torchgst.shadows.calibration import calibration_target, y_gate_of
 
 _SMALLEST_SINGULAR_VALUE = 0.02  # relative to the noiseless frame's
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 
-from ..errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt
 
 Observable = str | Mapping[str, float] | Iterable[tuple[str, float]]
 Term = tuple[dict[int, int], float]  # qubit -> index in "IXYZ", and the coefficient

@@ -12,18 +12,18 @@ from typing import Any
 
 import torch
 
-from ..analysis.text import Table
-from ..errors import InputError
-from ..fitting.group import Group
-from ..fitting.resources import resolve_device
-from ..io.checkpoints import set_aside_damaged
-from ..io.storage import write_file
-from ..io.text import spreadsheet_safe
-from .config import read_config, with_absolute_paths
-from .messages import Finished, collect
-from .results import read_summary
-from .run import Run
-from .signals import interruptible
+from torchgst.analysis.sections.text import Table
+from torchgst.errors import InputError
+from torchgst.fitting.runtime.group import Group
+from torchgst.fitting.runtime.resources import resolve_device
+from torchgst.io.stored.checkpoints import set_aside_damaged
+from torchgst.io.stored.storage import write_file
+from torchgst.io.text import spreadsheet_safe
+from torchgst.training.config import read_config, with_absolute_paths
+from torchgst.training.messages import Finished, collect
+from torchgst.training.results import read_summary
+from torchgst.training.run import Run
+from torchgst.training.signals import interruptible
 
 PathLike = str | os.PathLike[str]
 OVERVIEW = "overview.csv"

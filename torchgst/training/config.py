@@ -6,12 +6,12 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..analysis.gauge_group import DEFAULT_WEIGHTS
-from ..analysis.summary import check_analysis_options
-from ..errors import InputError, located
-from ..fitting.options import FitOptions
-from ..io.storage import read_mapping
-from ..model.standard import BUILTIN_NAMES
+from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.summary import check_analysis_options
+from torchgst.errors import InputError, located
+from torchgst.fitting.options import FitOptions
+from torchgst.io.stored.storage import read_mapping
+from torchgst.model.standard import BUILTIN_NAMES
 
 # These change how a run is carried out or reported, not its estimate, so a resumed run may change them.
 _ADJUSTABLE = (

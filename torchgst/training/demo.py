@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.findings import plus_minus
-from ..analysis.text import aligned, headline
-from ..io.datasets import write_dataset
-from ..io.storage import require_empty
-from ..model import noise
-from ..model.circuits import random_circuits
-from ..model.gateset import GateSet
-from ..model.standard import builtin, pauli, rotation
-from .cluster import train
+from torchgst.analysis.sections.findings import plus_minus
+from torchgst.analysis.sections.text import aligned, headline
+from torchgst.io.counts.datasets import write_dataset
+from torchgst.io.stored.storage import require_empty
+from torchgst.model import noise
+from torchgst.model.circuits import random_circuits
+from torchgst.model.gateset import GateSet
+from torchgst.model.standard import builtin, pauli, rotation
+from torchgst.training.cluster import train
 
 OVER_ROTATION, UNDER_ROTATION, CROSSTALK, DEPHASING, READOUT = 0.02, -0.012, 0.03, 0.004, (0.02, 0.05)
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..analysis.summary import Analysis
-from ..fitting.group import Group
-from ..fitting.progress import Progress
-from ..io.checkpoints import progress_arrays, progress_from_arrays
-from ..io.estimates import estimate_arrays, estimate_from_arrays
-from ..io.storage import pack_arrays, to_json
+from torchgst.analysis.summary import Analysis
+from torchgst.fitting.runtime.group import Group
+from torchgst.fitting.runtime.session import Progress
+from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
+from torchgst.io.stored.estimates import estimate_arrays, estimate_from_arrays
+from torchgst.io.stored.storage import pack_arrays, to_json
 
 
 class Finished(NamedTuple):

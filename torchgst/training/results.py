@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..analysis.comparison import compare_summaries
-from ..errors import InputError
-from ..io.estimates import load_estimate
-from ..io.storage import read_mapping, write_file
-from ..reporting.plots import draw_plots
-from ..reporting.report import render
-from .run import REPORT, SUMMARY, TARGET
+from torchgst.analysis.comparison import compare_summaries
+from torchgst.errors import InputError
+from torchgst.io.stored.estimates import load_estimate
+from torchgst.io.stored.storage import read_mapping, write_file
+from torchgst.reporting.plots import draw_plots
+from torchgst.reporting.report import render
+from torchgst.training.run import REPORT, SUMMARY, TARGET
 
 PathLike = str | os.PathLike[str]
 

@@ -11,22 +11,22 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..analysis.summary import Analysis, analyze_in
-from ..errors import InputError, located
-from ..fitting.driver import Fit
-from ..fitting.group import ALONE, Group
-from ..fitting.progress import Callback, Progress, Session, Step
-from ..io.checkpoints import load_checkpoint, save_checkpoint
-from ..io.datasets import read_dataset
-from ..io.estimates import ESTIMATE, load_estimate, save_estimate
-from ..io.storage import read_mapping, write_file, write_json
-from ..io.targets import read_target, target_beside
-from ..model.gateset import GateSet
-from ..reporting.plots import draw_plots
-from ..reporting.report import render
-from ..reporting.tensorboard import TensorBoardLog
-from .config import RunConfig, resumed_config
-from .messages import Finished
+from torchgst.analysis.summary import Analysis, analyze_in
+from torchgst.errors import InputError, located
+from torchgst.fitting.driver import Fit
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.runtime.session import Callback, Progress, Session, Step
+from torchgst.io.counts.datasets import read_dataset
+from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint
+from torchgst.io.stored.estimates import ESTIMATE, load_estimate, save_estimate
+from torchgst.io.stored.storage import read_mapping, write_file, write_json
+from torchgst.io.stored.targets import read_target, target_beside
+from torchgst.model.gateset import GateSet
+from torchgst.reporting.plots import draw_plots
+from torchgst.reporting.report import render
+from torchgst.reporting.tensorboard import TensorBoardLog
+from torchgst.training.config import RunConfig, resumed_config
+from torchgst.training.messages import Finished
 
 RUN, SUMMARY, REPORT, TARGET, START = "run.json", "summary.json", "report.html", "target.npz", "start.npz"
 

@@ -1,0 +1,1 @@
+"""Figures of merit: numbers that compare a gate set with its target."""

@@ -1,0 +1,1 @@
+"""Choosing one gate set among all that predict the same data."""

@@ -1,0 +1,1 @@
+"""The results of an analysis, as typed records that can render themselves."""

@@ -1,0 +1,1 @@
+"""The loss of a gate set on data, with its first and second derivatives."""

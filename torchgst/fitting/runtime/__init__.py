@@ -1,0 +1,1 @@
+"""What a running fit needs around it: a device, memory, other processes and checkpoints."""

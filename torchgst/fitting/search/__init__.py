@@ -1,0 +1,1 @@
+"""Finding the right basin when there is no target to start from."""

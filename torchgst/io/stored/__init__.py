@@ -1,0 +1,1 @@
+"""The files that torchgst writes and reads back."""

@@ -1,0 +1,69 @@
+"""OpenQASM 2 and 3. Users' gate names never enter the program: only numbers and our own names do."""
+
+from __future__ import annotations
+
+import math
+
+from torchgst.io.toolkits.extras import require
+from torchgst.io.toolkits.operations import Operation, count_qubits, layer_operations
+from torchgst.model.circuits import Circuits
+from torchgst.model.gateset import GateSet
+
+# Gates that qelib1.inc or stdgates.inc lack. The prefix avoids clashes with libraries that have them.
+_DEFINITIONS = {
+    "rzz": "(t) a, b { cx a, b; rz(t) b; cx a, b; }",
+    "rxx": "(t) a, b { h a; h b; cx a, b; rz(t) b; cx a, b; h a; h b; }",
+    "ryy": "(t) a, b { rx(pi/2) a; rx(pi/2) b; cx a, b; rz(t) b; cx a, b; rx(-pi/2) a; rx(-pi/2) b; }",
+    "swap": " a, b { cx a, b; cx b, a; cx a, b; }",
+    "iswap": " a, b { s a; s b; h a; cx a, b; cx b, a; h b; }",
+    "ecr": " a, b { rx(pi/2) a; s b; cx b, a; x b; }",
+}
+_HEADERS = {
+    2: 'OPENQASM 2.0;\ninclude "qelib1.inc";\n{definitions}qreg q[{n}];\ncreg c[{n}];\n',
+    3: 'OPENQASM 3.0;\ninclude "stdgates.inc";\n{definitions}qubit[{n}] q;\nbit[{n}] c;\n',
+}
+_MEASURE = {2: "measure q -> c;\n", 3: "c = measure q;\n"}
+
+
+def _angle(value: float) -> str:
+    for divisor in 1, 2, 4:
+        if abs(abs(value) - math.pi / divisor) < 1e-12:
+            return ("-" if value < 0 else "") + ("pi" if divisor == 1 else f"pi/{divisor}")
+    return f"{value:.15f}"
+
+
+def _synthesised(operation: Operation) -> list[Operation]:
+    if operation.name != "unitary":
+        return [operation]
+    qiskit = require("qiskit", "qiskit")
+    circuit = qiskit.QuantumCircuit(len(operation.qubits))
+    circuit.unitary(operation.matrix, circuit.qubits[::-1])
+    steps = qiskit.transpile(circuit, basis_gates=["u", "cx"], optimization_level=1, seed_transpiler=0)
+    return [
+        operation._replace(
+            name=step.name,
+            angles=tuple(step.params),
+            qubits=tuple(operation.qubits[steps.find_bit(q).index] for q in step.qubits),
+        )
+        for step in steps
+    ]
+
+
+def _statement(operation: Operation) -> str:
+    name = {"u": "u3"}.get(
+        operation.name, f"gst_{operation.name}" if operation.name in _DEFINITIONS else operation.name
+    )
+    angles = f"({', '.join(map(_angle, operation.angles))})" if operation.angles else ""
+    return f"{name}{angles} {', '.join(f'q[{qubit}]' for qubit in operation.qubits)};\n"
+
+
+def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
+    """One program per circuit, with a barrier after each layer. Qubit k is measured into bit c[k]."""
+    layers = {
+        label: [step for op in ops for step in _synthesised(op)] for label, ops in layer_operations(target).items()
+    }
+    used = {operation.name for operations in layers.values() for operation in operations}
+    definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
+    header = _HEADERS[version].format(definitions=definitions, n=count_qubits(target))
+    texts = {label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()}
+    return [header + "".join(texts[label] for label in circuit) + _MEASURE[version] for circuit in circuits]

@@ -1,0 +1,1 @@
+"""Choosing the circuits of an experiment."""
