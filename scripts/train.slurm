@@ -12,7 +12,8 @@
 set -euo pipefail
 
 first_node=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
-srun --kill-on-bad-exit "${VENV:-.venv}/bin/torchrun" \
+# Some Slurm versions do not pass --cpus-per-task from sbatch to srun, which would leave the task one core.
+srun --cpus-per-task "${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit "${VENV:-.venv}/bin/torchrun" \
     --nnodes "$SLURM_JOB_NUM_NODES" --nproc-per-node "${PROCESSES_PER_NODE:-gpu}" \
     --rdzv-backend c10d --rdzv-id "$SLURM_JOB_ID" --rdzv-endpoint "$first_node:$((20000 + SLURM_JOB_ID % 10000))" \
     scripts/train.py "$@" --resume

@@ -10,6 +10,9 @@ import torch
 
 import torchgst
 from torchgst import noise
+from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.objective import KrausObjective
+from torchgst.fitting.loss.transfer_loss import TransferLoss
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -73,3 +76,9 @@ def events_of(run):
 def saved(data, path):
     torchgst.write_dataset(data, path)
     return path
+
+
+def objective_of(circuits, counts, factors, movable, loss, memory=1 << 30, curvature_dtype=torch.float64):
+    """The objective that a fit would build for a batch of gate sets."""
+    transfer_loss = TransferLoss(circuits, counts, loss, dim=factors.dim, n_models=len(factors.state), memory=memory)
+    return KrausObjective(transfer_loss, KrausParametrisation(factors, movable), curvature_dtype)

@@ -7,14 +7,14 @@ from support import measure, pair, qubit
 
 import torchgst
 from torchgst import Dataset, GateSet, analyze, fit, noise
-from torchgst.analysis.uncertainty import information
+from torchgst.fitting import information
 from torchgst.model.standard import UNITARIES, rotation
 from torchgst.training.demo import faults_found, faulty_device
 
 
 def figures_of(device, target):
     """The analysis of a known gate set, with no fit in between."""
-    result = fit(measure(device, 30, exact=True, lengths=range(6)), target, rank=1, max_steps=1)
+    result = fit(measure(device, 30 * device.dim, exact=True, lengths=range(6)), target, rank=1, max_steps=1)
     return analyze(replace(result, model=device.select(result.data.labels), status="stopped")).summary
 
 
@@ -28,8 +28,11 @@ def test_an_over_rotation_comes_back_across_the_branch_cut(name, angle):
         if name == "Gcphase"
         else math.cos(angle / 2) * np.eye(2) - 1j * math.sin(angle / 2) * axis
     )
-    other = np.kron(UNITARIES["Gy"], np.eye(len(ideal) // 2))
-    summary = figures_of(*(GateSet.from_unitaries({"G": u, "Gy": other}) for u in (error @ ideal, ideal)))
+    others = {"Gy": np.kron(UNITARIES["Gy"], np.eye(len(ideal) // 2))}
+    if name == "Gcphase":  # its phase shows only if both qubits leave the real plane
+        others["Gx"] = np.kron(UNITARIES["Gx"], np.eye(2))
+        others |= {f"{gate}1": np.kron(np.eye(2), UNITARIES[gate]) for gate in ("Gx", "Gy")}
+    summary = figures_of(*(GateSet.from_unitaries({"G": u} | others) for u in (error @ ideal, ideal)))
     assert summary["gates"]["G"]["over_rotation"] == pytest.approx(angle, abs=1e-9)
     assert summary["gates"]["G"]["coherent_share"] == pytest.approx(1, abs=1e-6)
     assert summary["findings"][0]["text"] == f"G {'over' if angle > 0 else 'under'}-rotates by 10 mrad"
@@ -58,19 +61,23 @@ def test_depolarising_figures_have_their_closed_forms():
     assert gate["gauge_dependent"]["hamiltonian"] == ["Y", "Z"] and gates["[]"]["gauge_dependent"]["hamiltonian"] == []
 
 
-def test_a_gate_half_a_turn_from_its_target_has_no_rates():
+def test_a_gate_half_a_turn_from_its_target_has_that_angle_and_a_singular_one_none():
     target = torchgst.builtin("1q-xyi")
-    summary = figures_of(noise.apply_channel(target, UNITARIES["Gzpi"][None], ["[]"]), target)
-    assert summary["gates"]["[]"]["hamiltonian"] is None and "too far" in summary["findings"][0]["text"]
+    idle = figures_of(noise.apply_channel(target, UNITARIES["Gzpi"][None], ["[]"]), target)["gates"]["[]"]
+    assert abs(idle["hamiltonian"]["Z"]) == pytest.approx(math.pi) and idle["stochastic_rate"] == pytest.approx(
+        0, abs=1e-9
+    )
+    summary = figures_of(noise.apply_channel(target, np.array([np.diag([1, 0]), np.diag([0, 1])]), ["[]"]), target)
+    assert summary["gates"]["[]"]["hamiltonian"] is None and "too noisy" in summary["findings"][0]["text"]
 
 
 @pytest.mark.parametrize("init", ["target", "random"])
 def test_injected_faults_are_recovered_within_their_error_bars(init):
     readout = 0.10, 0.15
-    summary = analyze(fit(measure(faulty_device(readout), 800, 2000, range(15)), init=init)).summary
-    assert summary["verdict"] == "good"
-    for name, true, value, error in faults_found(summary, readout):
-        assert abs(value - true) < 2.5 * error < abs(true), name
+    analysis = analyze(fit(measure(faulty_device(readout), 800, 2000, range(15)), init=init))
+    assert analysis.summary["verdict"] == "good"
+    for name, true, found in faults_found(analysis.sections, readout):
+        assert abs(found.value - true) < 2.5 * found.standard_error < abs(true), name
 
 
 def test_degrees_of_freedom_count_what_the_data_identify():

@@ -2,15 +2,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, kraus_probabilities
+from support import close, kraus_probabilities, objective_of
 
 from torchgst import Circuits, GateSet, random_circuits
 from torchgst.contraction import Layout, probabilities
 from torchgst.contraction.einsum import contract
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
+from torchgst.fitting.loss.chunks import predict
 from torchgst.fitting.loss.losses import LeastSquares, Likelihood, circuit_deviances, deviance
-from torchgst.fitting.loss.objective import GSTObjective, predict
-from torchgst.model.factors import STIEFEL, Factors
+from torchgst.model.factors import STIEFEL, Factors, Movable
 
 LABELS = ["Ga", "Gb"]
 SHORT = Circuits(["{}", "Ga", "GaGb", "GbGbGa", "GbGaGaGb", "GaGbGb"])
@@ -61,11 +60,12 @@ def test_batches_of_models_and_chunks(circuits, dtype, tolerance):
 )
 def test_structured_derivatives_match_torch_func_on_the_kraus_reference(circuits, dim, loss, movable, memory):
     counts = torch.randint(9, (2, len(circuits), dim)).double() + torch.eye(dim)[0]
-    free = FreeFactors(Factors.stack([gate_set(dim, seed).double_factors() for seed in (0, 1)]), movable)
+    factors = Factors.stack([gate_set(dim, seed).double_factors() for seed in (0, 1)])
+    objective = objective_of(circuits, counts, factors, movable, loss, memory)
+    free = objective.parametrisation
     points = [point.detach() for point in free.parameters()]
-    objective = GSTObjective(circuits, counts, free, loss, memory=memory)
-    assert (len(objective.chunks) > 1) == (memory == 1000)
-    expansion = objective.expand(points)
+    assert (len(objective.loss.chunks) > 1) == (memory == 1000)
+    expansion = objective.expand(free.parameters())
     hessian, gradient, lift, _ = expansion.dense()
     vectors = lift(torch.eye(free.dimension, dtype=torch.float64).expand(2, -1, -1))
     basis = expansion.tangents(vectors)
@@ -89,7 +89,11 @@ def test_structured_derivatives_match_torch_func_on_the_kraus_reference(circuits
     close(vectors[1] @ expansion.hessian_product(vectors[:, 3])[1], expected[3], tolerance)
     jacobian = torch.func.jacrev(predicted)(origin).flatten(0, 1)
     stiffness = loss(counts[1]).derivatives(predicted(origin))[1].flatten()
-    close(expansion.gauss_newton()[1], jacobian.T * stiffness @ jacobian, tolerance)
+    close(
+        expansion.gauss_newton([space.jacobian for space in expansion.spaces])[1],
+        jacobian.T * stiffness @ jacobian,
+        tolerance,
+    )
 
     step = 1e-5
     ends = objective.values(

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from support import close, kraus_probabilities, summary_of
+from support import close, kraus_probabilities, objective_of, summary_of
 
 import torchgst
 from torchgst import GateSet, InputWarning, design, noise
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
 from torchgst.fitting.loss.losses import LeastSquares
-from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.model.factors import Movable
 from torchgst.planning.identifiability import jacobian
 
 
@@ -15,14 +14,10 @@ def test_the_kraus_jacobian_matches_the_transfer_one():
     model = GateSet.random(["a", "b"], 3, rank=2)
     circuits, factors = torchgst.random_circuits(model.labels, 12, range(5)), model.double_factors()
     ((probabilities, derivatives),) = jacobian(factors, circuits)
-    free, counts = (
-        FreeFactors(factors.take(None), Movable.of(model)),
-        torch.full((1, 12, 3), 1 / 18, dtype=torch.float64),
-    )
-    with torch.no_grad():
-        expected = (
-            GSTObjective(circuits, counts, free, LeastSquares, memory=1 << 30).expand(free.parameters()).gauss_newton()
-        )
+    counts = torch.full((1, 12, 3), 1 / 18, dtype=torch.float64)
+    objective = objective_of(circuits, counts, factors.take(None), Movable.everything(2), LeastSquares)
+    expansion = objective.expand(objective.parametrisation.parameters())
+    expected = expansion.gauss_newton([space.jacobian for space in expansion.spaces])
     close(probabilities, kraus_probabilities(circuits, *factors))
     close(derivatives.flatten(0, 1).mT @ derivatives.flatten(0, 1), expected[0])
 

@@ -6,21 +6,19 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from support import close, measure, pair, qubit
+from support import close, measure, objective_of, pair, qubit
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgst
-from torchgst import Circuits, SaddleFreeNewton, noise
+from torchgst import Circuits, ComplexStiefel, SaddleFreeNewton, noise
 from torchgst.analysis.gauge import group as gauge_group
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
 from torchgst.fitting.loss.losses import Likelihood
-from torchgst.fitting.loss.objective import GSTObjective
 from torchgst.fitting.runtime.resources import memory_budget
 from torchgst.fitting.search.explore import Minibatches, Schedule, descend
 from torchgst.geometry import seeded
-from torchgst.model.factors import Factors
+from torchgst.model.factors import Factors, Movable
 from torchgst.optim.directions import dense_directions, krylov_directions
 from torchgst.optim.newton import move_to_best
 
@@ -82,16 +80,18 @@ def test_kernels_run_on_fake_cuda_tensors(texts, monkeypatch):
         counts = torch.empty(1, len(circuits), 2, dtype=torch.float64, device="cuda")
         with pytest.raises(RuntimeError, match="device"):
             counts + torch.empty(2, dtype=torch.float64)
-        free = FreeFactors(factors, Movable((0, 2)))
         kraus, povm, state = factors.isometries()
         points = [kraus.narrow(1, 0, 2).clone(), povm.unsqueeze(1), state.unsqueeze(1)]
-        objective = GSTObjective(circuits, counts, free, Likelihood, memory=1 << 30, curvature_dtype=torch.float32)
+        objective = objective_of(circuits, counts, factors, Movable((0, 2)), Likelihood, curvature_dtype=torch.float32)
+        objective.exact_hessian = False
+        for point in points:
+            point.manifold = ComplexStiefel()
         model, dampings = objective.expand(points), counts.new_ones(2, 3)
         vectors = dense_directions(model, dampings).vectors + krylov_directions(model, dampings, 3, 0).vectors
         decrease, _ = move_to_best(points, model.tangents(vectors.double()), objective, model.value)
         explored = descend(factors, batches, counts, Schedule(2, 0.1, 0.1), seeded(0), print)
         gauge = gauge_group.action(factors.pauli(), gauge_group.all_generators(2, counts))
-        assert {x.device.type for x in (decrease, model.gauss_newton(), explored.kraus, gauge.gates)} == {"cuda"}
+        assert {x.device.type for x in (decrease, model.dense().hessian, explored.kraus, gauge.gates)} == {"cuda"}
 
 
 @pytest.mark.parametrize(
@@ -131,10 +131,10 @@ def test_calls_and_synchronisations_do_not_grow_with_circuits_or_starts(kind):
 
     def calls(n_circuits, n_starts):
         data, factors = measure(truth, n_circuits, lengths=8), batch(truth, n_starts)
-        free = FreeFactors(factors, Movable.of(truth))
-        objective = GSTObjective(data.circuits, data.counts[None], free, Likelihood, memory=1 << 32)
-        objective.direction_batch = 1000  # as on a GPU, whose slabs are not sized for a cache
-        optimizer = SaddleFreeNewton(free.parameters(), solver=kind.replace("search", "auto"), krylov_size=9)
+        objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(3), Likelihood, 1 << 32)
+        objective.loss.directions_at_once = 1000  # as on a GPU, whose slabs are not sized for a cache
+        points = objective.parametrisation.parameters()
+        optimizer = SaddleFreeNewton(points, solver=kind.replace("search", "auto"), krylov_size=9)
         batches = Minibatches(data.circuits, 2, n_circuits, seeded(0))
         for counter in contextlib.nullcontext(), Calls():  # the first pass makes the plans
             with counter, torch.no_grad():

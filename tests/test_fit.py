@@ -6,7 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, InputWarning, fit, mean_variation_error, noise
-from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.fitting.loss.objective import KrausObjective
 
 
 def deviance(model, data):
@@ -75,7 +75,7 @@ def test_the_papers_algorithms_approach_the_same_optimum(method):
 def test_the_papers_search_restarts_until_it_is_below_delta():
     data = measure(noise.random_channels(["a", "b"], 2), 60, lengths=range(7))
     result = fit(data, init="random", method="paper", max_steps=25, loss="least-squares")
-    assert result.search_rounds >= 1 and result.status != "search_failed" and result.deviance < 100
+    assert result.reason.startswith("the loss fell below δ") and result.deviance < 100
 
 
 def test_circuits_count_by_their_own_shots():
@@ -132,16 +132,16 @@ def test_chunks_and_precision_do_not_change_the_optimum():
 
 
 def test_running_out_of_memory_halves_the_chunks(monkeypatch):
-    expand, sizes = GSTObjective.expand, []
+    expand, sizes = KrausObjective.expand, []
 
     def scarce(self, points):
-        sizes.append(len(self.chunks))
-        if len(self.chunks) < 3:
+        sizes.append(len(self.loss.chunks))
+        if len(self.loss.chunks) < 3:
             raise torch.OutOfMemoryError
         return expand(self, points)
 
     expected = fit(pair()[0], rank=1).deviance
-    monkeypatch.setattr(GSTObjective, "expand", scarce)
+    monkeypatch.setattr(KrausObjective, "expand", scarce)
     assert fit(pair()[0], rank=1).deviance == pytest.approx(expected, abs=0.01) and sizes[0] == 1
 
 

@@ -96,6 +96,7 @@ assert not {"torch._dynamo", "matplotlib", "qiskit", "pygsti", "cirq"} & set(sys
 def test_imports_point_upward():
     layers = [
         "errors",
+        "memory",
         "geometry",
         "model",
         "contraction",

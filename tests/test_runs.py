@@ -15,7 +15,7 @@ from support import ROOT, events_of, measure, pair, qubit, saved, summary_of
 
 import torchgst
 from torchgst.io.stored.checkpoints import load_checkpoint
-from torchgst.training import run as run_module
+from torchgst.training import display
 
 TRAIN = [sys.executable, ROOT / "scripts/train.py"]
 TORCHRUN = [
@@ -49,12 +49,12 @@ def wait_for(path, process):
 def interrupt_in(monkeypatch, stage, error=KeyboardInterrupt):
     seen = []
 
-    def advance(bar, step):
+    def advance(self, step):
         seen.append(step.stage)
         if seen.count(stage) == 2:
             raise error
 
-    monkeypatch.setattr(run_module, "_advance", advance)
+    monkeypatch.setattr(display.Lines, "__call__", advance)
 
 
 @pytest.mark.parametrize("stage", ["search", "likelihood", "bootstrap"])

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchgst.analysis.summary import Analysis, analyze
     from torchgst.errors import InputError, InputWarning
     from torchgst.fitting.driver import fit
+    from torchgst.fitting.loss.circuit_loss import CircuitLoss
     from torchgst.fitting.loss.losses import deviance
     from torchgst.fitting.options import FitOptions
     from torchgst.fitting.result import FitResult
@@ -34,9 +35,10 @@ if TYPE_CHECKING:
     from torchgst.model.standard import builtin, standard_target
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
+    from torchgst.reporting import plots
     from torchgst.reporting.report import write_report
     from torchgst.training.cluster import train
-    from torchgst.training.results import compare_runs, rebuild_report
+    from torchgst.training.results import compare_runs, load_analysis, rebuild_report
 
 _MODULES = {
     ".errors": ("InputError", "InputWarning"),
@@ -48,6 +50,7 @@ _MODULES = {
     ".model.standard": ("builtin", "standard_target"),
     ".optim": ("SaddleFreeNewton",),
     ".fitting.driver": ("fit",),
+    ".fitting.loss.circuit_loss": ("CircuitLoss",),
     ".fitting.loss.losses": ("deviance",),
     ".fitting.options": ("FitOptions",),
     ".fitting.runtime.session": ("Step",),
@@ -63,10 +66,12 @@ _MODULES = {
     ".io.stored.targets": ("read_target",),
     ".reporting.report": ("write_report",),
     ".training.cluster": ("train",),
-    ".training.results": ("compare_runs", "rebuild_report"),
+    ".training.results": ("compare_runs", "load_analysis", "rebuild_report"),
 }
+_SUBMODULES = {"noise": ".model.noise", "plots": ".reporting.plots", "shadows": ".shadows"}
 __all__ = [
     "Analysis",
+    "CircuitLoss",
     "Circuits",
     "ComplexStiefel",
     "Dataset",
@@ -86,11 +91,13 @@ __all__ = [
     "diamond_distance",
     "fit",
     "fix_gauge",
+    "load_analysis",
     "load_design",
     "load_estimate",
     "mean_squared_error",
     "mean_variation_error",
     "noise",
+    "plots",
     "random_circuits",
     "read_dataset",
     "read_target",
@@ -106,8 +113,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("noise", "shadows"):
-        return importlib.import_module(".model.noise" if name == "noise" else ".shadows", __name__)
+    if name in _SUBMODULES:
+        return importlib.import_module(_SUBMODULES[name], __name__)
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(module, __name__), name)

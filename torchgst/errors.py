@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -27,3 +28,12 @@ def excerpt(text: object, limit: int = 60) -> str:
     """Quote a user's text for a message, shortened if it is long."""
     text = str(text)
     return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def whole_number(name: str, value: object, minimum: int, maximum: int | None = None) -> int:
+    """`value`, checked to be an integer within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name}: expected at most {maximum:,}, got {excerpt(value)}")
+    return int(value)

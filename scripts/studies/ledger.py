@@ -12,15 +12,17 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchgst.io.stored.storage import read_mapping, write_json
+from torchgst.io.stored.storage import Format, read_mapping, write_json
 
 from .tables import Row
+
+_TRIALS = Format("trials", 1)
 
 
 class Ledger:
     def __init__(self, path: Path, seed: int, quick: bool) -> None:
         self.path, self.seed, self.quick = path, seed, quick
-        self.done: dict[str, Row] = read_mapping(path)["trials"] if path.exists() else {}
+        self.done: dict[str, Row] = read_mapping(path, _TRIALS)["trials"] if path.exists() else {}
 
     def sweep(self, trial: Callable[..., Row], repeats: int, **axes: Iterable[Any]) -> list[Row]:
         """`trial(seed=..., **point)` on a grid. A quick study takes one repetition."""
@@ -35,7 +37,7 @@ class Ledger:
             key = json.dumps([trial.__name__, point, repeat, self.seed])
             if key not in self.done:
                 self.done[key] = trial(seed=zlib.crc32(f"{self.seed} {repeat}".encode()), **point)
-                write_json(self.path, {"trials": self.done})
+                write_json(self.path, _TRIALS, {"trials": self.done})
             rows.append(point | self.done[key])
         return rows
 

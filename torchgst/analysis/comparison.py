@@ -3,57 +3,74 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-from torchgst.analysis.sections.findings import plus_minus
-from torchgst.analysis.sections.text import aligned, scientific
+from torchgst.analysis.sections.blocks import Items, Table, as_text
+from torchgst.analysis.sections.figure import Figure
+from torchgst.analysis.sections.results import Sections
 from torchgst.errors import InputError
 from torchgst.model.grammar import canonical
 
-_SIGNIFICANT = 3.0
-_ALWAYS = ("average_infidelity", "diamond_distance", "over_rotation")
-Figure = tuple[float | None, float | None]
+_SIGNIFICANT = 3.0  # standard errors
+_ROUNDING = 1e-12
 
 
-def _figures(summary: dict[str, Any]) -> dict[tuple[str, str], Figure]:
-    found: dict[tuple[str, str], Figure] = {}
-    for label, gate in summary["gates"].items():
-        errors = gate["standard_errors"]
-        found |= {(canonical(label), name): (gate[name], errors.get(name)) for name in _ALWAYS}
-        for term, value in (gate["hamiltonian"] or {}).items():
-            if list(gate["target_axis"] or ()) != [term]:
-                found[canonical(label), f"{term} rotation"] = value, errors.get("hamiltonian", {}).get(term)
-    for qubit in summary["spam"]["readout"]:
-        for name in "zero_as_one", "one_as_zero":
-            found[f"qubit {qubit['qubit']}", f"reads {name}"] = (qubit[name], qubit["standard_errors"].get(name))
+class Entry(NamedTuple):
+    subject: str
+    name: str
+    is_angle: bool = False
+    only_if_changed: bool = False
+
+
+def _entries(sections: Sections) -> dict[Entry, Figure]:
+    found = {}
+    for gate in sections.gates.gates:
+        label, figures = canonical(gate.label), gate.figures
+        found[Entry(label, "average infidelity")] = figures.average_infidelity
+        found[Entry(label, "diamond distance")] = figures.diamond_distance
+        found[Entry(label, "over rotation", is_angle=True)] = figures.over_rotation
+        for term, angle in (figures.hamiltonian or {}).items():
+            is_the_over_rotation = list(gate.facts.target_axis or ()) == [term]
+            if not is_the_over_rotation:
+                found[Entry(label, f"{term} rotation", is_angle=True, only_if_changed=True)] = angle
+    for qubit in sections.spam.readout:
+        found[Entry(f"qubit {qubit.qubit}", "reads zero as one")] = qubit.zero_as_one
+        found[Entry(f"qubit {qubit.qubit}", "reads one as zero")] = qubit.one_as_zero
     return found
 
 
-def compare_summaries(before: dict[str, Any], after: dict[str, Any]) -> str:
+def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
+    if before.value is None or after.value is None:
+        return Figure(undetermined=before.undetermined or after.undetermined)
+    change = after.value - before.value
+    if is_angle:
+        change = math.remainder(change, 2 * math.pi)
+    if before.standard_error is None or after.standard_error is None:
+        return Figure(change)
+    return Figure(change, math.hypot(before.standard_error, after.standard_error))
+
+
+def compare(before: Sections, after: Sections) -> str:
     """The main figures side by side, and every other rotation that changed by three standard errors."""
-    labels = [set(map(canonical, summary["gates"])) for summary in (before, after)]
-    if not labels[0] & labels[1] or before["dim"] != after["dim"]:
+    old_labels, new_labels = ({canonical(gate.label) for gate in run.gates.gates} for run in (before, after))
+    if not old_labels & new_labels or before.run.dim != after.run.dim:
         raise InputError("the two runs have no gate in common")
-    old, new = _figures(before), _figures(after)
-    rows = [["", "figure", "A", "B", "B - A", ""]]
-    for (label, name), (a, error_a) in old.items():
-        b, error_b = new.get((label, name), (None, None))
-        if a is None or b is None:
+    new_figures = _entries(after)
+    rows = []
+    for entry, old in _entries(before).items():
+        new = new_figures.get(entry, Figure())
+        if Figure() in (old, new):
             continue
-        error = None if error_a is None or error_b is None else math.hypot(error_a, error_b)
-        changed = error is not None and abs(b - a) > max(1e-12, _SIGNIFICANT * error)
-        if changed or not name.endswith(" rotation"):
-            pairs = (a, error_a), (b, error_b), (b - a, error)
-            cells = [
-                f"{plus_minus(1e3 * x, e and 1e3 * e)} mrad" if "rotation" in name else scientific(x, e)
-                for x, e in pairs
-            ]
-            rows.append([label, name.replace("_", " "), *cells, "changed" if changed else ""])
-    lines = [f"A: {before['verdict_text']}", f"B: {after['verdict_text']}", "", aligned(rows), ""]
-    lines.append("'changed' marks a difference of more than three standard errors.")
-    lines += [
-        f"Only in {name}: {', '.join(sorted(only))}"
-        for name, only in (("A", labels[0] - labels[1]), ("B", labels[1] - labels[0]))
-        if only
-    ]
-    return "\n".join(lines)
+        change = _difference(old, new, entry.is_angle)
+        is_resolved = change.standard_error is not None and change.stands_out(_SIGNIFICANT)
+        has_changed = is_resolved and abs(change.value or 0) > _ROUNDING
+        if has_changed or not entry.only_if_changed:
+            cells = [figure.angle() if entry.is_angle else figure.scientific() for figure in (old, new, change)]
+            rows.append([entry.subject, entry.name, *cells, "changed" * has_changed])
+
+    footnotes = ["'changed' marks a difference of more than three standard errors."]
+    for name, only_here in ("A", old_labels - new_labels), ("B", new_labels - old_labels):
+        if only_here:
+            footnotes.append(f"Only in {name}: {', '.join(sorted(only_here))}")
+    verdicts = Items([f"A: {before.test.verdict_text}", f"B: {after.test.verdict_text}"])
+    return as_text([verdicts, Table(["", "figure", "A", "B", "B - A", ""], rows), Items(footnotes)])

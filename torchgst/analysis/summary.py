@@ -2,44 +2,41 @@
 
 from __future__ import annotations
 
-import platform
+import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
-from functools import partial
-from importlib.metadata import version
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchgst import __version__
-from torchgst.analysis.figures.diamond import diamond_distance
-from torchgst.analysis.figures.merit import Figures
-from torchgst.analysis.gauge import group as gauge_group
-from torchgst.analysis.gauge.choice import UnitaryGauge, gauge_fixed
-from torchgst.analysis.gauge.group import GaugeWeights
-from torchgst.analysis.gauge.valley import along_valley
-from torchgst.analysis.sections.findings import gate_findings
-from torchgst.analysis.sections.fit_test import describe_verdict, fit_test
-from torchgst.analysis.sections.gates import gate_table, spam_table
-from torchgst.analysis.sections.text import format_summary
-from torchgst.analysis.uncertainty.bias import BIASED, unconstrained_shift
-from torchgst.analysis.uncertainty.bootstrap import refit_resamples
-from torchgst.analysis.uncertainty.information import information
-from torchgst.analysis.uncertainty.propagation import gauge_dependence, linear_errors
-from torchgst.errors import InputError
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
-from torchgst.fitting.loss.objective import predict
-from torchgst.fitting.options import whole_number
-from torchgst.fitting.result import FitResult
-from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.runtime.session import Callback, Session
-from torchgst.fitting.stages import Problem
-from torchgst.fitting.starts import with_ideal_spam
-from torchgst.geometry import seeded
-from torchgst.model import channels
-from torchgst.model.factors import Factors
+from torchgst.analysis.figures.diamond import diamond_distances
+from torchgst.analysis.figures.merit import Figures, FigureValues
+from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS, GaugeWeights, checked_weights
+from torchgst.analysis.placement import place
+from torchgst.analysis.sections.findings import Findings
+from torchgst.analysis.sections.fit_test import FitTest, fit_test
+from torchgst.analysis.sections.gates import ErrorBars, GateResult, Gates
+from torchgst.analysis.sections.gauge import AMBIGUITY, GaugeFacts
+from torchgst.analysis.sections.results import Caveats, Sections
+from torchgst.analysis.sections.run import RunFacts
+from torchgst.analysis.sections.spam import Spam
+from torchgst.analysis.tabulate import GateTabulator, ambiguity, as_figures, spam_section
+from torchgst.analysis.uncertainty.determinacy import Determinacy, advice, determinacy
+from torchgst.analysis.uncertainty.error_bars import Estimate, bootstrap_errors, hessian_errors
+from torchgst.analysis.uncertainty.propagation import gauge_dependence
+from torchgst.analysis.uncertainty.visibility import NoiselessGates
+from torchgst.errors import InputError, whole_number
+from torchgst.fitting.surface import Callback, FitResult, LikelihoodSurface
+from torchgst.model.factors import Factors, parameter_count
 from torchgst.model.gateset import GateSet
+from torchgst.model.standard import qubit_names
+
+# A standard error from this many resamples is known to 0.2%; more can only be a slip of the keyboard.
+MAX_RESAMPLES = 100_000
+# The estimate's own diamond distances are computed to all printed digits and more.
+_DIAMOND_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,8 @@ class Analysis:
     """A fit, interpreted.
 
     Attributes:
-        model: the estimate in the fixed gauge. See `along_valley` for when its deviance is not the fit's.
+        model: the estimate in the fixed gauge. Where the likelihood is flat it is moved towards the target,
+            so its deviance can be slightly above the fit's.
         reference: what it was compared with: the target or, without one, its own nearest unitaries.
         summary: every figure, as in `summary.json`.
     """
@@ -56,8 +54,27 @@ class Analysis:
     reference: GateSet
     summary: dict[str, Any] = field(repr=False)
 
+    @cached_property
+    def sections(self) -> Sections:
+        """The same figures as typed, frozen records."""
+        return Sections.from_json(self.summary)
+
     def __repr__(self) -> str:
-        return format_summary(self.summary)
+        return self.sections.text()
+
+
+@dataclass(frozen=True)
+class AnalysisOptions:
+    bootstrap: int
+    parametric: bool
+    weights: GaugeWeights
+
+    @classmethod
+    def checked(cls, bootstrap: object, parametric: bool, gauge_weights: Any) -> AnalysisOptions:
+        count = whole_number("bootstrap", bootstrap, 0, MAX_RESAMPLES)
+        if count == 1:
+            raise InputError("bootstrap: a standard error needs at least 2 resamples")
+        return cls(count, parametric, checked_weights(gauge_weights))
 
 
 def analyze(
@@ -65,7 +82,7 @@ def analyze(
     *,
     bootstrap: int = 0,
     parametric: bool = True,
-    gauge_weights: tuple[float, float, float] = gauge_group.DEFAULT_WEIGHTS,
+    gauge_weights: tuple[float, float, float] = DEFAULT_WEIGHTS,
     callbacks: Iterable[Callback] = (),
     distributed: bool = False,
 ) -> Analysis:
@@ -76,155 +93,161 @@ def analyze(
         parametric: resample from the estimate's probabilities, or else from the observed frequencies.
         gauge_weights: of the gates, the state and the measurement, as in `fix_gauge`.
         callbacks: called after every step of the bootstrap.
-        distributed: share the resamples among all processes of `torch.distributed`.
+        distributed: share the work among all processes of `torch.distributed`.
     """
-    session = Session(result.options, callbacks, group=Group.world() if distributed else ALONE)
-    return analyze_in(session, result, bootstrap, parametric, gauge_weights)
+    options = AnalysisOptions.checked(bootstrap, parametric, gauge_weights)
+    return analyze_on(LikelihoodSurface(result, callbacks, distributed=distributed), result, options)
 
 
-def check_analysis_options(bootstrap: object, weights: Any) -> GaugeWeights:
-    if whole_number("bootstrap", bootstrap, 0) == 1:
-        raise InputError("bootstrap: a standard error needs at least 2 resamples")
-    return gauge_group.checked_weights(weights)
-
-
+@torch.inference_mode(False)
 @torch.no_grad()
-def analyze_in(session: Session, result: FitResult, bootstrap: int, parametric: bool, gauge_weights: Any) -> Analysis:
-    weights = check_analysis_options(bootstrap, gauge_weights)
-    data, movable = result.data, Movable.of(result.model)
-    problem = Problem(data.circuits, data.counts[None].to(session.device), movable)
-    estimate, reference = _in_gauge(result, session.device, weights)
-    if result.status == "converged" and result.target is not None:
-        estimate = along_valley(session, problem, estimate, result.deviance, reference, weights)
-    model, transfer = result.model.with_factors(estimate), estimate.pauli()
-    probabilities = predict(data.circuits, estimate.take(None), session.memory)[0]
+def analyze_on(surface: LikelihoodSurface, result: FitResult, options: AnalysisOptions) -> Analysis:
+    if not all(bool(parameter.isfinite().all()) for parameter in result.model.parameters()):
+        raise InputError("the estimate is not finite, so it cannot be analysed")
+    surface.require_same("analysis options", repr((options, result.status, result.target is None)))
+    return surface.within_memory(lambda: _Analyst(surface, result, options).analysis())
 
-    known = information(session, problem, estimate, covariance=not bootstrap)
-    generators = gauge_group.allowed(transfer, gauge_group.all_generators(model.dim, transfer.state), movable)
-    # Below full rank, only the unitary part of the gauge is sure to keep the rank.
-    gauge_size = len(generators) if model.rank == model.dim**2 else min(len(generators), model.dim**2)
-    parameters = max(0, FreeFactors(estimate.take(None), movable).dimension - gauge_size)
-    test = fit_test(data, probabilities, known.effective_parameters, parameters)
 
-    figures = Figures(reference, transfer, data.outcomes, spam_gauge=movable.povm and movable.state)
-    values = _all_figures(figures, estimate, reference, 1e-9)
-    errors: dict[str, Tensor] = {}
-    error_bars: dict[str, Any] = {"method": None}
-    if bootstrap:
-        source = probabilities if parametric else problem.counts[0]
-        fix = partial(gauge_fixed, target=reference, movable=movable, weights=weights, nearby=True)
-        refits, converged = refit_resamples(
-            session, problem, estimate, source, bootstrap, fix, f"{parametric} {tuple(weights)}"
+class _Analyst:
+    """Holds what the steps of one analysis share. Each step adds its own caveats to `notes`."""
+
+    def __init__(self, surface: LikelihoodSurface, result: FitResult, options: AnalysisOptions) -> None:
+        self.surface = surface
+        self.result = result
+        self.options = options
+        self.notes = [*result.warnings, *_caveats_of_fit(result)]
+        self.placement = place(surface, result, options.weights)
+        self.factors = self.placement.choice.estimate
+        self.gauge = self.placement.choice.gauge
+        self.qubits = qubit_names(result.data, self.factors.dim)
+        self.probabilities = surface.probabilities(self.factors)
+        self.information = surface.information(
+            self.factors, covariance=not options.bootstrap, anchor=self.placement.held_at
         )
-        error_bars = {
-            "method": None,
-            "parametric": parametric,
-            "resamples": bootstrap,
-            "failed": int((~converged).sum()),
-        }
-        if int(converged.sum()) > 1:
-            samples = _all_figures(figures, refits.take(converged), reference, 1e-4)
-            errors = {name: x.std(0) for name, x in samples.items()}
-            # A norm has no linear response at zero, so its bias is taken from the resamples.
-            errors["diamond_distance"] = (
-                (samples["diamond_distance"] - values["diamond_distance"]).square().mean(0).sqrt()
+
+    def analysis(self) -> Analysis:
+        run = RunFacts.of(self.result)
+        test = self._fit_test(run)
+        at_anchor = self._figures_near(self.gauge.anchor)
+        known, reason = self._determinacy(at_anchor)
+        figures = self._figures_near(self.factors, known)
+        estimate = Estimate(self.factors, self.gauge, self.placement.held_at, figures, self._values(figures))
+        errors, error_bars = self._errors(estimate, test)
+
+        model = self.result.model.with_factors(self.factors)
+        has_target = self.result.target is not None
+        table = as_figures(estimate.values, errors, known, reason)
+        anchor = self.gauge.anchor.pauli()
+        dependent = gauge_dependence(at_anchor, anchor, self.gauge.generators(self.factors.pauli()))
+        tabulator = GateTabulator(model, figures, table, self.qubits, has_target)
+        gates = tuple(tabulator.gate(index, dependent, known, reason) for index in range(len(model.labels)))
+        spam = spam_section(table, dependent, self.qubits)
+        sections = Sections(
+            run=run,
+            test=test,
+            gauge=self._gauge_facts(gates, spam, estimate.values),
+            gates=Gates(gates=gates, error_bars=error_bars),
+            spam=spam,
+            findings=Findings.of(gates, has_target=has_target),
+            caveats=Caveats(warnings=tuple(self.notes)),
+        )
+        return Analysis(model, GateSet(self.placement.reference, model.labels, model.outcomes), sections.to_json())
+
+    def _figures_near(self, point: Factors, known: Determinacy | None = None) -> Figures:
+        movable = self.surface.movable
+        return Figures(
+            self.placement.reference,
+            point,
+            self.result.data.outcomes,
+            spam_gauge=movable.povm and movable.state,
+            prepared_states=known and known.prepared_states,
+        )
+
+    def _fit_test(self, run: RunFacts) -> FitTest:
+        factors, data = self.factors, self.result.data
+        gauge_size = len(self.gauge.generators(factors.pauli()))
+        if factors.ranks.kraus < factors.dim**2:
+            # Below full rank, only the unitary and depolarising parts of the gauge are sure to keep the rank.
+            gauge_size = min(gauge_size, factors.dim**2)
+        n_seen = 1 + data.n_independent // len(data)
+        parameters = max(0, parameter_count(self.surface.movable, n_seen, factors.dim, factors.ranks) - gauge_size)
+        effective = self.information.effective_parameters
+        if not math.isfinite(effective):
+            self.notes.append("The count of determined parameters failed, so the fit test counts all of them.")
+            effective = parameters
+        deviances = self.surface.circuit_deviances(self.probabilities)
+        return fit_test(
+            run, data, np.array(self.probabilities.tolist()), np.array(deviances.tolist()), parameters, effective
+        )
+
+    def _determinacy(self, at_anchor: Figures) -> tuple[Determinacy, str]:
+        errors = self.placement.open_errors
+        if errors is None:
+            self.notes.append("The model is too large to check which figures these circuits determine.")
+        if errors is None or not errors.size:
+            return Determinacy.complete(at_anchor(self.gauge.anchor.pauli())), ""
+        reason = advice(errors, NoiselessGates.of(self.gauge.anchor), self.result.data.labels, self.qubits)
+        return determinacy(errors, self.gauge, at_anchor), reason
+
+    def _values(self, figures: Figures) -> FigureValues:
+        targets = self.placement.reference.kraus
+        distances = diamond_distances(self.factors.kraus, targets, _DIAMOND_TOLERANCE, self.surface.memory)
+        for label, has_converged in zip(self.result.data.labels, distances.converged.tolist(), strict=True):
+            if not has_converged:
+                self.notes.append(f"The diamond distance of {label} did not converge, and is only a lower bound.")
+        return figures(self.factors.pauli())._replace(diamond_distance=distances.values)
+
+    def _errors(self, estimate: Estimate, test: FitTest) -> tuple[FigureValues | None, ErrorBars]:
+        deviations = self.information.deviations
+        errors = None
+        if self.options.bootstrap:
+            errors, bars = self._bootstrap(estimate)
+        elif deviations is not None and test.verdict != "underdetermined" and self.result.status == "converged":
+            errors, bars = hessian_errors(self.surface, estimate, deviations), ErrorBars("hessian")
+        else:
+            bars = ErrorBars(None)
+            self.notes.append(
+                "Hessian error bars need a converged, determined model of moderate size; --bootstrap works for any."
             )
-            error_bars["method"] = "bootstrap"
-    elif known.deviations is not None and test["verdict"] != "underdetermined" and result.status == "converged":
-        errors = linear_errors(figures, transfer, known.deviations, generators, weights)
-        error_bars["method"] = "hessian"
-    if errors:
-        shift = unconstrained_shift(problem, transfer, probabilities, session.memory)
-        bias = linear_errors(figures, transfer, shift, generators, weights)
-        errors |= {name: torch.hypot(errors[name], bias[name]) for name in BIASED}
+        if errors is not None and not bool(errors.process_infidelity.isfinite().all()):
+            self.notes.append("Some error bars are missing, because their computation gave no finite number.")
+        if errors is not None and test.verdict == "poor":
+            self.notes.append("Error bars cover shot noise only, not the misfit of the model.")
+        return errors, bars
 
-    dependent = gauge_dependence(figures, generators)
-    gates = gate_table(model, figures, values, errors, dependent)
-    findings = [
-        f for label, gate in gates.items() for f in gate_findings(label, gate, coherent=result.target is not None)
-    ]
-    summary = {
-        "status": result.status,
-        "reason": result.reason,
-        **{key: value for key, value in data.describe().items() if key != "gates"},
-        "n_independent": data.n_independent,
-        "dim": model.dim,
-        "rank": model.rank,
-        "fixed": list(model.fixed),
-        **test,
-        "fit_deviance": result.deviance,
-        "fit_seconds": result.seconds,
-        "search_rounds": result.search_rounds,
-        "reference": "nearest unitary" if result.target is None else "target",
-        "gauge_weights": weights._asdict(),
-        "error_bars": error_bars,
-        "gates": gates,
-        "spam": spam_table(values, errors, dependent, data.circuits.lines),
-        "findings": sorted(findings, key=lambda finding: -finding["infidelity"]),
-        "rank_comparison": [dict(row) for row in result.rank_comparison],
-        "seed": result.options.seed,
-        "options": asdict(result.options),
-        "versions": _versions(),
-        "history": [{"stage": step["stage"], "deviance": step.get("deviance")} for step in result.history],
-    }
-    summary["verdict_text"] = describe_verdict(summary)
-    summary["warnings"] = [*result.warnings, *_caveats(summary, result, known.identified)]
-    return Analysis(model, GateSet(reference, model.labels, model.outcomes), summary)
+    def _bootstrap(self, estimate: Estimate) -> tuple[FigureValues | None, ErrorBars]:
+        options = self.options
+        source = self.probabilities if options.parametric else self.surface.counts
+        # Stored batches are reused only if they were drawn and gauge-fixed in the same way.
+        name = f"{options.parametric} {tuple(options.weights)}"
+        if self.gauge.far_gates or estimate.anchor is not None:
+            name += f" far {self.gauge.far_gates} held {estimate.anchor is not None}"
+        errors, n_failed = bootstrap_errors(self.surface, estimate, source, options.bootstrap, name)
+        if n_failed:
+            self.notes.append(f"{n_failed} of {options.bootstrap} bootstrap refits did not converge and were left out.")
+        return errors, ErrorBars(errors and "bootstrap", options.parametric, options.bootstrap, n_failed)
+
+    def _gauge_facts(self, gates: tuple[GateResult, ...], spam: Spam, values: FigureValues) -> GaugeFacts:
+        rivals = (self._figures_near(rival)(rival.pauli()) for rival in self.placement.choice.rivals)
+        # The most plausible rival that makes a difference; any others are nearly always its mirror images.
+        found = next(filter(None, (ambiguity(gates, spam, values, theirs) for theirs in rivals)), None)
+        if found:
+            self.notes.append(f"{AMBIGUITY} Both are shown; what you know of the device must decide.")
+        return GaugeFacts(
+            reference="nearest unitary" if self.result.target is None else "target",
+            gauge_weights=self.options.weights._asdict(),
+            far_gates=tuple(gates[index].label for index in self.gauge.far_gates),
+            gauge_alternatives=(found,) if found else (),
+        )
 
 
-def _in_gauge(result: FitResult, device: torch.device, weights: GaugeWeights) -> tuple[Factors, Factors]:
-    """The gauge-fixed estimate, and the reference with unitary gates that it is measured against."""
-    estimate, movable = result.model.double_factors().map(lambda x: x.to(device)), Movable.of(result.model)
-    if result.target is not None:
-        reference = result.target.double_factors().map(lambda x: x.to(device))
-    else:
-        # With no target, only the measurement can define a basis.
-        outcome = int((estimate.pauli().effects @ estimate.pauli().state).argmax())
-        reference = with_ideal_spam(estimate.kraus[None], len(estimate.povm), outcome, seeded(0)).take(0)
-        if len(estimate.povm) > estimate.dim:
-            reference = estimate
-        aligned = UnitaryGauge(reference, movable, GaugeWeights(0, 1e-3, 1), estimate).fix(estimate.take(None))
-        estimate = aligned.take(0)
-        reference = reference._replace(kraus=estimate.kraus)
-    unitary = reference._replace(kraus=channels.nearest_unitary(reference.kraus).unsqueeze(1))
-    wanted = unitary if result.target is None else reference
-    return gauge_fixed(estimate.take(None), wanted, movable, weights, nearby=result.target is None).take(0), unitary
-
-
-def _all_figures(figures: Figures, factors: Factors, reference: Factors, tolerance: float) -> dict[str, Tensor]:
-    distances = diamond_distance(factors.kraus, reference.kraus, tolerance=tolerance)
-    return figures(factors.pauli()) | {"diamond_distance": distances}
-
-
-def _caveats(summary: dict[str, Any], result: FitResult, identified: int | None) -> Iterable[str]:
+def _caveats_of_fit(result: FitResult) -> Iterable[str]:
     if result.status != "converged":
         yield f"The fit ended with status {result.status}: {result.reason}."
-    one_length = len(set(result.data.circuits.lengths.tolist())) == 1
-    if one_length:
+    if len(set(result.data.circuits.lengths.tolist())) == 1:
         yield (
-            "All circuits have one length, so depolarising noise moves freely between gates and readout: "
-            "infidelities are not determined. Add circuits of other lengths."
+            "All circuits have one length, so only positivity limits how depolarising noise is shared between "
+            "gates and readout. Add circuits of other lengths to resolve small infidelities."
         )
-    elif (
-        identified is not None and summary["verdict"] != "underdetermined" and identified < 0.9 * summary["parameters"]
-    ):
-        yield f"These circuits determine only {identified} of the model's {summary['parameters']} parameters."
     if result.target is None:
         yield "With no target, each gate is compared with its own nearest unitary: figures show incoherent error only."
-    bars = summary["error_bars"]
-    if bars.get("failed"):
-        yield f"{bars['failed']} of {bars['resamples']} bootstrap refits did not converge and were left out."
-    if bars["method"] is None and "resamples" not in bars:
-        yield "Hessian error bars need a converged, determined model of moderate size; --bootstrap works for any."
-    elif summary["verdict"] == "poor":
-        yield "Error bars cover shot noise only, not the misfit of the model."
-
-
-def _versions() -> dict[str, str]:
-    return {
-        "torchgst": __version__,
-        "python": platform.python_version(),
-        "torch": str(torch.__version__),
-        "geoopt": version("geoopt"),
-        "numpy": version("numpy"),
-    }

@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from torchgst.cli.arguments import build_parser
@@ -15,38 +16,60 @@ from torchgst.errors import InputError, InputWarning
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the system failed, 2 bad input, 3 no solution found, 128 + n on signal n."""
     options = vars(build_parser().parse_args(arguments))
-    name, notes = options.pop("command"), set()
-    show_others, thread_hook = warnings.showwarning, threading.excepthook
-
-    def show(message: Any, category: Any, *rest: Any, **keywords: Any) -> None:
-        if category is not InputWarning:
-            show_others(message, category, *rest, **keywords)
-        elif str(message) not in notes:
-            notes.add(str(message))
-            print(f"torchgst: warning: {message}", file=sys.stderr)
-
-    # TensorBoard's thread hands a failed write to the main one, which reports it below.
-    threading.excepthook = lambda info: None if issubclass(info.exc_type, OSError) else thread_hook(info)
+    name = options.pop("command")
+    can_resume = name == "fit"
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = show
-            warnings.simplefilter("always", InputWarning)
-            warnings.filterwarnings("ignore", ".*torch.jit.script")  # from geoopt
+        with _plain_warnings(), _quiet_writer_thread():
             from torchgst.cli import commands
 
             return getattr(commands, name)(**options) or 0
     except InputError as error:
         return _fail(error, 2)
     except KeyboardInterrupt as error:
-        advice = "; continue with --resume" if name == "fit" else ""
-        return _fail(f"interrupted{advice}", getattr(error, "exit_status", 130))
+        return _fail("interrupted" + "; continue with --resume" * can_resume, getattr(error, "exit_status", 130))
+    except MemoryError:
+        return _fail("out of memory" + "; lower --memory, and continue with --resume" * can_resume, 1)
     except OSError as error:
-        advice = "; the last checkpoint is intact, continue with --resume" if name == "fit" and error.errno else ""
-        return _fail(
-            f"cannot write {error.filename or 'output'}: {error.strerror}{advice}" if error.errno else error, 1
-        )
+        if not error.errno:
+            return _fail(error, 1)
+        advice = "; the last checkpoint is intact, continue with --resume" * can_resume
+        return _fail(f"cannot write {error.filename or 'output'}: {error.strerror}{advice}", 1)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each `InputWarning` once, without a file name and line of our own source."""
+    show_others = warnings.showwarning
+    shown = set()
+
+    def show(message: Any, category: Any, *rest: Any, **keywords: Any) -> None:
+        if category is not InputWarning:
+            show_others(message, category, *rest, **keywords)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"torchgst: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", InputWarning)
+        warnings.filterwarnings("ignore", ".*torch.jit.script")  # from geoopt
+        yield
+
+
+@contextmanager
+def _quiet_writer_thread() -> Iterator[None]:
+    """TensorBoard's thread hands a failed write to the main one, which reports it. It need not print it too."""
+    previous_hook = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        if not issubclass(failure.exc_type, OSError):
+            previous_hook(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
     finally:
-        threading.excepthook = thread_hook
+        threading.excepthook = previous_hook
 
 
 def _fail(message: object, status: int) -> int:

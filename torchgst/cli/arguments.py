@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from torchgst import __version__
+from torchgst.cli.examples import examples
 from torchgst.fitting.options import CHOICES
 
 _GATE_SETS = "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz; or a JSON or TOML file"
 _DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
+_SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _BIT_ORDER: dict[str, Any] = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
 
 
@@ -32,18 +34,30 @@ def lengths(text: str) -> list[int]:
     return [length for bound in bounds for length in range(bound[0], bound[-1] + 1)]
 
 
-def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
-    # Without abbreviations, a later flag can never make a working command ambiguous.
+def _command(commands: Any, name: str, summary: str, parent: str = "") -> argparse.ArgumentParser:
     return commands.add_parser(
-        name, help=summary, description=summary, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        name,
+        help=summary,
+        description=summary,
+        epilog=examples(f"{parent} {name}".strip()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+        # Without abbreviations, a later flag can never make a working command ambiguous.
+        allow_abbrev=False,
     )
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
-    add("--dataset", metavar="NAME", help="which set to take from a file with several")
+    add("--dataset", metavar="NAME", help="which set, or sheet, to take from a file with several")
     add("--bit-order", **_BIT_ORDER)
     add("--encoding", help="for labels in a legacy code page, such as cp1252")
+    add("--select", metavar="COLUMN=VALUE", help="take only these rows of a table", **_SEVERAL)
+    add("--shots", type=int, metavar="N", help="the shots behind a table of probabilities or percentages")
+    add("--pool", action="store_true", help="add up several files, or rows that a column such as 'run' tells apart")
+    add("--merge", metavar="FROM=TO", help="relabel outcomes; 2=1 applies to each qubit's digit", **_SEVERAL)
+    add("--drop", metavar="OUTCOME", help="leave outcomes out; 2 applies to each qubit's digit", **_SEVERAL)
+    add("--keep-qubits", metavar="Q", help="the marginal counts of these qubits, and the gates on them", **_SEVERAL)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -54,19 +68,19 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=[],
         metavar="DATA",
-        help="a counts file or directory; several give one run each",
+        help="a counts file or directory; several give one run each, or one in all with --pool",
     )
     add("--out", type=Path, required=True, metavar="RUN_DIR")
     add("--target", metavar="NAME|FILE", help=f"{_GATE_SETS} (default: from the gate names)")
     add("--rank", type=rank, metavar="R|auto", help="Kraus operators per gate (default: 4)")
     add("--init", metavar="target|random|RUN_DIR", help="where to start (default: target)")
-    add("--fix", action="extend", nargs="+", metavar="LABEL", help="hold gates, rho or povm at the target")
+    add("--fix", metavar="LABEL", help="hold gates, rho or povm at the target", **_SEVERAL)
     add("--seed", type=int, metavar="N")
     add("--device", **_DEVICE)
     add("--config", type=Path, metavar="FILE", help="a TOML file of these options; flags override it")
     add("--resume", action="store_true", help="continue the run in RUN_DIR, if there is one")
     add("--no-report", dest="report", action="store_false", help="draw no figures and write no report.html")
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--quiet", action="store_true", help="show no progress")
     _reading(parser)
     add = parser.add_argument_group("analysis").add_argument
     add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
@@ -119,9 +133,9 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 def _shadows(parser: argparse.ArgumentParser) -> None:
     steps = parser.add_subparsers(required=True, metavar="STEP")
     parsers = {
-        "design": _command(steps, "design", "write a calibration template for each pair of qubits"),
-        "calibrate": _command(steps, "calibrate", "fit the filled templates"),
-        "estimate": _command(steps, "estimate", "estimate an observable, plain and mitigated"),
+        "design": _command(steps, "design", "write a calibration template for each pair of qubits", "shadows"),
+        "calibrate": _command(steps, "calibrate", "fit the filled templates", "shadows"),
+        "estimate": _command(steps, "estimate", "estimate an observable, plain and mitigated", "shadows"),
     }
     for name, step in parsers.items():
         step.set_defaults(command=f"shadows_{name}")
@@ -152,14 +166,18 @@ def _shadows(parser: argparse.ArgumentParser) -> None:
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="torchgst", description="Compressive gate set tomography.", allow_abbrev=False
+        prog="torchgst",
+        description="Compressive gate set tomography.",
+        epilog=examples(""),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchgst {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _design(_command(commands, "design", "choose circuits, and write a template and OpenQASM"))
     _fit(_command(commands, "fit", "estimate gates, state and measurement from counts"))
     inspect = _command(commands, "inspect", "show what a data set holds")
-    inspect.add_argument("data", type=Path, metavar="DATA")
+    inspect.add_argument("data", nargs="+", type=Path, metavar="DATA")
     inspect.add_argument("--json", dest="as_json", action="store_true")
     _reading(inspect)
     _command(commands, "report", "rebuild a run's report.html").add_argument("run", type=Path, metavar="RUN_DIR")

@@ -9,6 +9,8 @@ from typing import Any
 import torchgst
 from torchgst.errors import InputError
 
+_NO_SOLUTION = 3
+
 
 def _require_new(*paths: Path) -> None:
     for path in paths:
@@ -17,27 +19,28 @@ def _require_new(*paths: Path) -> None:
 
 
 def fit(data: list[Path], out: Path, **options: Any) -> int:
-    from torchgst.analysis.sections.text import aligned, format_summary
-    from torchgst.training.cluster import OVERVIEW, overview_rows
+    from torchgst.analysis.sections.blocks import as_text
+    from torchgst.training.cluster import train_and_announce
+    from torchgst.training.overview import OVERVIEW, overview
 
-    summaries = torchgst.train(data, out, **options)
+    summaries = train_and_announce(data, out, lambda analysis: print(analysis, flush=True), **options)
     if len(summaries) > 1:
-        print(f"{aligned(overview_rows(summaries))}\n\nWrote one run per data set, and {out / OVERVIEW}")
+        print(f"{as_text([overview(summaries)])}\n\nWrote one run per data set, and {out / OVERVIEW}")
+    elif summaries and summaries[str(out)]["options"]["report"]:
+        print(f"\nWrote estimate.npz, summary.json, report.html and figures/ to {out}")
     elif summaries:
-        summary = summaries[str(out)]
-        files = (
-            "estimate.npz, summary.json and report.html"
-            if summary["options"]["report"]
-            else "estimate.npz and summary.json"
-        )
-        print(f"{format_summary(summary)}\n\nWrote {files} to {out}")
-    return 3 if any(summary["status"] == "search_failed" for summary in summaries.values()) else 0
+        print(f"\nWrote estimate.npz and summary.json to {out}")
+    has_failed = any(summary["status"] == "search_failed" for summary in summaries.values())
+    return _NO_SOLUTION if has_failed else 0
 
 
-def inspect(data: Path, as_json: bool = False, **options: Any) -> None:
+def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:
     facts = torchgst.read_dataset(data, **options).describe()
-    lines = (f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}" for name, value in facts.items())
-    print(json.dumps(facts) if as_json else "\n".join(lines))
+    if as_json:
+        print(json.dumps(facts))
+        return
+    for name, value in facts.items():
+        print(f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}")
 
 
 def design(target: str, out: Path, **options: Any) -> None:
@@ -67,13 +70,12 @@ def simulate(
         loaded = torchgst.load_design(design)
         ideal, chosen = loaded.target, loaded.circuits
     else:
-        ideal = (
-            noise.RANDOM_DEVICES[target](seed=seed) if target in noise.RANDOM_DEVICES else torchgst.read_target(target)
-        )
+        draw_device = noise.RANDOM_DEVICES.get(target)
+        ideal = draw_device(seed=seed) if draw_device else torchgst.read_target(target)
         chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
-    device = noise.noisy_device(
-        ideal if damping is None else noise.amplitude_damp(ideal, damping), seed=seed, **strengths
-    )
+    if damping is not None:
+        ideal = noise.amplitude_damp(ideal, damping)
+    device = noise.noisy_device(ideal, seed=seed, **strengths)
     torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
     torchgst.save_estimate(device, truth_path)
     print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")

@@ -1,6 +1,6 @@
 """Sequence probabilities and their derivatives: the only hot code."""
 
-from torchgst.contraction.chain import Sweep, probabilities
+from torchgst.contraction.chain import Adjoint, Sweep, layout_of, probabilities
 from torchgst.contraction.plan import Layout
 
-__all__ = ["Layout", "Sweep", "probabilities"]
+__all__ = ["Adjoint", "Layout", "Sweep", "layout_of", "probabilities"]

@@ -1,7 +1,9 @@
 """From complex factors to real transfer matrices, and back for derivatives.
 
-A Hermitian X is stored as the real matrix Re X + Im X. That is an orthonormal basis like Pauli's, but
-in it a transfer matrix is a rearrangement of the Gram matrix F†F of the Kraus rows F, with no products.
+A Hermitian X is stored as the real matrix Re X + Im X. That is an orthonormal basis like Pauli's, but in it a
+transfer matrix is a rearrangement of the Gram matrix F†F of the flattened Kraus operators F, with no products:
+
+    G[(a, b), (c, e)] = Re (F†F)[(a, c), (b, e)] − Im (F†F)[(a, e), (b, c)]
 """
 
 from __future__ import annotations
@@ -13,12 +15,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgst.contraction.einsum import contract
 from torchgst.model.channels import operator_basis
 from torchgst.model.factors import Factors, Transfer
 
 
 class RealForm(NamedTuple):
-    """A linear map from Gram matrices to real arrays, and its adjoint."""
+    """A linear map from Gram matrices (..., q, q) to real arrays, and its adjoint."""
 
     fold: Callable[[Tensor], Tensor]
     unfold: Callable[[Tensor], Tensor]
@@ -39,27 +42,46 @@ def _unfold_gates(gates: Tensor) -> Tensor:
     return torch.complex(split, -split.transpose(2, 4)).reshape(gates.shape)
 
 
-def _square(vector: Tensor) -> Tensor:
+def _as_square(vector: Tensor) -> Tensor:
     return vector.unflatten(-1, (math.isqrt(vector.shape[-1]), -1))
 
 
 GATES = RealForm(_fold_gates, _unfold_gates)
-EFFECTS = RealForm(lambda gram: (gram.real + gram.imag).flatten(-2), lambda e: _square(e) * (1 + 1j))
-STATE = RealForm(lambda gram: (gram.real - gram.imag).flatten(-2), lambda rho: _square(rho) * (1 - 1j))
+EFFECTS = RealForm(
+    fold=lambda gram: (gram.real + gram.imag).flatten(-2),
+    unfold=lambda effects: _as_square(effects) * (1 + 1j),
+)
+# The Gram matrix of the state's rows is the conjugate of ρ.
+STATE = RealForm(
+    fold=lambda gram: (gram.real - gram.imag).flatten(-2),
+    unfold=lambda state: _as_square(state) * (1 - 1j),
+)
 
 
 def to_transfer(factors: Factors) -> Transfer:
-    kraus, povm, state = factors.kraus.flatten(-2), factors.povm, factors.state
-    return Transfer(GATES.fold(kraus.mH @ kraus), EFFECTS.fold(povm.mH @ povm), STATE.fold(state.mH @ state))
+    """The real form of gate sets with any leading dimensions."""
+    kraus_rows = factors.kraus.flatten(-2)
+    return Transfer(
+        GATES.fold(kraus_rows.mH @ kraus_rows),
+        EFFECTS.fold(factors.povm.mH @ factors.povm),
+        STATE.fold(factors.state.mH @ factors.state),
+    )
 
 
 def to_pauli(transfer: Transfer) -> Transfer:
-    basis = operator_basis(math.isqrt(transfer.state.shape[-1]), transfer.state)
+    """From the real form to the Pauli basis."""
+    basis = operator_basis(transfer.dim, transfer.state)
     change = (basis.real + basis.imag).flatten(1)
-    return Transfer(change @ transfer.gates @ change.mT, transfer.effects @ change.mT, transfer.state @ change.mT)
+    gates = contract("pi,...ij,qj->...pq", change, transfer.gates, change)
+    return Transfer(gates, transfer.effects @ change.mT, transfer.state @ change.mT)
+
+
+def gram_gradient(form: RealForm, gradient: Tensor) -> Tensor:
+    """The Hermitian W (..., q, q) for which a gradient with respect to the real form is F W with respect to F."""
+    unfolded = form.unfold(gradient)
+    return unfolded + unfolded.mH
 
 
 def factor_gradient(form: RealForm, rows: Tensor, gradient: Tensor) -> Tensor:
-    """The Euclidean gradient with respect to `rows`, from that with respect to their real form."""
-    unfolded = form.unfold(gradient)
-    return rows @ (unfolded + unfolded.mH)
+    """The Euclidean gradient with respect to `rows` (..., rank, q), from that with respect to their real form."""
+    return rows @ gram_gradient(form, gradient)

@@ -4,31 +4,44 @@ from __future__ import annotations
 
 import torch
 
-from torchgst.fitting.loss.objective import predict
-from torchgst.fitting.stages import Problem, length_cutoffs
+from torchgst.fitting.loss.chunks import predict
+from torchgst.fitting.problem import Problem
 from torchgst.model.dataset import outcome_qubits
 from torchgst.model.factors import Factors
 
-_FAR_BETTER = 0.35  # of the squared error
+# A relabelling must leave at most this share of the squared error. A bad gate alone leaves about all of it.
+_FAR_BETTER = 0.35
+_FLIP = str.maketrans("01", "10")
 
 
 def outcome_warnings(problem: Problem, outcomes: tuple[str, ...], target: Factors, memory: int) -> list[str]:
-    n_qubits = outcome_qubits(outcomes)
-    options = {"the two outcomes swapped; check the column labels": list(outcomes[::-1])} if len(outcomes) == 2 else {}
-    if n_qubits and n_qubits > 1 and len(outcomes) == 2**n_qubits:
-        flip = str.maketrans("01", "10")
-        options["the bits reversed; check --bit-order (Qiskit puts qubit 0 on the right)"] = [o[::-1] for o in outcomes]
-        options["0 and 1 swapped; check the column labels"] = [o.translate(flip) for o in outcomes]
-        for q in range(n_qubits):
-            swapped = [o[:q] + o[q].translate(flip) + o[q + 1 :] for o in outcomes]
-            options[f"0 and 1 swapped in bit {q}; check the column labels"] = swapped
-    short = problem.up_to_length(length_cutoffs(problem.circuits, target.dim)[0])
-    frequencies = short.counts[0] / short.counts[0].sum(-1, keepdim=True)
-    orders = [[outcomes.index(outcome) for outcome in order] for order in (outcomes, *options.values())]
-    predicted = predict(short.circuits, target.take(None), memory)[0][
-        :, torch.tensor(orders, device=frequencies.device)
-    ]
-    given, *errors = (predicted - frequencies[:, None]).square().sum((0, 2)).tolist()
-    if not errors or min(errors) >= _FAR_BETTER * given:
+    """A sentence if the target predicts the short circuits far better after a common mix-up; else none."""
+    mix_ups = _mix_ups(outcomes)
+    if not mix_ups:
         return []
-    return [f"The data match the target far better with {list(options)[errors.index(min(errors))]}."]
+    short = problem.shortest(target.dim)
+    predicted = predict(short.circuits, target.take(None), memory)[0]
+    orders = [[outcomes.index(outcome) for outcome in order] for order in (outcomes, *mix_ups.values())]
+    relabelled = predicted[:, torch.tensor(orders, device=predicted.device)]
+    error_as_given, *errors = (relabelled - short.frequencies[0, :, None]).square().sum((0, 2)).tolist()
+    lowest, description = min(zip(errors, mix_ups, strict=True), key=lambda pair: pair[0])
+    if lowest >= _FAR_BETTER * error_as_given:
+        return []
+    return [f"The data match the target far better with {description}."]
+
+
+def _mix_ups(outcomes: tuple[str, ...]) -> dict[str, list[str]]:
+    """The outcomes as each mix-up would relabel them, by its description."""
+    if len(outcomes) == 2:
+        return {"the two outcomes swapped; check the column labels": list(outcomes[::-1])}
+    n_qubits = outcome_qubits(outcomes)
+    if not n_qubits or len(outcomes) != 2**n_qubits:
+        return {}
+    mix_ups = {
+        "the bits reversed; check --bit-order (Qiskit puts qubit 0 on the right)": [bits[::-1] for bits in outcomes],
+        "0 and 1 swapped; check the column labels": [bits.translate(_FLIP) for bits in outcomes],
+    }
+    for qubit in range(n_qubits):
+        flipped = [bits[:qubit] + bits[qubit].translate(_FLIP) + bits[qubit + 1 :] for bits in outcomes]
+        mix_ups[f"0 and 1 swapped in bit {qubit}; check the column labels"] = flipped
+    return mix_ups

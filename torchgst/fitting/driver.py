@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import torch
 
-from torchgst.errors import InputError, InputWarning, located
+from torchgst.errors import InputWarning
 from torchgst.fitting import stages
 from torchgst.fitting.checks import outcome_warnings
-from torchgst.fitting.loss.kraus import Movable
+from torchgst.fitting.loss.chunks import predict
 from torchgst.fitting.loss.losses import circuit_deviances
-from torchgst.fitting.loss.objective import predict
 from torchgst.fitting.options import FitOptions
+from torchgst.fitting.problem import Problem
+from torchgst.fitting.ranks import Ladder, climb_ranks
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.runtime.resources import irreducible_bytes, require_memory
-from torchgst.fitting.runtime.session import Callback, Progress, Session, State, Stopped, factors_of, log_scalars
+from torchgst.fitting.runtime.records import Ending, Number, Progress, Solution
+from torchgst.fitting.runtime.session import Callback, Session, Stopped, log_scalars
 from torchgst.fitting.search import paper
 from torchgst.fitting.search.rounds import Found, Search
-from torchgst.fitting.stages import Problem
-from torchgst.fitting.starts import COLD_PADDING, WARM_PADDING, check_fixed_gates_fit, prepared
+from torchgst.fitting.second_look import SAME_FIT, is_suspect, second_look
+from torchgst.fitting.setup import Setup
+from torchgst.fitting.starts import COLD_PADDING, prepared
 from torchgst.geometry import seeded
-from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
-from torchgst.model.factors import Factors, Ranks, parameter_count
-from torchgst.model.gateset import GateSet, check_ranks
-from torchgst.model.standard import standard_target
+from torchgst.model.dataset import Dataset
+from torchgst.model.factors import Factors
+from torchgst.model.gateset import GateSet
 
-_AUTO_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+# Rounds that a second look may search for: the first cycle through the recipes, at low effort.
+_SECOND_LOOK_ROUNDS = 8
+_FAILURES = {
+    Ending.OUT_OF_STEPS: "the last stage ran out of steps; raise max_steps or tolerance",
+    Ending.STALLED: "every step was rejected or not finite, although the gradient is not small; "
+    "try precision double, or another seed",
+}
 
 
 def fit(
@@ -55,149 +63,152 @@ def fit(
         distributed: share the work among all processes of `torch.distributed`. Each must make this call.
         **options: the fields of `FitOptions`, such as `rank` and `seed`.
     """
-    callbacks = [*callbacks, *([partial(log_scalars, writer)] if writer is not None else [])]
-    group = Group.world() if distributed else ALONE
-    return Fit(data, target, init, FitOptions.from_keywords(options)).run(callbacks, Progress(), group)
+    callbacks = list(callbacks)
+    if writer is not None:
+        callbacks.append(partial(log_scalars, writer))
+    setup = Setup.checked(data, target, init, FitOptions.from_keywords(options))
+    return run_fit(setup, callbacks, Progress(), Group.world() if distributed else ALONE)
 
 
-class Fit:
-    """A fit whose input has been checked. Building one raises every `InputError`; `run` does the work."""
-
-    def __init__(self, data: Dataset, target: GateSet | None, init: str | GateSet, options: FitOptions) -> None:
-        if not isinstance(init, GateSet) and init not in ("target", "random"):
-            raise InputError(f"init: expected 'target', 'random' or a GateSet, got {init!r}")
-        if not data.labels:
-            raise InputError("the circuits hold no gates")
-        if target is None and (init == "target" or (init == "random" and options.fix)):
-            target = standard_target(data)
-        self.data, self.options, self.padding = (data, options, COLD_PADDING if init == "target" else WARM_PADDING)
-        with located("the target"):
-            self.target = _matched(target, data)
-        with located("the start"):
-            self.start = (
-                _matched(init, data) if isinstance(init, GateSet) else self.target if init == "target" else None
-            )
-        reference = self.target or self.start
-        self.dim = reference.dim if reference else options.dim or len(data.outcomes)
-        if dims := {options.dim, self.start and self.start.dim} - {None, self.dim}:
-            raise InputError(f"the target has dimension {self.dim}, but the start or `dim` has {dims.pop()}")
-        self.ranks = Ranks(
-            min(4, self.dim**2) if options.rank == "auto" else int(options.rank),
-            options.povm_rank or self.dim,
-            options.state_rank or self.dim,
-        )
-        check_ranks(self.ranks, self.dim, len(data.outcomes))
-        needed = irreducible_bytes(len(data.labels), len(data.outcomes), self.dim, self.ranks, len(data))
-        require_memory(needed, Session(options).memory)
-        self.fixed = reference.fix(*options.fix).fixed if reference else ()
-        self.movable = Movable.of(reference) if reference else Movable(tuple(range(len(data.labels))))
-        if not any(self.movable):
-            raise InputError("every gate, the state and the measurement are fixed, so there is nothing to fit")
-        self.given = reference.double_factors() if reference and self.fixed else None
-        if self.given:
-            check_fixed_gates_fit(self.given, self.movable, 1 if options.rank == "auto" else self.ranks.kraus)
-        if self.target is None and not options.fix:
-            with suppress(InputError):  # only for the analysis to compare with
-                standard = standard_target(data)
-                self.target = standard if standard.dim == self.dim else None
-
-    @torch.no_grad()
-    def run(self, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
-        session = Session(self.options, callbacks, progress, group)
-        problem = Problem(self.data.circuits, self.data.counts[None].to(session.device), self.movable)
-        found, notes = None, []
-        comparison: list[dict[str, float]] = []
-        if self.target is not None:
-            target = self.target.double_factors().map(lambda factor: factor.to(session.device))
-            notes = outcome_warnings(problem, self.data.outcomes, target, session.memory)
-        for note in notes:
-            warnings.warn(note, InputWarning, stacklevel=4)
-        try:
-            if self.start is None:
-                found = self._search(session, problem)
-                start = found.factors
-            else:
-                start = self.start.double_factors().map(lambda factor: factor[None].to(session.device))
-            if self.options.rank == "auto":
-                state, comparison = self._choose_rank(session, problem, start)
-            else:
-                state = self._at_rank(session, problem, start, self.ranks.kraus, self.padding)
-            factors = factors_of(state).take(0)
-            status, reason = self._verdict(found, bool(state["converged"]))
-        except Stopped:
-            factors = (
-                session.latest or GateSet.random(self.data.labels, self.dim, outcomes=self.data.outcomes).factors()
-            )
-            factors = factors.map(lambda factor: factor.to(session.device))
-            status, reason = (
-                "stopped",
-                "a callback ended the fit" + ("" if session.latest else " before any estimate"),
-            )
-        probabilities = predict(problem.circuits, factors.take(None), session.memory)
-        deviance = float(circuit_deviances(probabilities, problem.counts).sum())
-        seconds = session.once("seconds", lambda: {"seconds": problem.counts.new_tensor(session.clock())})
-        return FitResult(
-            model=GateSet(factors, self.data.labels, self.data.outcomes, self.fixed),
-            data=self.data,
-            target=self.target,
-            options=self.options,
-            status=status,
-            reason=reason,
-            deviance=deviance,
-            seconds=float(seconds["seconds"]),
-            search_rounds=found.rounds if found else 0,
-            history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
-            rank_comparison=tuple(comparison),
-            warnings=tuple(notes),
-        )
-
-    def _search(self, session: Session, problem: Problem) -> Found:
-        if self.options.method != "newton":
-            return paper.search(session, problem, self.dim, self.ranks, self.given)
-        n_qubits = outcome_qubits(self.data.outcomes)
-        if n_qubits and (self.data.outcomes != bit_strings(n_qubits) or self.dim != 2**n_qubits):
-            n_qubits = None
-        return Search(session, problem, self.dim, self.ranks, self.given, n_qubits).run()
-
-    def _at_rank(self, session: Session, problem: Problem, start: Factors, rank: int, padding: float) -> State:
-        def compute() -> State:
-            generator = seeded(self.options.seed, "padding")
-            ranks = self.ranks._replace(kraus=rank)
-            refine = stages.refine if self.options.method == "newton" else paper.refine
-            outcome = refine(session, problem, prepared(start, ranks, padding, generator, self.given, self.movable))
-            return {**outcome.factors._asdict(), "deviance": outcome.deviance, "converged": outcome.converged}
-
-        return session.once(f"rank {rank}", compute)
-
-    def _choose_rank(self, session: Session, problem: Problem, start: Factors) -> tuple[State, list[dict[str, float]]]:
-        """Grow the rank, each fit starting from the last, until the AIC has risen twice in a row."""
-        rows: list[dict[str, float]] = []
-        states = []
-        for rank in [rank for rank in _AUTO_RANKS if rank < self.dim**2] + [self.dim**2]:
-            states.append(self._at_rank(session, problem, start, rank, COLD_PADDING))
-            # A low rank can be too poor a model to start from, but a search's solution never is.
-            if self.start is not None or rank >= self.ranks.kraus:
-                start = factors_of(states[-1])
-            counts = parameter_count(
-                len(self.movable.gates), len(self.data.outcomes), self.dim, self.ranks._replace(kraus=rank)
-            )
-            parameters = sum(count for count, free in zip(counts, self.movable, strict=True) if free)
-            deviance = float(states[-1]["deviance"])
-            rows.append(
-                {"rank": rank, "deviance": deviance, "parameters": parameters, "aic": deviance + 2 * parameters}
-            )
-            best = min(range(len(rows)), key=lambda i: rows[i]["aic"])
-            if len(rows) - best > 2:
-                break
-        return states[best], rows
-
-    def _verdict(self, found: Found | None, converged: bool) -> tuple[str, str]:
-        if found and not found.solved:
-            return "search_failed", found.reason
-        if not converged:
-            return "not_converged", "the last stage ran out of steps or stalled; raise max_steps or tolerance"
-        return "converged", (f"{found.reason}, then " if found else "") + "the deviance stopped changing"
+def _require_same_fit(group: Group, setup: Setup) -> None:
+    """Processes that add up their results must have been given the same work. Their resources may differ."""
+    if group.size == 1:
+        return
+    group.require_same("data", setup.data.fingerprint())
+    options = asdict(setup.options) | {"device": None, "memory": None}
+    group.require_same("options", json.dumps([options, setup.fixed_names, setup.padding]))
+    for name, model in ("target", setup.target), ("start", setup.start):
+        # Each process has computed it with its own rounding, so only the leading digits can be compared.
+        digits = model and (1e4 * model.double_factors().pauli().flat() + 0.123).floor().long().tolist()
+        group.require_same(name, repr(digits))
 
 
-def _matched(model: GateSet | None, data: Dataset) -> GateSet | None:
-    return None if model is None else model.select(data.labels, data.outcomes)
+@torch.inference_mode(False)
+@torch.no_grad()
+def run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
+    """Fit, adding to `progress` and skipping what it holds already."""
+    data = setup.data
+    _require_same_fit(group, setup)
+    session = Session(setup.options, callbacks, progress, group)
+    fitter = _Fitter(setup, session)
+    problem = fitter.problem
+
+    notes = list(setup.notes)
+    if setup.target is not None:
+        target = setup.target.double_factors().to(session.device)
+        notes += session.within_memory(lambda: outcome_warnings(problem, data.outcomes, target, session.memory))
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=5)
+
+    try:
+        factors, status, reason = fitter.solve()
+    except Stopped:
+        factors, status, reason = fitter.latest_estimate()
+    probabilities = session.within_memory(lambda: predict(problem.circuits, factors.take(None), session.memory))
+    seconds = session.once("seconds", lambda: Number(problem.counts.new_tensor(session.clock())))
+    return FitResult(
+        model=GateSet(factors, data.labels, data.outcomes, setup.fixed_names),
+        data=data,
+        target=setup.target,
+        options=setup.options,
+        status=status,
+        reason=reason,
+        deviance=float(circuit_deviances(probabilities, problem.counts).sum()),
+        seconds=float(seconds.value),
+        search_rounds=fitter.found.rounds if fitter.found else 0,
+        history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
+        rank_comparison=tuple(rung._asdict() for rung in fitter.ladder.rungs) if fitter.ladder else (),
+        warnings=tuple(notes),
+    )
+
+
+class _Fitter:
+    """The order of the work: a start, the stages at one rank or at several, and a second look if they fit poorly."""
+
+    def __init__(self, setup: Setup, session: Session) -> None:
+        self.setup = setup
+        self.session = session
+        self.problem = Problem.of(setup.data, setup.fixed.movable, session.device)
+        self.is_newton = setup.options.method == "newton"
+        self.found: Found | None = None
+        self.ladder: Ladder | None = None
+
+    def solve(self) -> tuple[Factors, str, str]:
+        """The estimate, its status and the reason for it."""
+        setup, session = self.setup, self.session
+        if setup.start is None:
+            self.found = self._search()
+            start = self.found.factors
+        else:
+            start = setup.start.double_factors().to(session.device).take(None).map(session.group.broadcast)
+        solution = self._refined(start)
+
+        if self.found and not self.found.solved:
+            return solution.factors.take(0), "search_failed", self.found.reason
+        if self.is_newton and session.within_memory(lambda: is_suspect(session, self.problem, solution)):
+            solution = self._looked_at_again(solution, start)
+        ending = Ending(int(solution.ending))
+        if ending != Ending.CONVERGED:
+            return solution.factors.take(0), "not_converged", _FAILURES[ending]
+        prelude = f"{self.found.reason}, then " if self.found else ""
+        return solution.factors.take(0), "converged", prelude + "the deviance stopped changing"
+
+    def latest_estimate(self) -> tuple[Factors, str, str]:
+        """What `solve` returns when a callback cuts it short."""
+        if self.session.latest is not None:
+            return self.session.latest, "stopped", "a callback ended the fit"
+        data = self.setup.data
+        placeholder = GateSet.random(data.labels, self.setup.dim, outcomes=data.outcomes).double_factors()
+        return placeholder.to(self.session.device), "stopped", "a callback ended the fit before any estimate"
+
+    def _search(self) -> Found:
+        setup = self.setup
+        if self.is_newton:
+            return self._searcher().run(setup.options.search_rounds)
+        return paper.search(self.session, self.problem, setup.dim, setup.ranks, setup.fixed)
+
+    def _searcher(self) -> Search:
+        setup = self.setup
+        return Search(self.session, self.problem, setup.dim, setup.ranks, setup.fixed, setup.n_qubits)
+
+    def _refined(self, start: Factors) -> Solution:
+        setup = self.setup
+        if setup.options.rank != "auto":
+            return self._at_rank(setup.padding, start, setup.ranks.kraus)
+        # A low rank can be too poor a model to start from, but a search's solution never is.
+        restart_below = setup.ranks.kraus if self.found else 1
+        self.ladder = climb_ranks(partial(self._at_rank, COLD_PADDING), start, setup.fixed.movable, restart_below)
+        return self.ladder.best
+
+    def _at_rank(self, padding: float, start: Factors, rank: int) -> Solution:
+        def compute() -> Solution:
+            generator = seeded(self.setup.options.seed, "padding")
+            padded = prepared(start, self.setup.ranks._replace(kraus=rank), padding, generator, self.setup.fixed)
+            refine = stages.refine if self.is_newton else paper.refine
+            return refine(self.session, self.problem, padded)
+
+        return self.session.once(f"rank {rank}", compute)
+
+    def _looked_at_again(self, solution: Solution, start: Factors) -> Solution:
+        def search(incumbent: Factors) -> Factors:
+            return self._searcher().run(min(_SECOND_LOOK_ROUNDS, self.setup.options.search_rounds), incumbent).factors
+
+        look = partial(second_look, self.session, self.problem, solution, start, self.setup.fixed)
+        better = self.session.once("second look", partial(look, None if self.found else search))
+        if self.ladder and float(solution.deviance - better.deviance) > SAME_FIT:
+            # The ranks were compared in the wrong basin.
+            return self._compared_again(better)
+        return better
+
+    def _compared_again(self, solution: Solution) -> Solution:
+        """Each rank starts from `solution` and takes all circuits at once: the length stages are what lost it."""
+
+        def at_rank(start: Factors, rank: int) -> Solution:
+            ranks = self.setup.ranks._replace(kraus=rank)
+            padding = stages.safe_padding(self.problem)
+            padded = prepared(start, ranks, padding, seeded(self.setup.options.seed, "padding"), self.setup.fixed)
+            final = stages.final_stage(self.session)
+            return stages.minimise(self.session, f"again at rank {rank}", self.problem, padded, final)
+
+        self.ladder = climb_ranks(at_rank, solution.factors, self.setup.fixed.movable, solution.factors.ranks.kraus + 1)
+        return self.ladder.best

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
-from torchgst.errors import InputError
+from torchgst.errors import InputError, whole_number
 
 CHOICES = {
     "method": ("newton", "paper", "paper-per-gate", "paper-gd"),
@@ -80,18 +80,8 @@ class FitOptions:
         return cls(**keywords)
 
 
-def whole_number(name: str, value: object, minimum: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
-    return int(value)
-
-
 def parse_bytes(size: int | str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", str(size).strip().lower())
     if not match or not float(match[1]):
         raise InputError(f"memory: expected a size such as 500M or 2G, got {size!r}")
     return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
-
-
-def format_bytes(size: float) -> str:
-    return f"{size / 2**30:,.1f} GB" if size >= 2**30 else f"{size / 2**20:.3g} MB"

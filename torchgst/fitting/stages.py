@@ -1,148 +1,177 @@
-"""Newton stages: least squares on ever longer circuits, then the likelihood."""
+"""Newton stages: least squares on ever longer circuits, then the likelihood (paper, Eq. 21)."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
-from torchgst.fitting.loss.losses import LeastSquares, Likelihood
-from torchgst.fitting.loss.objective import GSTObjective
+from torchgst.fitting.convergence import StoppingRule, curvature_bound
+from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.losses import LeastSquares, Likelihood, Loss
+from torchgst.fitting.loss.objective import KrausObjective
+from torchgst.fitting.loss.transfer_loss import Prior, TransferLoss
+from torchgst.fitting.problem import Problem, length_cutoffs
 from torchgst.fitting.runtime.group import ALONE
-from torchgst.fitting.runtime.session import Session, State, factors_of
-from torchgst.model.circuits import Circuits
+from torchgst.fitting.runtime.records import Ending, NewtonState, Solution
+from torchgst.fitting.runtime.session import Session
 from torchgst.model.factors import Factors
-from torchgst.optim import SaddleFreeNewton
+from torchgst.optim import SaddleFreeNewton, StepInfo
+from torchgst.optim.newton import DENSE_LIMIT
 
-_FIRST_LENGTH, _LENGTH_FACTOR = 16, 4
-_QUIET_STEPS = 2
+# The first small step may be a cheap one; the second, with the exact Hessian, confirms it.
+_SMALL_STEPS_TO_CONVERGE = 2
+# Eight rejections take the damping from 1 past its upper limit, so a ninth step would be the same.
+_FAILED_STEPS_TO_STALL = 8
+# The benchmark's fits need at most 20 steps. One that needs more is crawling, and thorough steps take over.
 _CHEAP_STEPS = 25
-_KRYLOV_SIZES = {False: 9, True: 40}
-_MAX_REJECTIONS = 8
-_DOUBLE_UP_TO = 120  # coordinates; single precision gains nothing on so few
-
-
-class Problem(NamedTuple):
-    circuits: Circuits
-    counts: Tensor  # (S or 1, N, m), on the device
-    movable: Movable
-
-    def select(self, indices: np.ndarray) -> Problem:
-        if len(indices) == len(self.circuits):
-            return self
-        rows = torch.from_numpy(indices).to(self.counts.device)
-        return Problem(self.circuits.select(indices), self.counts.index_select(1, rows), self.movable)
-
-    def up_to_length(self, length: float) -> Problem:
-        return self.select(np.flatnonzero(self.circuits.lengths <= length))
+# Lanczos vectors. Nine give most of a step's gain far from the optimum, and need no test on the host.
+_CHEAP_SUBSPACE = 9
+_THOROUGH_SUBSPACE = 40
 
 
 class Stage(NamedTuple):
     """What one run of Newton steps minimises, and when it stops."""
 
     name: str  # as callbacks see it
-    loss: type[LeastSquares] | type[Likelihood]
-    relative_tolerance: float = 0.0  # a warm-up may stop while each step still gains this share
+    loss: type[Loss]
+    relative_tolerance: float = 0.0
     confirm: bool = False  # whether a second step, with the exact Hessian, must also gain little
     shared: bool = True  # whether all processes work on these models together
-    tolerance: float = 1e-3  # per parameter, unless the options give one
+    # Per parameter, unless the options give one. Shot noise moves the deviance by 1 per parameter.
+    tolerance: float = 1e-3
+    prior: Prior | None = None
 
 
-WARM_UP = Stage("least-squares", LeastSquares, 0.1)
-
-
-class Outcome(NamedTuple):
-    factors: Factors
-    deviance: Tensor  # (S,)
-    converged: Tensor  # (S,)
-
-
-def minimise(session: Session, name: str, problem: Problem, start: Factors, stage: Stage) -> Outcome:
-    """Take saddle-free Newton steps on S models at once, until each has converged."""
-    state = session.once(name, lambda: _newton_steps(session, problem, start, stage))
-    return Outcome(factors_of(state), state["deviance"], state["quiet"] >= _QUIET_STEPS)
-
-
-def _newton_steps(session: Session, problem: Problem, start: Factors, stage: Stage) -> State:
-    zeros = problem.counts.new_zeros(len(start.state))
-    counters = {"damping": zeros + 1, "deviance": zeros, "quiet": zeros, "rejected": zeros, "steps": zeros}
-    state = session.unfinished() or {**start._asdict(), **counters}
-    while len(active := _unfinished(state, session).nonzero()[:, 0]):
-        part = {name: tensor.index_select(0, active) for name, tensor in state.items()}
-        counts = problem.counts if len(problem.counts) == 1 else problem.counts.index_select(0, active)
-        free = FreeFactors(factors_of(part), problem.movable)
-        single = session.options.precision == "mixed" and free.dimension > _DOUBLE_UP_TO
-        objective = GSTObjective(
-            problem.circuits,
-            counts,
-            free,
-            stage.loss,
-            memory=session.memory,
-            curvature_dtype=torch.float32 if single else torch.float64,
-            group=session.group if stage.shared else ALONE,
-        )
-        points = free.parameters()
-        optimizer = SaddleFreeNewton(points)
-        optimizer.state[points[0]]["relative_damping"] = part["damping"]
-        tolerance = stage.tolerance * free.dimension if session.options.tolerance is None else session.options.tolerance
-        # Once half of the batch is done, the outer loop goes on with the rest alone.
-        while 2 * int(_unfinished(part, session).sum()) > len(active):
-            # Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach.
-            thorough = bool(((part["quiet"] == 1) | (part["steps"] > _CHEAP_STEPS)).any())
-            objective.exact = stage.confirm and thorough
-            optimizer.param_groups[0]["krylov_size"] = _KRYLOV_SIZES[thorough]
-            with torch.inference_mode():
-                optimizer.step(objective)
-            info = optimizer.info
-            assert info is not None
-            small = torch.maximum(info.decrease, info.predicted) < tolerance + stage.relative_tolerance * info.loss
-            part = {
-                **free.factors(points).map(Tensor.clone)._asdict(),
-                "damping": optimizer.state[points[0]]["relative_damping"],
-                "deviance": info.loss if stage.loss is Likelihood else objective.deviance(points),
-                "quiet": (part["quiet"] + (1 if stage.confirm else _QUIET_STEPS)) * small,
-                "rejected": (part["rejected"] + 1) * (info.decrease <= 0),
-                "steps": part["steps"] + 1,
-            }
-            state = {name: tensor.index_copy(0, active, part[name]) for name, tensor in state.items()}
-            session.keep(state)
-            metrics = {"deviance": part["deviance"], **info._asdict()}
-            del metrics["decrease"], metrics["predicted"]
-            estimate = factors_of(state).take(0) if len(zeros) == 1 and stage.shared else None
-            session.report(stage.name, {name: value.median() for name, value in metrics.items()}, estimate)
-    return state
-
-
-def _unfinished(state: State, session: Session) -> Tensor:
-    working = (state["quiet"] < _QUIET_STEPS) & (state["rejected"] < _MAX_REJECTIONS)
-    return working & (state["steps"] < session.options.max_steps)
-
-
-def length_cutoffs(circuits: Circuits, dim: int) -> list[int]:
-    """Growing limits on the length, the last of which admits every circuit.
-
-    An error of ε per gate puts a circuit of length 1/ε in the wrong basin, so each stage must pin the
-    gates down before longer circuits join. The first stage needs enough circuits to do that.
-    """
-    lengths = np.sort(circuits.lengths)
-    cutoff = max(_FIRST_LENGTH, int(lengths[min(len(lengths) // 4, 10 * dim**2)]))
-    cutoffs = []
-    while 1.5 * cutoff < lengths[-1]:
-        cutoffs.append(int(lengths[lengths <= cutoff][-1]))
-        cutoff *= _LENGTH_FACTOR
-    return sorted({*cutoffs, int(lengths[-1])})
+# A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the loss.
+WARM_UP = Stage("least-squares", LeastSquares, relative_tolerance=0.1)
 
 
 def final_stage(session: Session) -> Stage:
-    loss = session.options.loss
-    return Stage(loss, Likelihood if loss == "likelihood" else LeastSquares, confirm=True)
+    name = session.options.loss
+    return Stage(name, Likelihood if name == "likelihood" else LeastSquares, confirm=True)
 
 
-def refine(session: Session, problem: Problem, start: Factors) -> Outcome:
-    """From a start in the right basin to the optimum."""
+def safe_padding(problem: Problem) -> float:
+    """Padding for a start that meets all circuits at once: it may cost the longest of them 3% of its contrast."""
+    return min(1e-3, 0.03 / max(1, int(problem.circuits.lengths.max())))
+
+
+def refine(session: Session, problem: Problem, start: Factors) -> Solution:
+    """From S starts in the right basin to the optimum."""
     for cutoff in length_cutoffs(problem.circuits, start.dim):
         start = minimise(session, f"length {cutoff}", problem.up_to_length(cutoff), start, WARM_UP).factors
     return minimise(session, "final", problem, start, final_stage(session))
+
+
+def minimise(session: Session, name: str, problem: Problem, start: Factors, stage: Stage) -> Solution:
+    """Take saddle-free Newton steps on S models at once, until each has ended. `name` is for checkpoints."""
+    state = session.once(name, lambda: _descend(session, problem, start, stage))
+    ending = torch.where(state.failed_steps >= _FAILED_STEPS_TO_STALL, Ending.STALLED, Ending.OUT_OF_STEPS)
+    ending = torch.where(state.small_steps >= _SMALL_STEPS_TO_CONVERGE, Ending.CONVERGED, ending)
+    return Solution(state.factors, state.deviance, ending)
+
+
+def _is_running(state: NewtonState, max_steps: int) -> Tensor:
+    has_converged = state.small_steps >= _SMALL_STEPS_TO_CONVERGE
+    has_stalled = state.failed_steps >= _FAILED_STEPS_TO_STALL
+    return ~has_converged & ~has_stalled & (state.steps < max_steps)
+
+
+def _descend(session: Session, problem: Problem, start: Factors, stage: Stage) -> NewtonState:
+    zeros = problem.counts.new_zeros(len(start.state))
+    initial = NewtonState(start, zeros, relative_damping=zeros + 1, small_steps=zeros, failed_steps=zeros, steps=zeros)
+    everyone = session.kept_or(initial)
+    max_steps = session.options.max_steps
+    is_single_estimate = len(zeros) == 1 and stage.shared
+    while len(running := _is_running(everyone, max_steps).nonzero()[:, 0]):
+        batch = _Batch(session, _with_counts_of(problem, running), everyone.take(running), stage)
+        # Once half of the batch has ended, the rest go on as a smaller one.
+        while 2 * int(_is_running(batch.state, max_steps).sum()) > len(running):
+            step = batch.advance()
+            everyone = everyone.combine(lambda old, new: old.index_copy(0, running, new), batch.state)
+            session.keep(everyone)
+            estimate = everyone.factors.take(0) if is_single_estimate else None
+            session.report(stage.name, _metrics(step, batch.state), estimate)
+    return everyone
+
+
+def _with_counts_of(problem: Problem, models: Tensor) -> Problem:
+    if len(problem.counts) == 1:
+        return problem
+    return problem._replace(counts=problem.counts.index_select(0, models))
+
+
+def _metrics(step: StepInfo, state: NewtonState) -> dict[str, Tensor]:
+    metrics = {"deviance": state.deviance, **step._asdict()}
+    del metrics["decrease"], metrics["predicted"]
+    return {name: values.median() for name, values in metrics.items()}
+
+
+class _Batch:
+    """Models that take their steps together."""
+
+    def __init__(self, session: Session, problem: Problem, state: NewtonState, stage: Stage) -> None:
+        self.state = state
+        self.stage = stage
+        self.parametrisation = KrausParametrisation(state.factors, problem.movable)
+        self.loss = TransferLoss(
+            problem.circuits,
+            problem.counts,
+            stage.loss,
+            dim=state.factors.dim,
+            n_models=len(state.steps),
+            memory=session.memory,
+            group=session.group if stage.shared else ALONE,
+            prior=stage.prior,
+        )
+        self.group = session.group if stage.shared else ALONE
+        n_parameters = self.parametrisation.dimension
+        # Single precision gains nothing on a Hessian small enough to diagonalise.
+        is_single = session.options.precision == "mixed" and n_parameters > DENSE_LIMIT
+        self.objective = KrausObjective(self.loss, self.parametrisation, torch.float32 if is_single else torch.float64)
+        self.points = self.parametrisation.parameters()
+        self.optimizer = SaddleFreeNewton(self.points)
+
+        tolerance = session.options.tolerance
+        if tolerance is None:
+            tolerance = stage.tolerance * n_parameters
+        self.rule = StoppingRule(tolerance, stage.relative_tolerance, curvature_bound(problem))
+
+    def advance(self) -> StepInfo:
+        """Take one step, and bring `state` up to date."""
+        before = self.state
+        step = self._step()
+        is_small = self.rule.is_small(step, follows_failure=before.failed_steps > 0)
+        has_failed = (step.decrease <= 0) & ~is_small
+        # A stage that needs no confirmation ends on its first small step.
+        credit = 1 if self.stage.confirm else _SMALL_STEPS_TO_CONVERGE
+        after = NewtonState(
+            factors=self.parametrisation.factors(self.points).map(Tensor.clone),
+            deviance=step.loss,
+            relative_damping=self.optimizer.state[self.points[0]]["relative_damping"],
+            small_steps=torch.where(is_small, before.small_steps + credit, 0),
+            failed_steps=torch.where(has_failed, before.failed_steps + 1, 0),
+            steps=before.steps + 1,
+        )
+        if self.stage.loss is not Likelihood or self.stage.prior is not None:
+            after = replace(after, deviance=self.loss.deviance(self.parametrisation(*self.points)))
+        self.state = after.combine(self.group.broadcast)
+        for point in self.points if self.group.size > 1 else ():
+            point.copy_(self.group.broadcast(point))
+        return step
+
+    def _step(self) -> StepInfo:
+        """Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach."""
+        state = self.state
+        is_thorough = bool(((state.small_steps == 1) | (state.steps > _CHEAP_STEPS)).any())
+        self.objective.exact_hessian = self.stage.confirm and is_thorough
+        self.optimizer.param_groups[0]["krylov_size"] = _THOROUGH_SUBSPACE if is_thorough else _CHEAP_SUBSPACE
+        self.optimizer.state[self.points[0]]["relative_damping"] = state.relative_damping
+        # Inference mode saves a tenth of the time of a step, whose tensors are mostly small.
+        with torch.inference_mode():
+            self.optimizer.step(self.objective)
+        assert self.optimizer.info is not None
+        return self.optimizer.info

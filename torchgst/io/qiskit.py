@@ -5,52 +5,88 @@ Qubit k here is Qiskit's qubit k. Qiskit prints it on the right of a bit string,
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from torchgst.errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt, located
+from torchgst.io.toolkits.backends import LayerCompiler, append_operation, physical_qubits
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import count_qubits, layer_operations
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, bit_strings
 from torchgst.model.gateset import GateSet
 from torchgst.planning.design import Design
 
-__all__ = ["from_results", "to_channels", "to_circuits", "to_noise_model"]
+__all__ = ["from_results", "pulses", "to_channels", "to_circuits", "to_noise_model"]
 
 
-def to_circuits(design: Design, *, idle_ns: float | None = None) -> list[Any]:
+def to_circuits(
+    design: Design, *, idle_ns: float | None = None, backend: Any = None, qubits: Sequence[int] | None = None
+) -> list[Any]:
     """`QuantumCircuit`s with a barrier after each layer.
 
-    An idle is an `id` gate, which only `optimization_level=0` keeps. With `idle_ns` it is a delay of
-    that many nanoseconds, which every level keeps.
+    Args:
+        idle_ns: make each idle a delay of about this many nanoseconds, in place of an `id` gate.
+        backend: compile each gate once, to the fewest of this back end's pulses. Run the result as it is:
+            transpiling it, or circuits made without a back end, can change which gate is measured.
+        qubits: the physical qubits, in the design's order. By default those that its gates name.
     """
-    qiskit, n_qubits = require("qiskit", "qiskit"), count_qubits(design.target)
-    layers = {}
-    for label, operations in layer_operations(design.target).items():
-        layers[label] = layer = qiskit.QuantumCircuit(n_qubits)
-        for name, angles, qubits, matrix in operations:
-            if name == "id" and idle_ns is not None:
-                layer.delay(idle_ns, qubits[0], unit="ns")
-            elif name == "unitary":
-                layer.unitary(matrix, qubits[::-1])
-            else:
-                getattr(layer, name)(*angles, *(qubits[::-1] if name == "ecr" else qubits))
+    if backend is None and qubits is not None:
+        raise InputError("qubits are those of a back end; pass backend= too")
+    if backend is None:
+        register = list(range(count_qubits(design.target)))
+        layers, width = _abstract_layers(design.target, _checked_idle(idle_ns)), len(register)
+    else:
+        register = physical_qubits(design.target, backend, qubits)
+        layers = LayerCompiler(backend, register, _checked_idle(idle_ns)).layers(design.target)
+        # A simulator without a coupling map claims as many qubits as its memory could hold.
+        width = backend.target.num_qubits if backend.coupling_map else max(register) + 1
+    for layer in layers.values():
         layer.barrier()
-    return _assembled([[layers[label] for label in circuit] for circuit in design.circuits], n_qubits)
+    return _assembled(([layers[label] for label in circuit] for circuit in design.circuits), register, width)
 
 
-def _assembled(circuits: list[list[Any]], n_qubits: int) -> list[Any]:
-    built = []
-    for index, layers in enumerate(circuits):
-        built.append(require("qiskit", "qiskit").QuantumCircuit(n_qubits, n_qubits, name=f"gst_{index}"))
+def pulses(
+    design: Design, *, backend: Any, qubits: Sequence[int] | None = None, idle_ns: float | None = None
+) -> dict[str, str]:
+    """What each gate becomes in `to_circuits` with the same arguments, such as "rz(-1.571) 3, sx 3, rz(1.571) 3"."""
+    compiler = LayerCompiler(backend, physical_qubits(design.target, backend, qubits), _checked_idle(idle_ns))
+    return {label: compiler.description(layer) for label, layer in compiler.layers(design.target).items()}
+
+
+def _checked_idle(idle_ns: float | None) -> float | None:
+    if idle_ns is not None and not (isinstance(idle_ns, Real) and 0 <= idle_ns < math.inf):
+        raise InputError(f"idle_ns: expected a duration in nanoseconds, got {idle_ns!r}")
+    return idle_ns
+
+
+def _abstract_layers(target: GateSet, idle_ns: float | None) -> dict[str, Any]:
+    layers = {}
+    for label, operations in layer_operations(target).items():
+        layers[label] = layer = require("qiskit", "qiskit").QuantumCircuit(count_qubits(target))
+        for operation in operations:
+            if operation.name == "id" and idle_ns is not None:
+                layer.delay(idle_ns, operation.qubits[0], unit="ns")
+            else:
+                append_operation(layer, operation)
+    return layers
+
+
+def _assembled(sequences: Iterable[list[Any]], register: list[int], width: int) -> list[Any]:
+    """Each sequence of layers on the qubits `register` of a circuit of `width`. Qubit k of it is read into bit k."""
+    circuits = []
+    for index, layers in enumerate(sequences):
+        circuit = require("qiskit", "qiskit").QuantumCircuit(width, len(register), name=f"gst_{index}")
         for layer in layers:
-            built[-1].compose(layer, inplace=True)
-        built[-1].measure(range(n_qubits), range(n_qubits))
-    return built
+            circuit.compose(layer, register, inplace=True)
+        circuit.measure(register, range(len(register)))
+        circuits.append(circuit)
+    return circuits
 
 
 def from_results(design: Design, results: Any) -> Dataset:
@@ -63,17 +99,28 @@ def from_results(design: Design, results: Any) -> Dataset:
     n_qubits = count_qubits(design.target)
     counts = np.zeros((len(rows), 2**n_qubits))
     for index, row in enumerate(rows):
-        for key, count in (row if isinstance(row, Mapping) else row.join_data().get_counts()).items():
-            bits = format(int(str(key), 0), f"0{n_qubits}b") if isinstance(key, int) or key.startswith("0x") else key
-            if not re.fullmatch(f"[01]{{{n_qubits}}}", bits):
-                raise InputError(f"result {index}: expected outcomes of {n_qubits} bit(s), got {excerpt(key)}")
-            counts[index, int(bits[::-1], 2)] += count
+        tally = row if isinstance(row, Mapping) else row.join_data().get_counts()
+        with located(f"result {index}"):
+            for key, count in tally.items():
+                counts[index, _basis_state(key, n_qubits)] += count
+            if any(count % 1 for count in tally.values()) and counts[index].sum() < 1.1:
+                raise InputError("these are probabilities; multiply them by the shots")
     return Dataset(design.circuits, counts, design.target.outcomes)
 
 
+def _basis_state(key: str | int, n_qubits: int) -> int:
+    """Our index of one of Qiskit's outcomes: a number, hexadecimal text, or bits with spaces between registers."""
+    bits = str(key).replace(" ", "")
+    if not isinstance(key, str) or re.fullmatch("0x[0-9a-f]+", bits):
+        bits = format(int(bits, 0), f"0{n_qubits}b")
+    if not re.fullmatch(f"[01]{{{n_qubits}}}", bits):
+        raise InputError(f"expected outcomes of {n_qubits} bit(s), got {excerpt(key)}")
+    return int(bits[::-1], 2)
+
+
 def _channel(kraus: np.ndarray) -> Any:
-    n_qubits = kraus.shape[-1].bit_length() - 1
-    order = [int(format(index, f"0{n_qubits}b")[::-1], 2) for index in range(2**n_qubits)]
+    """From Kraus operators (rank, d, d), with the order of the qubits reversed."""
+    order = [int(bits[::-1], 2) for bits in bit_strings(kraus.shape[-1].bit_length() - 1)]
     return require("qiskit.quantum_info", "qiskit").Kraus(list(kraus[:, order][:, :, order]))
 
 
@@ -90,12 +137,12 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
     them. So each layer, the preparation and the readout become a labelled instruction on the whole
     register. Run the circuits without transpiling.
     """
-    qiskit, noise, n_qubits = (require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit"), count_qubits(model))
-    if sorted(model.outcomes) != [format(index, f"0{n_qubits}b") for index in range(model.dim)]:
+    qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")
+    n_qubits = count_qubits(model)
+    if tuple(sorted(model.outcomes)) != bit_strings(n_qubits):
         raise InputError("a noise model needs all bit strings as outcomes")
-    model = model.select(model.labels, sorted(model.outcomes))
+    model = model.select(model.labels, bit_strings(n_qubits))
     kraus, povm, state = (factor.cpu().resolve_conj().numpy() for factor in model.double_factors())
-    identity, unitaries = np.eye(model.dim), model.unitaries().detach().cpu().numpy()
     noise_model = noise.NoiseModel()
 
     def instruction(label: str, unitary: np.ndarray, error: np.ndarray) -> Any:
@@ -104,13 +151,12 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
         layer.unitary(_channel(unitary[None]).data[0], layer.qubits, label=label)
         return layer
 
+    # Preparation has the Kraus operators |b_k⟩⟨i|, and readout |j⟩⟨a_jk|, after which a perfect measurement gives j.
+    identity = np.eye(model.dim)
     prepare = instruction("gst_prepare", identity, np.einsum("ka,ib->kiab", state, identity))
     read = instruction("gst_read", identity, np.einsum("ja,jkb->jkab", identity, povm))
-    layers = {
-        label: instruction(f"gst_layer_{i}", unitaries[i], kraus[i] @ unitaries[i].conj().T)
-        for i, label in enumerate(model.labels)
-    }
-    sequences = [
-        [prepare, *(layers[label] for label in circuit), read] for circuit in as_circuits(circuits, model.labels)
-    ]
-    return noise_model, _assembled(sequences, n_qubits)
+    layers = {}
+    for index, unitary in enumerate(model.unitaries().detach().cpu().numpy()):
+        layers[model.labels[index]] = instruction(f"gst_layer_{index}", unitary, kraus[index] @ unitary.conj().T)
+    sequences = ([prepare, *map(layers.get, circuit), read] for circuit in as_circuits(circuits, model.labels))
+    return noise_model, _assembled(sequences, list(range(n_qubits)), n_qubits)

@@ -1,7 +1,8 @@
 """Conversions between representations of channels. All functions take leading batch dimensions.
 
-Kraus operators have shape (..., rank, d, d). The Choi matrix Σ vec(K) vec(K)† has trace d, with the
-output as the left factor. The transfer matrix is R_ij = tr[B_i G(B_j)] in `operator_basis`.
+Kraus operators (..., rank, d, d)    G(ρ) = Σ_k K_k ρ K_k†      (paper, Eq. 5)
+Choi matrix (..., d², d²)            J = Σ_k vec(K_k) vec(K_k)†, of trace d, with the output as the left factor
+transfer matrix (..., d², d²)        R_ij = tr[B_i G(B_j)], for the B of `operator_basis`
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.geometry.batched import eigh
+
 PAULIS = {
     "I": np.eye(2, dtype=complex),
     "X": np.array([[0, 1], [1, 0]], dtype=complex),
@@ -22,47 +25,66 @@ PAULIS = {
 }
 
 
+def qubit_count(dim: int) -> int:
+    """How many qubits have this dimension; 0 if it is no power of two."""
+    return dim.bit_length() - 1 if dim.bit_count() == 1 else 0
+
+
+def pauli(word: str) -> np.ndarray:
+    """The Pauli string, such as "XZ", with its first letter as the left factor."""
+    return reduce(np.kron, [PAULIS[letter] for letter in word])
+
+
+def pauli_weight(name: str, dim: int) -> int:
+    """On how many qubits the basis element `name` acts. A qudit counts as one."""
+    return len(name.replace("I", "")) if qubit_count(dim) else int(name != "I")
+
+
+def _gell_mann_matrices(dim: int) -> dict[str, np.ndarray]:
+    identity = np.eye(dim, dtype=complex)
+    matrices = {"I": identity}
+    for lower, upper in itertools.combinations(range(dim), 2):
+        jump = np.outer(identity[lower], identity[upper])
+        matrices[f"X{lower}{upper}"] = jump + jump.T
+        matrices[f"Y{lower}{upper}"] = 1j * (jump.T - jump)
+    for level in range(1, dim):
+        matrices[f"Z{level}"] = np.diag([1] * level + [-level] + [0] * (dim - level - 1)).astype(complex)
+    return matrices
+
+
 @cache
-def _named_basis(dim: int) -> dict[str, np.ndarray]:
-    if dim & (dim - 1) == 0:
-        words = itertools.product("IXYZ", repeat=dim.bit_length() - 1)
-        elements = {"".join(word): reduce(np.kron, [PAULIS[letter] for letter in word]) for word in words}
-    else:
-        unit = np.eye(dim, dtype=complex)
-        elements = {"I": unit}
-        for i, j in itertools.combinations(range(dim), 2):
-            jump = np.outer(unit[i], unit[j])
-            elements[f"X{i}{j}"], elements[f"Y{i}{j}"] = jump + jump.T, 1j * (jump.T - jump)
-        for k in range(1, dim):
-            elements[f"Z{k}"] = np.diag([1] * k + [-k] + [0] * (dim - k - 1)).astype(complex)
-    return {name: element / np.linalg.norm(element) for name, element in elements.items()}
+def _named_basis(dim: int) -> tuple[list[str], np.ndarray]:
+    words = map("".join, itertools.product("IXYZ", repeat=qubit_count(dim)))
+    matrices = {word: pauli(word) for word in words} if qubit_count(dim) else _gell_mann_matrices(dim)
+    return list(matrices), np.stack([matrix / np.linalg.norm(matrix) for matrix in matrices.values()])
 
 
 def basis_names(dim: int) -> list[str]:
-    return list(_named_basis(dim))
+    return list(_named_basis(dim)[0])
 
 
 def operator_basis(dim: int, like: Tensor) -> Tensor:
     """Orthonormal Hermitian operators (d², d, d), identity first: Pauli strings, or else Gell-Mann's."""
-    elements = torch.from_numpy(np.stack(list(_named_basis(dim).values())))
-    return elements.to(dtype=like.dtype.to_complex(), device=like.device)
+    return torch.from_numpy(_named_basis(dim)[1]).to(dtype=like.dtype.to_complex(), device=like.device, copy=True)
 
 
 def operator_to_vector(operator: Tensor) -> Tensor:
-    """The real coefficients (..., d²) of Hermitian operators (..., d, d)."""
-    return (operator.flatten(-2) @ operator_basis(operator.shape[-1], operator).flatten(1).mH).real
+    """The real coefficients (..., d²) of the Hermitian part of operators (..., d, d)."""
+    basis = operator_basis(operator.shape[-1], operator).flatten(1)
+    return (operator.flatten(-2) @ basis.mH).real
 
 
 def vector_to_operator(vector: Tensor) -> Tensor:
     dim = math.isqrt(vector.shape[-1])
-    basis = operator_basis(dim, vector)
-    return (vector.to(basis.dtype) @ basis.flatten(1)).unflatten(-1, (dim, dim))
+    basis = operator_basis(dim, vector).flatten(1)
+    return (vector.to(basis.dtype) @ basis).unflatten(-1, (dim, dim))
 
 
 def reshuffle(matrix: Tensor) -> Tensor:
     """Exchange a Choi matrix and the superoperator that acts on ρ flattened row by row."""
     dim = math.isqrt(matrix.shape[-1])
-    return matrix.reshape(*matrix.shape[:-2], dim, dim, dim, dim).transpose(-3, -2).reshape(matrix.shape)
+    four_indices = matrix.reshape(*matrix.shape[:-2], dim, dim, dim, dim)
+    return four_indices.transpose(-3, -2).reshape(matrix.shape)
 
 
 def kraus_to_choi(kraus: Tensor) -> Tensor:
@@ -78,8 +100,9 @@ def choi_to_kraus(choi: Tensor, rank: int | None = None) -> Tensor:
 
 def positive_factor(matrix: Tensor, rank: int | None = None) -> Tensor:
     """Rows f_k of shape (..., rank, q), heaviest first, with Σ f_k f_k† closest to `matrix`."""
-    weights, vectors = torch.linalg.eigh(matrix)
-    return (vectors * weights.clamp_min(0).sqrt().unsqueeze(-2)).mT.flip(-2)[..., :rank, :].contiguous()
+    weights, vectors = eigh(matrix)
+    lightest_first = (vectors * weights.clamp_min(0).sqrt().unsqueeze(-2)).mT
+    return lightest_first.flip(-2)[..., :rank, :].contiguous()
 
 
 def choi_to_ptm(choi: Tensor) -> Tensor:
@@ -102,5 +125,6 @@ def unitary_to_ptm(unitary: Tensor) -> Tensor:
 
 def nearest_unitary(kraus: Tensor) -> Tensor:
     """The coherent part (..., d, d) of a channel: the polar factor of its heaviest Kraus operator."""
-    left, _, right = torch.linalg.svd(choi_to_kraus(kraus_to_choi(kraus), 1).squeeze(-3))
+    heaviest = choi_to_kraus(kraus_to_choi(kraus), 1).squeeze(-3)
+    left, _, right = torch.linalg.svd(heaviest)
     return left @ right

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
+from torchgst.memory import require_room
 from torchgst.model.grammar import CircuitParser, canonical, is_layer
 from torchgst.model.powers import PowerFinder
 
 CircuitsLike = Iterable[str | Sequence[str]]
+
+# Far beyond any experiment: at a microsecond each and 1,000 shots, these layers would take three days.
+MAX_TOTAL_LENGTH = 250_000_000
+MAX_RANDOM_CIRCUITS = 10_000_000
+# Shorter circuits are easier to read without exponents.
+_EXPONENTS_FROM = 17
 
 
 class Circuits:
@@ -28,49 +36,55 @@ class Circuits:
     labels: tuple[str, ...]
     lines: tuple[str, ...] | None  # the qubit labels of an @(...) suffix
     codes: list[str]  # one code point per layer: a million-gate circuit is one cheap, hashable object
-    _plans: dict[Any, Any]
+    _plans: dict[Any, Any]  # the contraction's cache
 
     def __init__(self, circuits: CircuitsLike, labels: Sequence[str] | None = None) -> None:
         if isinstance(circuits, str):
             raise InputError(f"expected a list of circuits, got the single string {excerpt(circuits)}")
         parser = CircuitParser(known=tuple(labels or ()))
-        codes = [
-            parser.parse_words(circuit) if isinstance(circuit, str) else "".join(map(parser.code, circuit))
-            for circuit in circuits
-        ]
-        vars(self).update(vars(Circuits.from_codes(codes, parser.labels, parser.lines).relabel(labels)))
+
+        def code_of(circuit: str | Sequence[str]) -> str:
+            return parser.parse_words(circuit) if isinstance(circuit, str) else "".join(map(parser.code, circuit))
+
+        codes = list(map(code_of, circuits))
+        parsed = Circuits.from_codes(codes, parser.labels, parser.lines).relabel(labels)
+        vars(self).update(vars(parsed))
 
     @classmethod
     def from_codes(cls, codes: list[str], labels: Sequence[str], lines: tuple[str, ...] | None = None) -> Circuits:
         """Wrap strings whose code points index `labels`."""
         circuits = cls.__new__(cls)
-        circuits.codes, circuits.labels, circuits.lines, circuits._plans = codes, tuple(labels), lines, {}
+        circuits.codes = codes
+        circuits.labels = tuple(labels)
+        circuits.lines = lines
+        circuits._plans = {}
         return circuits
 
     @classmethod
     def from_indices(cls, indices: Any, labels: Sequence[str]) -> Circuits:
         """From rows of indices into `labels`, in time order. Negative entries are padding."""
         rows = indices.tolist() if hasattr(indices, "tolist") else indices
-        if any(not isinstance(i, int | np.integer) or i >= len(labels) for row in rows for i in row):
+        if any(not isinstance(index, int | np.integer) or index >= len(labels) for row in rows for index in row):
             raise InputError(f"indices must be integers below {len(labels)}, the number of labels")
-        return cls.from_codes(["".join(chr(i) for i in row if i >= 0) for row in rows], labels)
+        return cls.from_codes(["".join(chr(index) for index in row if index >= 0) for row in rows], labels)
 
     def relabel(self, labels: Sequence[str] | None = None) -> Circuits:
         """The same circuits over `labels`, or over just the gates that occur, sorted."""
         if labels is not None and tuple(labels) == self.labels:
             return self
-        text = "".join(self.codes)
-        used = {i: label for i, label in enumerate(self.labels) if chr(i) in text}
-        labels = sorted(used.values(), key=canonical) if labels is None else labels
-        position = {canonical(label): i for i, label in enumerate(labels)}
+        all_layers = "".join(self.codes)
+        used = {index: label for index, label in enumerate(self.labels) if chr(index) in all_layers}
+        if labels is None:
+            labels = sorted(used.values(), key=canonical)
+        position = {canonical(label): index for index, label in enumerate(labels)}
         if missing := [label for label in used.values() if canonical(label) not in position]:
             raise InputError(f"unknown gate {excerpt(missing[0])}; the gates are {', '.join(labels)}")
-        table = {i: position[canonical(label)] for i, label in used.items()}
-        return Circuits.from_codes([code.translate(table) for code in self.codes], labels, self.lines)
+        recoding = {index: position[canonical(label)] for index, label in used.items()}
+        return Circuits.from_codes([code.translate(recoding) for code in self.codes], labels, self.lines)
 
     def select(self, indices: Iterable[int]) -> Circuits:
         """The circuits at `indices`."""
-        return Circuits.from_codes([self.codes[i] for i in indices], self.labels, self.lines)
+        return Circuits.from_codes([self.codes[index] for index in indices], self.labels, self.lines)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -78,18 +92,20 @@ class Circuits:
 
     def text(self, index: int, *, lines: bool = True) -> str:
         """One circuit as a pyGSTi string, or separated by spaces if a label is outside that grammar."""
-        code = self.codes[index]
         if not all(map(is_layer, self.labels)):
             return " ".join(self[index]) or "{}"
+        code = self.codes[index]
         finder = PowerFinder(len(self.labels))
+        if len(code) >= _EXPONENTS_FROM:
+            code = finder.compress(code)
 
-        def spell(symbol: str) -> str:
+        def spelled(symbol: str) -> str:
             if symbol not in finder.powers:
                 return self.labels[ord(symbol)]
             word, exponent = finder.powers[symbol]
-            return f"({''.join(map(spell, word))})^{exponent}"
+            return f"({''.join(map(spelled, word))})^{exponent}"
 
-        body = "".join(map(spell, finder.compress(code) if len(code) > 16 else code)) or "{}"
+        body = "".join(map(spelled, code)) or "{}"
         return f"{body}@({','.join(self.lines)})" if lines and self.lines else body
 
     def __len__(self) -> int:
@@ -99,7 +115,7 @@ class Circuits:
         return tuple(self.labels[ord(symbol)] for symbol in self.codes[index])
 
     def __iter__(self) -> Iterator[tuple[str, ...]]:
-        return (self[i] for i in range(len(self)))
+        return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
         longest = self.lengths.max(initial=0)
@@ -110,19 +126,33 @@ def as_circuits(circuits: Circuits | CircuitsLike, labels: Sequence[str]) -> Cir
     return circuits.relabel(labels) if isinstance(circuits, Circuits) else Circuits(circuits, labels)
 
 
+def distinct_circuits(n_gates: int, length: int) -> int:
+    """How many circuits have this length; capped where it is astronomical anyway."""
+    return n_gates ** min(length, 64)
+
+
 def random_circuits(labels: Sequence[str], count: int, lengths: int | Iterable[int], *, seed: int = 0) -> Circuits:
-    """Draw `count` distinct circuits, spread evenly over `lengths` as far as short ones exist."""
+    """Draw `count` distinct circuits, spread evenly over `lengths` as far as short ones exist.
+
+    The same arguments give the same circuits in every release.
+    """
     allowed = sorted({lengths} if isinstance(lengths, int) else set(lengths))
     if not allowed or allowed[0] < 0 or count < 1:
         raise InputError("need at least one circuit, and lengths that are not negative")
-    capacity = [len(labels) ** min(length, 64) for length in allowed]
-    if sum(capacity) < count:
-        raise InputError(f"only {sum(capacity)} distinct circuits have these lengths; {count} were asked for")
+    capacities = [distinct_circuits(len(labels), length) for length in allowed]
+    if sum(capacities) < count:
+        raise InputError(f"only {sum(capacities)} distinct circuits have these lengths; {count} were asked for")
+    n_layers = count * sum(allowed) // len(allowed)
+    if count > MAX_RANDOM_CIRCUITS or n_layers > MAX_TOTAL_LENGTH:
+        raise InputError(f"at most {MAX_RANDOM_CIRCUITS:,} circuits and {MAX_TOTAL_LENGTH:,} layers can be drawn")
+    # A drawn layer is an integer in an array and in a list, and a circuit an entry of a dictionary.
+    require_room(16 * n_layers + 300 * count, f"{count:,} circuits")
+
     random = np.random.default_rng(seed)
-    codes: dict[str, None] = {}
-    for done, (length, available) in enumerate(zip(allowed, capacity, strict=True)):
-        remaining = count - len(codes)
-        goal = len(codes) + min(available, -(-remaining // (len(allowed) - done)))
+    codes: dict[str, None] = {}  # a set that keeps its order
+    for n_done, (length, capacity) in enumerate(zip(allowed, capacities, strict=True)):
+        even_share = math.ceil((count - len(codes)) / (len(allowed) - n_done))
+        goal = len(codes) + min(capacity, even_share)
         while len(codes) < goal:
             for row in random.integers(len(labels), size=(goal - len(codes), length)).tolist():
                 codes["".join(map(chr, row))] = None

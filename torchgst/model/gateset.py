@@ -15,7 +15,7 @@ from torchgst.geometry import haar_isometry, seeded
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
 from torchgst.model.dataset import default_outcomes
-from torchgst.model.factors import STIEFEL, Factors, Ranks
+from torchgst.model.factors import STIEFEL, Factors, Movable, Ranks
 from torchgst.model.grammar import canonical
 
 STATE, MEASUREMENT = "rho", "povm"
@@ -235,6 +235,12 @@ class GateSet(nn.Module):
             if not isinstance(parameter, ManifoldParameter):
                 setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
         return self
+
+
+def movable_parts(model: GateSet) -> Movable:
+    """What `GateSet.fix` has left free."""
+    gates = tuple(index for index, is_fixed in enumerate(model.fixed_gates) if not is_fixed)
+    return Movable(gates, povm=MEASUREMENT not in model.fixed, state=STATE not in model.fixed)
 
 
 def check_ranks(ranks: Ranks, dim: int, n_outcomes: int) -> None:

@@ -1,13 +1,22 @@
-"""The pyGSTi circuit grammar. A parsed circuit is a string with one code point per layer."""
+"""The pyGSTi circuit grammar. A parsed circuit is a *code*: a string with one code point per layer.
+
+    circuit = { item } [ "@(" qubits ")" ]
+    item    = ( gate | "{}" | "(" { item } ")" | "[" { item } "]" ) [ "^" digits ]
+    gate    = name { ";" argument } { ":" qubit } [ "!" duration ]
+
+Round brackets group in time, and square ones make a layer of simultaneous gates.
+"""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from itertools import zip_longest
 from typing import NamedTuple
 
 from torchgst.errors import InputError, excerpt
 
+# A hundred times the longest circuits that GST has been run with.
 MAX_LENGTH = 1_000_000
 MAX_NESTING = 100
 
@@ -15,15 +24,20 @@ _NAME = r"(?:(?:G|I|M|rho)[a-z0-9_]*|\{[a-z0-9_()]+\})"
 _TARGET = r"(?:[0-9]+|QT|[QTLAD][a-z0-9_]*|[a-z_][a-z0-9_]*)"
 _GATE = rf"{_NAME}(?:;[a-z0-9_Q./-]+)*(?::{_TARGET})*(?:![0-9.]+)?"
 _GATE_PATTERN = re.compile(_GATE)
-_TOKEN = re.compile(rf"{_GATE}|\[(?:{_GATE})*+\]|\{{\}}|\^[0-9]+|.", re.DOTALL)
 _LAYER = re.compile(rf"{_GATE}|\[(?:{_GATE})*+\]")
+_TOKEN = re.compile(rf"{_LAYER.pattern}|\{{\}}|\^[0-9]+|.", re.DOTALL)
 _SUFFIX = re.compile(r"\(([\w*]+(?:,\w+)*)?\)(?:@\w+)?")
+# How a circuit in the grammar begins. G and another capital, as in GPI2, begin a name of some other toolkit.
+_CIRCUIT_START = re.compile(r"G(?![A-FH-Z]\w*(?::\w+)*$)|[(\[{]|rho0|Mdefault|I[a-z0-9_]*:")
 
 
 class Gate(NamedTuple):
     name: str
     arguments: tuple[str, ...]
     targets: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return ":".join([";".join([self.name, *self.arguments]), *self.targets])
 
 
 def layer_gates(label: str) -> list[Gate] | None:
@@ -38,11 +52,22 @@ def layer_gates(label: str) -> list[Gate] | None:
     return gates
 
 
+def named_qubits(labels: Iterable[str]) -> set[str]:
+    """The qubits that any of these layers names."""
+    return {qubit for label in labels for gate in layer_gates(label) or () for qubit in gate.targets}
+
+
+def in_natural_order(qubits: Iterable[str]) -> tuple[str, ...]:
+    """Sorted so that Q2 comes before Q10."""
+    return tuple(sorted(qubits, key=lambda name: (len(name), name)))
+
+
 def canonical(label: str) -> str:
     """One spelling for equal layers: gates sorted, no durations, no brackets round a single gate."""
-    if not _LAYER.fullmatch(label):
+    gates = layer_gates(label)
+    if gates is None:
         return label
-    parts = sorted(text.partition("!")[0] for text in _GATE_PATTERN.findall(label))
+    parts = sorted(map(str, gates))
     return parts[0] if len(parts) == 1 else f"[{''.join(parts)}]"
 
 
@@ -52,129 +77,164 @@ def is_layer(label: str) -> bool:
     return gates is not None and all(gate.name[0] in "G{" for gate in gates)
 
 
+def is_outside_grammar(word: str) -> bool:
+    """Whether a word is to be taken as one gate's name, and not parsed."""
+    return not _CIRCUIT_START.match(word)
+
+
+def joined_lines(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+    """The register of two circuits, each of which may list only some of its qubits, in the register's order."""
+    qubits = {*first, *second}
+    for register in first, second, in_natural_order(qubits):
+        in_order = [tuple(qubit for qubit in register if qubit in lines) for lines in (first, second)]
+        if in_order == [first, second]:
+            return register
+    raise InputError(
+        f"this circuit is on @({','.join(second)}) but earlier ones are on @({','.join(first)}); "
+        "all circuits must list the same qubits in the same order, or some of them"
+    )
+
+
+def check_length(length: int) -> None:
+    if length > MAX_LENGTH:
+        raise InputError(f"the circuit expands to more than {MAX_LENGTH:,} layers")
+
+
 class CircuitParser:
-    """Turns circuits into codes, and collects the layer labels in the spelling first seen."""
+    """Turns circuits into codes, and collects the layer labels in the spelling first seen.
+
+    Attributes:
+        lines: the register, as far as the circuits' @(...) suffixes have shown it.
+        has_partial_lines: whether some circuit listed only a part of it.
+    """
 
     def __init__(self, *, known: tuple[str, ...] = ()) -> None:
         self.labels: list[str] = []
         self.lines: tuple[str, ...] | None = None
+        self.has_partial_lines = False
         self.chained_exponents = False  # only the old dialect allows Gx^2^3
         self._known = set(known)
-        self._by_key: dict[str, str] = {}
+        self._by_canonical: dict[str, str] = {}
+        self._by_name: dict[str, str] = {}
         self._by_token: dict[str, str] = {"{}": ""}
         self._suffixes: set[str] = set()
 
     def code(self, label: str) -> str:
         """The code point of one layer, whatever its name."""
-        key = canonical(label)
-        if key not in self._by_key:
-            self._by_key[key] = chr(len(self.labels))
-            self.labels.append(label)
-        return self._by_key[key]
+        if label not in self._by_name:
+            key = canonical(label)
+            if key not in self._by_canonical:
+                self._by_canonical[key] = chr(len(self.labels))
+                self.labels.append(label)
+            self._by_name[label] = self._by_canonical[key]
+        return self._by_name[label]
 
     def parse_words(self, text: str) -> str:
         """Parse circuits separated by white space; a word outside the grammar is a gate name."""
-        parts = [self.code(word) if self._is_name(word) else self.parse(word) for word in text.split()]
-        _check_length(sum(map(len, parts)))
+        parts, length = [], 0
+        for word in text.split():
+            is_name = word in self._known or is_outside_grammar(word)
+            parts.append(self.code(word) if is_name else self.parse(word))
+            length += len(parts[-1])
+            check_length(length)
         return "".join(parts)
-
-    def _is_name(self, word: str) -> bool:
-        return word in self._known or not re.match(r"G|[(\[{]|rho0|Mdefault|I[a-z0-9_]*:", word)
 
     def parse(self, text: str) -> str:
         """Parse one pyGSTi circuit string."""
         body, at, suffix = text.partition("@")
         if at and suffix not in self._suffixes:
-            self._read_lines(suffix)
-        tokens = _TOKEN.findall(body.replace("*", "") if "*" in body else body)
+            self._read_suffix(suffix)
+        tokens = _TOKEN.findall(body.replace("*", ""))
         try:
+            # Most circuits are plain lists of gates that have been seen before.
             code = "".join([self._by_token[token] for token in tokens])
         except KeyError:
-            code = self._parse_tokens(tokens, text)
-        _check_length(len(code))
+            code = self._parse_tokens(_without_default_spam(tokens), text)
+        check_length(len(code))
         return code
 
-    def _read_lines(self, suffix: str) -> None:
+    def declare_lines(self, lines: tuple[str, ...]) -> None:
+        if len(set(lines)) < len(lines):
+            raise InputError(f"a qubit is listed twice in @({','.join(lines)})")
+        self.has_partial_lines |= self.lines not in (None, lines)
+        self.lines = joined_lines(self.lines or lines, lines)
+
+    def _read_suffix(self, suffix: str) -> None:
         match = _SUFFIX.fullmatch(suffix)
         if not match:
             raise InputError(f"expected qubit labels such as @(0,1), got {excerpt('@' + suffix)}")
         if match[1] and match[1] != "*":
-            lines = tuple(match[1].split(","))
-            if len(set(lines)) < len(lines):
-                raise InputError(f"a qubit is listed twice in @({match[1]})")
-            if self.lines not in (None, lines):
-                raise InputError(
-                    f"this circuit is on @({match[1]}) but earlier ones are on @({','.join(self.lines or ())}); "
-                    "all circuits must list the same qubits in the same order"
-                )
-            self.lines = lines
+            self.declare_lines(tuple(match[1].split(",")))
         self._suffixes.add(suffix)
 
     def _parse_tokens(self, tokens: list[str], text: str) -> str:
-        if tokens[0].partition(":")[0] == "rho0":
-            tokens = tokens[1:]
-        if tokens and tokens[-1].partition(":")[0] == "Mdefault":
-            tokens = tokens[:-1]
-        groups: list[tuple[str, list[str]]] = [("", [])]
+        open_groups: list[tuple[str, list[str]]] = [("", [])]  # each with its bracket, and the codes of its items
         previous, length = "", 0
         for token in tokens:
-            opener, items = groups[-1]
-            if token in self._by_token:
-                items.append(self._by_token[token])
-                length += len(items[-1])
-            elif token in ("(", "["):
-                if len(groups) > MAX_NESTING:
+            bracket, items = open_groups[-1]
+            if token in ("(", "["):
+                if len(open_groups) > MAX_NESTING:
                     raise InputError(f"brackets are nested more than {MAX_NESTING} deep")
-                groups.append((token, []))
+                open_groups.append((token, []))
             elif token in (")", "]"):
-                if opener + token not in ("()", "[]"):
+                if bracket + token not in ("()", "[]"):
                     raise InputError(f"unmatched {token!r} in circuit {excerpt(text)}")
-                groups.pop()
-                groups[-1][1].append("".join(items) if token == ")" else self._in_parallel(items))
+                open_groups.pop()
+                open_groups[-1][1].append("".join(items) if token == ")" else self._in_parallel(items))
             elif token[0] == "^" and len(token) > 1:
                 if not items or (previous[0] == "^" and not self.chained_exponents):
                     raise InputError(f"the exponent {excerpt(token)} follows no gate or group in {excerpt(text)}")
                 # Checked before the string is built, so a huge exponent costs no memory.
                 exponent = int(token[1:]) if len(token) < 20 else 10**18
                 length += len(items[-1]) * (exponent - 1)
-                _check_length(length)
+                check_length(length)
                 items[-1] *= exponent
-            elif token not in ("|", "~"):
-                items.append(self._new_layer(token, text))
-                length += 1
+            elif token not in ("|", "~"):  # these are hints for pyGSTi's compiler
+                items.append(self._layer(token, text))
+                length += len(items[-1])
             previous = token
-        if len(groups) > 1:
-            raise InputError(f"unclosed {groups[-1][0]!r} in circuit {excerpt(text)}")
-        return "".join(groups[0][1])
+        if len(open_groups) > 1:
+            raise InputError(f"unclosed {open_groups[-1][0]!r} in circuit {excerpt(text)}")
+        return "".join(open_groups[0][1])
 
     def _in_parallel(self, items: list[str]) -> str:
-        def merged(codes: tuple[str | None, ...]) -> str:
-            gates = "".join(self.labels[ord(code)].strip("[]") for code in codes if code)
-            return self._new_layer(f"[{gates}]", gates)
+        """The code of several codes that run side by side."""
+
+        def merged(simultaneous: tuple[str | None, ...]) -> str:
+            gates = "".join(self.labels[ord(symbol)].strip("[]") for symbol in simultaneous if symbol)
+            return self._layer(f"[{gates}]", gates)
 
         layers = list(zip_longest(*items)) or [()]
         codes = {layer: merged(layer) for layer in dict.fromkeys(layers)}
         return "".join(codes[layer] for layer in layers)
 
-    def _new_layer(self, token: str, text: str) -> str:
-        gates = layer_gates(token)
-        if gates is None:
-            raise InputError(
-                f"unexpected {token!r} in circuit {excerpt(text)}; "
-                "gate names are G followed by lower-case letters, digits or _"
-            )
-        for gate in gates:
-            if gate.name[0] == "I" or gate.name == "Mdefault":
-                raise InputError(f"mid-circuit measurements ({gate.name}) are not supported yet")
-            if gate.name[0] in "Mr":
-                raise InputError(f"{gate.name}: a circuit may only start with rho0 and end with Mdefault")
-        targets = [target for gate in gates for target in gate.targets]
-        if len(set(targets)) < len(targets):
-            raise InputError(f"the layer {excerpt(token)} uses a qubit twice")
-        self._by_token[token] = self.code(token)
+    def _layer(self, token: str, text: str) -> str:
+        if token not in self._by_token:
+            _check_layer(token, text)
+            self._by_token[token] = self.code(token)
         return self._by_token[token]
 
 
-def _check_length(length: int) -> None:
-    if length > MAX_LENGTH:
-        raise InputError(f"the circuit expands to more than {MAX_LENGTH:,} layers")
+def _without_default_spam(tokens: list[str]) -> list[str]:
+    if tokens[0].partition(":")[0] == "rho0":
+        tokens = tokens[1:]
+    if tokens and tokens[-1].partition(":")[0] == "Mdefault":
+        tokens = tokens[:-1]
+    return tokens
+
+
+def _check_layer(token: str, text: str) -> None:
+    gates = layer_gates(token)
+    if gates is None:
+        raise InputError(
+            f"unexpected {token!r} in circuit {excerpt(text)}; "
+            "gate names are G followed by lower-case letters, digits or _"
+        )
+    for gate in gates:
+        if gate.name[0] == "I" or gate.name == "Mdefault":
+            raise InputError(f"mid-circuit measurements ({gate.name}) are not supported yet")
+        if gate.name[0] in "Mr":
+            raise InputError(f"{gate.name}: a circuit may only start with rho0 and end with Mdefault")
+    targets = [target for gate in gates for target in gate.targets]
+    if len(set(targets)) < len(targets):
+        raise InputError(f"the layer {excerpt(token)} uses a qubit twice")

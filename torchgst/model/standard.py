@@ -10,14 +10,10 @@ from functools import reduce
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
-from torchgst.model.channels import PAULIS
+from torchgst.model.channels import PAULIS, pauli, qubit_count
 from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
 from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import Gate, layer_gates
-
-
-def pauli(word: str) -> np.ndarray:
-    return reduce(np.kron, [PAULIS[letter] for letter in word])
+from torchgst.model.grammar import Gate, in_natural_order, layer_gates, named_qubits
 
 
 def rotation(word: str, angle: float) -> np.ndarray:
@@ -63,7 +59,7 @@ def _named_unitaries() -> dict[str, np.ndarray]:
 
 UNITARIES = _named_unitaries()
 MAX_TARGET_QUBITS = 6
-_IDLES = ("Gi", "{idle}", "Gidle")
+IDLES = ("Gi", "{idle}", "Gidle")
 
 
 def _with_arguments(gate: Gate) -> np.ndarray | None:
@@ -94,7 +90,7 @@ def local_unitary(
         unitary = _with_arguments(gate)
     elif gate.name in custom:
         unitary = custom[gate.name]
-    elif gate.name in _IDLES:
+    elif gate.name in IDLES:
         unitary = np.eye(2 ** len(positions), dtype=complex)
     elif not gate.targets and len(qubits) > 1 and re.fullmatch(f"G[ixy]{{{len(qubits)}}}", gate.name):
         # Old names give one letter per qubit, so a bare Gxx does not entangle.
@@ -131,14 +127,36 @@ def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.nda
 
 
 def register(labels: Sequence[str], n_qubits: int, lines: Sequence[str] | None = None) -> tuple[str, ...]:
-    """The qubit labels in outcome order: the circuits' @(...) suffix, or else the sorted gate targets."""
-    named = {target for label in labels for gate in layer_gates(label) or () for target in gate.targets}
+    """The names of the measured qubits, in the order of the outcomes' digits.
+
+    They are the circuits' line labels if those fit. Otherwise they are 0, 1, ... if the gates allow it, or else
+    the qubits that the gates name.
+    """
+    named = named_qubits(labels)
+    if lines and len(lines) == n_qubits:
+        return tuple(lines)
+    if lines and len(lines) > n_qubits == len(named):
+        # Some lines are neither driven nor read.
+        return tuple(line for line in lines if line in named)
+    mentioned = named | set(lines or ())
     numbers = tuple(map(str, range(n_qubits)))
-    if not lines:
-        lines = numbers if named <= set(numbers) else sorted(named, key=lambda name: (len(name), name))
-    if len(lines) != n_qubits:
-        raise InputError(f"the circuits are on {len(lines)} qubit(s) but the outcomes have {n_qubits} bit(s)")
-    return tuple(lines)
+    if mentioned <= set(numbers):
+        return numbers
+    if len(mentioned) != n_qubits:
+        raise InputError(
+            f"the circuits are on {len(mentioned)} qubit(s) but the outcomes have {n_qubits} bit(s); "
+            "list the measured qubits after a circuit, as in Gxpi2:3@(3,7)"
+        )
+    return in_natural_order(mentioned)
+
+
+def qubit_names(data: Dataset, dim: int) -> tuple[str, ...]:
+    """The names under which figures are reported. A target file may describe a register that the names do not."""
+    n_qubits = qubit_count(dim)
+    try:
+        return register(data.labels, n_qubits, data.circuits.lines)
+    except InputError:
+        return tuple(map(str, range(n_qubits)))
 
 
 def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
@@ -151,7 +169,8 @@ def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = Non
     if set(basis) != set(data.outcomes):
         raise InputError(
             f"the outcomes {', '.join(data.outcomes[:8])} are not the bit strings of a qubit register; "
-            "describe the device in a --target file, or use --init random"
+            "leave some out with --drop, as in --drop 2, or relabel them, as in --merge 2=1; "
+            "or describe the device in a --target file, or use --init random"
         )
     n_qubits = len(basis).bit_length() - 1
     if n_qubits > MAX_TARGET_QUBITS:
@@ -175,5 +194,10 @@ def builtin(name: str) -> GateSet:
     labels = ["[]", *(f"G{axis}pi2:{qubit}" for qubit in range(n_qubits) for axis in "xy")]
     if entangler := {"cnot": "Gcnot", "cz": "Gcphase"}.get(name.split("-")[-1]):
         labels += [f"{entangler}:{qubit}:{qubit + 1}" for qubit in range(n_qubits - 1)]
+    return named_gate_set(labels, n_qubits)
+
+
+def named_gate_set(labels: Sequence[str], n_qubits: int) -> GateSet:
+    """The ideal gates that these standard names stand for."""
     qubits = register(labels, n_qubits)
     return GateSet.from_unitaries({label: layer_unitary(label, qubits, {}) for label in labels})

@@ -1,4 +1,8 @@
-"""Riemannian derivatives of any loss, from torch.func."""
+"""Riemannian derivatives of any closure, from torch.func.
+
+The loss is pulled back to the tangent space, f̂(v) = f(exp_x(v)). The ordinary gradient and Hessian of f̂ at
+v = 0 are the Riemannian ones of f, so `torch.func` needs to know nothing about manifolds.
+"""
 
 from __future__ import annotations
 
@@ -8,67 +12,74 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchgst.geometry import ComplexStiefel
+from torchgst.geometry.batched import qr
 from torchgst.optim.local_model import DenseSystem
+from torchgst.optim.manifolds import STIEFEL, is_stiefel
+
+# Rows of the Hessian per backward pass. It bounds the memory, and more rows are no faster.
+_ROWS_AT_ONCE = 256
 
 
-def is_stiefel(parameter: Tensor) -> bool:
-    """Real Stiefel matrices follow the same formulas as complex ones."""
-    manifold = getattr(parameter, "manifold", None)
-    if isinstance(manifold, ComplexStiefel | geoopt.Stiefel):
-        return True
-    if manifold is None or isinstance(manifold, geoopt.Euclidean):
-        return False
-    raise TypeError(f"SaddleFreeNewton supports Stiefel and Euclidean parameters, not {manifold}")
+class FlatChart:
+    """Real coordinates (size,) around a Euclidean parameter."""
 
-
-class Chart:
-    """Real coordinates of the tangent space at `point`, orthonormal in the canonical metric."""
-
-    def __init__(self, point: Tensor, stiefel: bool) -> None:
-        self.point, self.stiefel = point, stiefel
-        self.parts = 2 if point.is_complex() else 1
-        self.size = self.parts * point.numel()
-        if stiefel:
-            columns = point.shape[-1]
-            self.complement = torch.linalg.qr(point, mode="complete").Q[..., columns:]
-            self.generators = _antihermitian_basis(point)
-            self.size += point.shape[:-2].numel() * (len(self.generators) - self.parts * columns**2)
+    def __init__(self, point: Tensor) -> None:
+        self.point = point
+        self.reals_per_number = 2 if point.is_complex() else 1
+        self.size = self.reals_per_number * point.numel()
 
     def _numbers(self, coordinates: Tensor, *shape: int) -> Tensor:
-        parts = coordinates.reshape(self.parts, *shape).to(self.point.dtype.to_real())
-        return torch.complex(*parts) if self.parts == 2 else parts[0]
+        parts = coordinates.reshape(self.reals_per_number, *shape).to(self.point.dtype.to_real())
+        return torch.complex(*parts) if self.point.is_complex() else parts[0]
 
     def tangent(self, coordinates: Tensor) -> Tensor:
-        point = self.point
-        if not self.stiefel:
-            return self._numbers(coordinates, *point.shape)
-        batch, (rows, columns) = point.shape[:-2], point.shape[-2:]
-        split = batch.numel() * len(self.generators)
-        angles = coordinates[:split].reshape(*batch, len(self.generators)).to(point.dtype)
-        normal = self._numbers(coordinates[split:], *batch, rows - columns, columns)
-        return point @ torch.tensordot(angles, self.generators, 1) + self.complement @ normal
+        return self._numbers(coordinates, *self.point.shape)
 
     def moved(self, coordinates: Tensor) -> Tensor:
-        tangent = self.tangent(coordinates)
-        return ComplexStiefel().expmap_taylor(self.point, tangent) if self.stiefel else self.point + tangent
+        return self.point + self.tangent(coordinates)
+
+
+class StiefelChart(FlatChart):
+    """Coordinates of the tangents Δ = XA + X⊥B at X (..., D, d), orthonormal in the canonical metric.
+
+    A is anti-Hermitian, X⊥ completes X to a unitary, and B is free.
+    """
+
+    def __init__(self, point: Tensor) -> None:
+        super().__init__(point)
+        n_columns = point.shape[-1]
+        self.batch = point.shape[:-2]
+        self.complement = qr(point, complete=True)[0][..., n_columns:]
+        self.generators = _antihermitian_basis(point)
+        self.n_angles = self.batch.numel() * len(self.generators)
+        self.size = self.n_angles + self.reals_per_number * self.batch.numel() * self.complement.shape[-1] * n_columns
+
+    def tangent(self, coordinates: Tensor) -> Tensor:
+        angles = coordinates[: self.n_angles].reshape(*self.batch, len(self.generators)).to(self.point.dtype)
+        rotation = torch.tensordot(angles, self.generators, 1)
+        free_shape = (*self.batch, self.complement.shape[-1], self.point.shape[-1])
+        return self.point @ rotation + self.complement @ self._numbers(coordinates[self.n_angles :], *free_shape)
+
+    def moved(self, coordinates: Tensor) -> Tensor:
+        return STIEFEL.expmap_taylor(self.point, self.tangent(coordinates))
 
 
 def _antihermitian_basis(point: Tensor) -> Tensor:
-    """Generators with tr A†A / 2 = 1."""
+    """Generators (count, d, d) with tr A†A / 2 = 1; real ones if the point is real."""
     size = point.shape[-1]
     units = torch.eye(size**2, dtype=point.dtype, device=point.device).view(size, size, size, size)
-    above = units[tuple(torch.triu_indices(size, size, 1, device=point.device))]
+    above_diagonal = units[tuple(torch.triu_indices(size, size, 1, device=point.device))]
+    antisymmetric = above_diagonal - above_diagonal.mT
     if not point.is_complex():
-        return above - above.mT
-    diagonal = units.diagonal(dim1=0, dim2=1).permute(2, 0, 1)
-    return torch.cat([above - above.mT, 1j * (above + above.mT), 1j * math.sqrt(2) * diagonal])
+        return antisymmetric
+    symmetric = above_diagonal + above_diagonal.mT
+    diagonal = math.sqrt(2) * units.diagonal(dim1=0, dim2=1).permute(2, 0, 1)
+    return torch.cat([antisymmetric, 1j * symmetric, 1j * diagonal])
 
 
 class _Substitution(TorchFunctionMode):
@@ -81,21 +92,26 @@ class _Substitution(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (Tensor.backward, torch.autograd.backward):
             return None
-        if getattr(func, "__self__", None) is not Tensor.grad:
-            args, kwargs = tree_map_only(Tensor, lambda x: self.values.get(id(x), x), (args, kwargs))
+        # zero_grad() must still reach the real parameters.
+        touches_grad = getattr(func, "__self__", None) is Tensor.grad
+        if not touches_grad:
+            args, kwargs = tree_map_only(Tensor, lambda tensor: self.values.get(id(tensor), tensor), (args, kwargs))
         return func(*args, **(kwargs or {}))
 
 
 class ClosureObjective:
-    """Wraps `closure()` or `loss(*parameters)`, which must return a real scalar."""
+    """The `Objective` of `closure()` or `loss(*parameters)`, which must return a real scalar."""
 
     def __init__(self, closure: Callable[..., Tensor], parameters: Sequence[Tensor]) -> None:
-        self.closure, self.parameters = closure, parameters
-        arguments = inspect.signature(closure).parameters.values()
-        self.functional = any(a.default is a.empty and a.kind is not a.VAR_KEYWORD for a in arguments)
+        self.closure = closure
+        self.parameters = parameters
+        self.takes_parameters = any(
+            argument.default is argument.empty and argument.kind is not argument.VAR_KEYWORD
+            for argument in inspect.signature(closure).parameters.values()
+        )
 
     def loss(self, points: Sequence[Tensor]) -> Tensor:
-        if self.functional:
+        if self.takes_parameters:
             value = self.closure(*points)
         else:
             with _Substitution(self.parameters, points):
@@ -108,34 +124,39 @@ class ClosureObjective:
         return torch.stack([self.loss(points) for points in zip(*candidates, strict=True)])[:, None]
 
     def expand(self, points: Sequence[Tensor]) -> AutodiffModel:
-        charts = [Chart(x.detach(), is_stiefel(p)) for x, p in zip(points, self.parameters, strict=True)]
+        charts = [(StiefelChart if is_stiefel(point) else FlatChart)(point.detach()) for point in points]
         return AutodiffModel(self.loss, charts)
 
 
 class AutodiffModel:
-    """The loss pulled back to the tangent space, where the Riemannian Hessian is the ordinary one."""
+    """The `LocalModel` of one problem (S = 1), in the coordinates of one chart per parameter."""
 
-    def __init__(self, loss: Callable[[Sequence[Tensor]], Tensor], charts: list[Chart]) -> None:
-        self.charts, self.sizes = charts, [chart.size for chart in charts]
+    def __init__(self, loss: Callable[[Sequence[Tensor]], Tensor], charts: list[FlatChart]) -> None:
+        self.loss = loss
+        self.charts = charts
+        self.sizes = [chart.size for chart in charts]
         self.dimension = sum(self.sizes)
-        self.pulled_back = lambda flat: loss(
-            [chart.moved(part) for chart, part in zip(charts, flat.split(self.sizes), strict=True)]
-        )
-        dtype = max((chart.point.dtype.to_real() for chart in charts), key=lambda dtype: dtype.itemsize)
-        self.origin = torch.zeros(self.dimension, dtype=dtype, device=charts[0].point.device)
-        gradient, value = torch.func.grad_and_value(self.pulled_back)(self.origin)
-        self.gradient, self.value = gradient[None], value[None]
+        widest_dtype = max((chart.point.dtype.to_real() for chart in charts), key=lambda dtype: dtype.itemsize)
+        self.origin = torch.zeros(self.dimension, dtype=widest_dtype, device=charts[0].point.device)
+        gradient, value = torch.func.grad_and_value(self._pulled_back)(self.origin)
+        self.gradient = gradient[None]
+        self.value = value[None]
+
+    def _pulled_back(self, coordinates: Tensor) -> Tensor:
+        parts = zip(self.charts, coordinates.split(self.sizes), strict=True)
+        return self.loss([chart.moved(part) for chart, part in parts])
 
     def dense(self) -> DenseSystem:
-        hessian = torch.func.jacrev(torch.func.grad(self.pulled_back), chunk_size=256)(self.origin)
+        hessian = torch.func.jacrev(torch.func.grad(self._pulled_back), chunk_size=_ROWS_AT_ONCE)(self.origin)
         return DenseSystem(hessian[None], self.gradient, lambda coordinates: coordinates)
 
     @cached_property
-    def _linearized_gradient(self) -> Callable[[Tensor], tuple[Tensor]]:
-        return torch.func.vjp(torch.func.grad(self.pulled_back), self.origin)[1]
+    def _linearised_gradient(self) -> Callable[[Tensor], tuple[Tensor]]:
+        return torch.func.vjp(torch.func.grad(self._pulled_back), self.origin)[1]
 
     def hessian_product(self, vector: Tensor) -> Tensor:
-        return self._linearized_gradient(vector[0])[0][None]
+        (image,) = self._linearised_gradient(vector[0])
+        return image[None]
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda vector: vector

@@ -1,4 +1,10 @@
-"""The saddle-free direction −(|H| + λ)⁻¹g for several dampings λ, dense or in a Krylov subspace."""
+"""The saddle-free Newton direction (paper, Algorithm 1, which omits the sign):
+
+    Δ = −(|H| + λ)⁻¹ g
+
+|H| is the Hessian with its eigenvalues made positive. Each function solves this for S problems and K dampings λ
+of shape (S, K). A Hessian that is not finite gives directions and curvatures that are NaN.
+"""
 
 from __future__ import annotations
 
@@ -7,68 +13,107 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgst.optim.local_model import LocalModel
+from torchgst.geometry.batched import eigh
+from torchgst.optim.local_model import DenseSystem, LocalModel
 
-_CHECK_EVERY = 5
+# Testing the subspace needs a host synchronisation, and costs about as much as one Hessian product.
+_TEST_EVERY = 5
+# A new Lanczos vector this many rounding errors long is noise: the subspace is exhausted.
+_ROUNDING_ERRORS = 100
 
 
 class Directions(NamedTuple):
     vectors: Tensor  # (S, K, P)
-    curvature: Tensor  # (S, 2): the lowest and highest curvature that were seen
-
-
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    # A non-finite Hessian must end as a rejected step, not as an exception from LAPACK.
-    return torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    min_curvature: Tensor  # (S,), the extremes that were seen
+    max_curvature: Tensor
 
 
 def dense_directions(model: LocalModel, dampings: Tensor) -> Directions:
-    hessian, gradient, lift, convex = model.dense()
-    if convex and len(hessian) > 1:  # |H| = H, and for a batch, factorising is much cheaper than diagonalising
-        extremes = torch.stack(hessian.diagonal(dim1=1, dim2=2).aminmax(dim=1), -1)
-        shifts = dampings.to(hessian.dtype) + 10 * torch.finfo(hessian.dtype).eps * extremes[:, 1:]
-        shifted = hessian[:, None].repeat(1, dampings.shape[1], 1, 1)
-        shifted.diagonal(dim1=2, dim2=3).add_(shifts[..., None])
-        factor = torch.linalg.cholesky_ex(shifted).L
-        half = torch.linalg.solve_triangular(factor, gradient[:, None, :, None].to(factor.dtype), upper=False)
-        return Directions(lift(-torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]), extremes)
-    curvatures, axes = _eigh(hessian)
-    scaled = (gradient[:, None].to(axes.dtype) @ axes) / (curvatures.abs()[:, None] + dampings[..., None])
-    extremes = torch.stack([curvatures[:, 0], curvatures[:, -1]], -1)
-    return Directions(lift(-scaled.to(axes.dtype) @ axes.mT), extremes)
+    """From the whole Hessian."""
+    system = model.dense()
+    # If |H| = H there is no need to diagonalise, and for a batch factorising is much cheaper.
+    if system.convex and len(system.hessian) > 1:
+        return _by_factorising(system, dampings)
+    curvatures, axes = eigh(system.hessian)
+    slopes = system.gradient[:, None].to(axes.dtype) @ axes
+    steps = -slopes / (curvatures.abs()[:, None] + dampings[..., None])
+    return Directions(system.lift(steps.to(axes.dtype) @ axes.mT), curvatures[:, 0], curvatures[:, -1])
+
+
+def _by_factorising(system: DenseSystem, dampings: Tensor) -> Directions:
+    hessian = system.hessian
+    lowest, highest = hessian.diagonal(dim1=1, dim2=2).aminmax(dim=1)
+    rounding = 10 * torch.finfo(hessian.dtype).eps * highest[:, None]
+    damped = hessian[:, None].repeat(1, dampings.shape[1], 1, 1)
+    damped.diagonal(dim1=2, dim2=3).add_((dampings.to(hessian.dtype) + rounding)[..., None])
+    factor = torch.linalg.cholesky_ex(damped).L
+    steps = -solve_factorised(factor, system.gradient[:, None, :, None].to(factor.dtype))
+    return Directions(system.lift(steps[..., 0]), lowest, highest)
+
+
+def solve_factorised(factor: Tensor, columns: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹ times `columns` (..., p, k), for the Cholesky factor L (..., p, p)."""
+    halfway = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
 
 
 def krylov_directions(model: LocalModel, dampings: Tensor, max_size: int, tolerance: float) -> Directions:
-    """Preconditioned Lanczos, until a few more vectors add less than `tolerance` of the predicted gain."""
-    central = dampings[:, dampings.shape[1] // 2]
-    precondition = model.preconditioner(central)
+    """In a preconditioned Lanczos subspace, grown until it adds less than `tolerance` of the predicted gain."""
+    central_damping = dampings[:, dampings.shape[1] // 2]
+    agree = getattr(model, "agree", bool)
     max_size = min(max_size, model.dimension)
-    residual = model.gradient
-    vector = precondition(residual)
-    residual = residual.to(vector.dtype)
-    # The basis is orthonormal in the preconditioner's metric M, and duals = M basis.
-    basis = vector.new_empty(len(vector), max_size, vector.shape[-1])
-    duals, images = torch.empty_like(basis), torch.empty_like(basis)
-    floor, gain = torch.zeros_like(vector[:, :1]), torch.zeros_like(dampings[:, 0])
+    is_worth_testing = max_size > 2 * _TEST_EVERY
+    lanczos = _Lanczos(model, central_damping, max_size)
+    gain = torch.zeros_like(central_damping)
     for size in range(1, max_size + 1):
-        norm = torch.linalg.vecdot(vector, residual)[:, None]
-        scale = torch.where(norm > floor, norm.rsqrt(), 0)  # zero once the subspace is exhausted
-        vector = torch.mul(vector, scale, out=basis[:, size - 1])
-        torch.mul(residual, scale, out=duals[:, size - 1])
-        images[:, size - 1] = image = model.hessian_product(vector)
-        if size == max_size or (size % _CHECK_EVERY == 0 and max_size > 2 * _CHECK_EVERY):
-            system = _Subspace(basis[:, :size], images[:, :size], model.gradient)
-            previous, gain = gain, -(system.solve(central[:, None]) @ system.gradient)[:, 0, 0]
-            if size == max_size or bool(((gain - previous).abs() <= tolerance * gain).all()):
+        lanczos.grow()
+        if is_worth_testing and size % _TEST_EVERY == 0 and size < max_size:
+            previous_gain, gain = gain, lanczos.subspace().gain(central_damping)
+            if agree(((gain - previous_gain).abs() <= tolerance * gain).all()):
                 break
-        overlaps = torch.bmm(image[:, None], basis[:, :size].mT)
-        floor = overlaps.square().sum(-1) * (100 * torch.finfo(image.dtype).eps) ** 2
-        residual = torch.baddbmm(image[:, None], overlaps, duals[:, :size], alpha=-1)
-        overlaps = torch.bmm(residual, basis[:, :size].mT)  # a second pass keeps the basis orthogonal
-        residual = torch.baddbmm(residual, overlaps, duals[:, :size], alpha=-1)[:, 0]
-        vector = precondition(residual)
-    vectors = system.solve(dampings).to(basis.dtype) @ basis[:, :size]
-    return Directions(vectors, system.extreme_curvatures())
+    return lanczos.subspace().directions(dampings)
+
+
+class _Lanczos:
+    """A basis (S, size, P) of the Krylov space of M⁻¹H on M⁻¹g, orthonormal in the preconditioner's metric M."""
+
+    def __init__(self, model: LocalModel, damping: Tensor, max_size: int) -> None:
+        self.model = model
+        self.precondition = model.preconditioner(damping)
+        self.size = 0
+        self.first = self.precondition(model.gradient)
+        n_models, length = self.first.shape
+        self.basis = self.first.new_empty(n_models, max_size, length)
+        self.duals = torch.empty_like(self.basis)  # M times the basis
+        self.images = torch.empty_like(self.basis)  # H times the basis
+
+    def grow(self) -> None:
+        if self.size == 0:
+            vector, dual = self.first, self.model.gradient.to(self.first.dtype)
+            noise_level = torch.zeros_like(vector[:, :1])
+        else:
+            dual, noise_level = self._new_part_of_last_image()
+            vector = self.precondition(dual)
+        norm_squared = torch.linalg.vecdot(vector, dual)[:, None]
+        scale = torch.where(norm_squared > noise_level, norm_squared.rsqrt(), 0)
+        vector = torch.mul(vector, scale, out=self.basis[:, self.size])
+        torch.mul(dual, scale, out=self.duals[:, self.size])
+        self.images[:, self.size] = self.model.hessian_product(vector)
+        self.size += 1
+
+    def _new_part_of_last_image(self) -> tuple[Tensor, Tensor]:
+        basis, duals = self.basis[:, : self.size], self.duals[:, : self.size]
+        image = self.images[:, self.size - 1 : self.size]
+        overlaps = torch.bmm(image, basis.mT)
+        noise_level = overlaps.square().sum(-1) * (_ROUNDING_ERRORS * torch.finfo(image.dtype).eps) ** 2
+        remainder = torch.baddbmm(image, overlaps, duals, alpha=-1)
+        # One pass of Gram-Schmidt loses orthogonality in single precision; two do not.
+        overlaps = torch.bmm(remainder, basis.mT)
+        remainder = torch.baddbmm(remainder, overlaps, duals, alpha=-1)
+        return remainder[:, 0], noise_level
+
+    def subspace(self) -> _Subspace:
+        return _Subspace(self.basis[:, : self.size], self.images[:, : self.size], self.model.gradient)
 
 
 class _Subspace:
@@ -76,16 +121,26 @@ class _Subspace:
 
     def __init__(self, basis: Tensor, images: Tensor, gradient: Tensor) -> None:
         hessian = (basis @ images.mT).double()
-        self.curvatures, self.axes = _eigh((hessian + hessian.mT) / 2)
+        self.basis = basis
+        self.curvatures, self.axes = eigh((hessian + hessian.mT) / 2)
         self.gradient = (basis @ gradient.to(basis.dtype)[..., None]).double()
         self.metric = (basis @ basis.mT).double()
 
-    def solve(self, dampings: Tensor) -> Tensor:
-        absolute = self.axes * self.curvatures.abs()[:, None] @ self.axes.mT
-        absolute = absolute + torch.diag_embed(self.metric.diagonal(dim1=1, dim2=2) == 0)
-        matrix = absolute[:, None] + dampings[..., None, None] * self.metric[:, None]
-        return -torch.linalg.solve_ex(matrix, self.gradient[:, None]).result[..., 0]
+    def _steps(self, dampings: Tensor) -> Tensor:
+        """Coefficients (S, K, k) of the basis."""
+        absolute_hessian = self.axes * self.curvatures.abs()[:, None] @ self.axes.mT
+        # An exhausted subspace is padded with zero vectors, which would make the system singular.
+        is_padding = self.metric.diagonal(dim1=1, dim2=2) == 0
+        absolute_hessian = absolute_hessian + torch.diag_embed(is_padding)
+        damped = absolute_hessian[:, None] + dampings[..., None, None] * self.metric[:, None]
+        return -torch.linalg.solve_ex(damped, self.gradient[:, None]).result[..., 0]
 
-    def extreme_curvatures(self) -> Tensor:
-        quotients = self.curvatures / (self.axes * (self.metric @ self.axes)).sum(1)
-        return torch.stack(quotients.nan_to_num(0.0, 0.0, 0.0).aminmax(dim=1), -1)
+    def gain(self, damping: Tensor) -> Tensor:
+        """−gᵀΔ of shape (S,)."""
+        return -(self._steps(damping[:, None]) @ self.gradient)[:, 0, 0]
+
+    def directions(self, dampings: Tensor) -> Directions:
+        vectors = self._steps(dampings).to(self.basis.dtype) @ self.basis
+        lengths_squared = (self.axes * (self.metric @ self.axes)).sum(1)
+        rayleigh_quotients = self.curvatures / torch.where(lengths_squared > 0, lengths_squared, torch.inf)
+        return Directions(vectors, *rayleigh_quotients.aminmax(dim=1))

@@ -1,4 +1,7 @@
-"""What the optimizer needs to know about a loss. S independent problems advance together."""
+"""What the optimizer needs to know about a loss: its expansion f(exp_x(v)) ≈ f + gᵀv + ½ vᵀHv.
+
+S independent problems advance together. A tangent vector is real and flat, of length P.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from torch import Tensor
 
 
 class DenseSystem(NamedTuple):
-    """A Newton system in real coordinates of the objective's choice."""
+    """A Newton system in p real coordinates of the objective's choice."""
 
     hessian: Tensor  # (S, p, p)
     gradient: Tensor  # (S, p)
@@ -18,13 +21,18 @@ class DenseSystem(NamedTuple):
 
 
 class LocalModel(Protocol):
-    """A loss to second order along geodesics. Tangent vectors are real and flat, of length P."""
+    """A loss to second order along geodesics.
+
+    A model that several processes compute together may also have a method `agree(decision: Tensor) -> bool`,
+    which returns the same answer on all of them. The optimizer then takes every branch through it.
+    """
 
     value: Tensor  # (S,)
     gradient: Tensor  # (S, P)
     dimension: int  # p, the size of the dense system
 
-    def dense(self) -> DenseSystem: ...
+    def dense(self) -> DenseSystem:
+        """The whole Hessian."""
 
     def hessian_product(self, vector: Tensor) -> Tensor:
         """The Riemannian Hessian times `vector` (S, P)."""
@@ -40,7 +48,8 @@ class LocalModel(Protocol):
 class Objective(Protocol):
     """A loss that brings its own derivatives. With S > 1, each parameter's first dimension is S."""
 
-    def expand(self, points: Sequence[Tensor]) -> LocalModel: ...
+    def expand(self, points: Sequence[Tensor]) -> LocalModel:
+        """The expansion around `points`, which are the optimizer's parameters."""
 
     def values(self, candidates: Sequence[Tensor]) -> Tensor:
         """The loss (K, S) at K candidates, stacked along a new first dimension of every point."""

@@ -1,4 +1,10 @@
-"""The Riemannian saddle-free Newton optimizer."""
+"""The Riemannian saddle-free Newton optimizer (paper, Algorithm 1):
+
+    x ← exp_x(tΔ),   Δ = −(|H| + λ)⁻¹ g
+
+A step has a direction rule (`directions`) and a step rule: a few pairs (λ, t) are tried as one batch, and the
+best is kept if it lowers the loss.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +15,31 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgst.geometry import ComplexStiefel
-from torchgst.optim.autodiff import ClosureObjective, is_stiefel
-from torchgst.optim.directions import dense_directions, krylov_directions
-from torchgst.optim.local_model import Objective
+from torchgst.optim.autodiff import ClosureObjective
+from torchgst.optim.directions import Directions, dense_directions, krylov_directions
+from torchgst.optim.local_model import LocalModel, Objective
+from torchgst.optim.manifolds import follow_geodesics
 
+# Up to this many coordinates, diagonalising H takes less time than building a Krylov subspace.
 DENSE_LIMIT = 120
-_STIEFEL = ComplexStiefel()
-# With adaptive damping, each trial pairs one of three dampings with a step length.
-_DAMPING_FACTORS = (0.2, 1.0, 5.0)
-_TRIALS = ((0, 1.0), (1, 1.0), (2, 1.0), (1, 2.0), (1, 0.5), (2, 0.25))
+# A rejection moves the damping well past the largest one that was just tried, which is 5 times the central one.
+_GROWTH_ON_REJECTION = 50.0
+# Wide enough never to bind in a healthy fit; they only keep the damping from reaching 0 or infinity.
+_DAMPING_RANGE = (1e-6, 1e12)
+
+
+class _Trials(NamedTuple):
+    """The candidates of one step: trial i has the damping `damping_factors[damping_index[i]]` and `lengths[i]`."""
+
+    damping_factors: tuple[float, ...]
+    damping_index: tuple[int, ...]
+    lengths: tuple[float, ...]
+
+
+# Each trial costs a pass through the loss. These six cover a factor of 25 in damping and 8 in length.
+_ADAPTIVE_TRIALS = _Trials((0.2, 1.0, 5.0), (0, 1, 2, 1, 1, 2), (1.0, 1.0, 1.0, 2.0, 0.5, 0.25))
+# With a fixed damping only the length can adapt, so it runs from 8 down to 4e-5 in factors of √2.
+_FIXED_TRIALS = _Trials((1.0,), (0,) * 36, tuple(2.0 ** (power / 2) for power in range(6, -30, -1)))
 
 
 class StepInfo(NamedTuple):
@@ -26,7 +47,7 @@ class StepInfo(NamedTuple):
 
     loss: Tensor  # after the step
     decrease: Tensor  # zero if every trial was rejected
-    predicted: Tensor  # the decrease that the quadratic model expected
+    predicted: Tensor  # the decrease that the quadratic model expected; NaN if that model is not finite
     gradient_norm: Tensor
     damping: Tensor
     step_size: Tensor  # the multiple of the Newton direction that was taken
@@ -66,8 +87,13 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             raise ValueError(f"solver: expected 'auto', 'dense' or 'krylov', got {solver!r}")
         if (damping is not None and not damping > 0) or krylov_size < 1:
             raise ValueError("damping and krylov_size must be positive")
-        options = {"damping": damping, "solver": solver, "krylov_size": krylov_size}
-        super().__init__(params, options | {"krylov_tolerance": krylov_tolerance})
+        defaults = {
+            "damping": damping,
+            "solver": solver,
+            "krylov_size": krylov_size,
+            "krylov_tolerance": krylov_tolerance,
+        }
+        super().__init__(params, defaults)
         self.info: StepInfo | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -79,58 +105,79 @@ class SaddleFreeNewton(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Callable[..., Tensor] | Objective) -> Tensor:  # type: ignore[override]
         """Take one step and return the loss before it."""
-        group = self.param_groups[0]
-        parameters = [parameter for parameter in group["params"] if parameter.requires_grad]
+        settings = self.param_groups[0]
+        parameters = [parameter for parameter in settings["params"] if parameter.requires_grad]
         objective = closure if isinstance(closure, Objective) else ClosureObjective(closure, parameters)
         model = objective.expand(parameters)
-        value, gradient = model.value, model.gradient
-        gradient_norm = torch.linalg.vector_norm(gradient, dim=-1)
+        value = model.value
+        gradient_norm = torch.linalg.vector_norm(model.gradient, dim=-1)
 
-        state = self.state[group["params"][0]]
-        boldness = state.get("relative_damping", torch.ones_like(value)).real
-        if group["damping"] is None:
-            central = (boldness * gradient_norm).clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
-            dampings = central[:, None] * value.new_tensor(_DAMPING_FACTORS)
-            trials: Sequence[tuple[int, float]] = _TRIALS
+        # Tying λ to the gradient bounds the step far from the optimum, and gives Newton's rate near it.
+        state = self.state[settings["params"][0]]
+        relative_damping = state.get("relative_damping", torch.ones_like(value)).real
+        is_adaptive = settings["damping"] is None
+        if is_adaptive:
+            trials = _ADAPTIVE_TRIALS
+            central_damping = (relative_damping * gradient_norm).clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
         else:
-            dampings = torch.full_like(value[:, None], group["damping"])
-            trials = [(0, 2.0 ** (power / 2)) for power in range(6, -30, -1)]
-        if group["solver"] == "dense" or (group["solver"] == "auto" and model.dimension <= DENSE_LIMIT):
-            directions = dense_directions(model, dampings)
-        else:
-            directions = krylov_directions(model, dampings, group["krylov_size"], group["krylov_tolerance"])
+            trials = _FIXED_TRIALS
+            central_damping = torch.full_like(value, settings["damping"])
+        dampings = central_damping[:, None] * value.new_tensor(trials.damping_factors)
+        directions = self._directions(model, dampings)
+        vectors = directions.vectors.to(model.gradient.dtype)
+        predicted = -torch.linalg.vecdot(vectors[:, vectors.shape[1] // 2], model.gradient) / 2
 
-        which = torch.tensor([index for index, _ in trials], device=value.device)
-        lengths = value.new_tensor([length for _, length in trials])
-        vectors = directions.vectors.to(gradient.dtype).nan_to_num(0.0, 0.0, 0.0)
-        tangents = model.tangents(vectors.index_select(1, which) * lengths[:, None].to(vectors.dtype))
-        decrease, best = move_to_best(parameters, tangents, objective, value)
+        damping_index = torch.tensor(trials.damping_index, device=value.device)
+        lengths = value.new_tensor(trials.lengths)
+        trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
+        decrease, best = move_to_best(parameters, model.tangents(trial_vectors), objective, value)
 
         accepted = decrease > 0
-        used = dampings.index_select(1, which).gather(1, best[:, None])[:, 0]
-        step_size = lengths[best] * accepted
-        if group["damping"] is None:
-            change = torch.where(accepted, used / central / lengths[best], 50.0)
-            state["relative_damping"] = (boldness * change).clamp(1e-6, 1e12)
-        predicted = -torch.linalg.vecdot(vectors[:, vectors.shape[1] // 2], gradient) / 2
+        best_damping = dampings.gather(1, damping_index[best][:, None])[:, 0]
+        if is_adaptive:
+            # A long step that won asks for less damping next time, just as a small damping does.
+            growth = torch.where(accepted, best_damping / central_damping / lengths[best], _GROWTH_ON_REJECTION)
+            state["relative_damping"] = (relative_damping * growth).clamp(*_DAMPING_RANGE)
         self.info = StepInfo(
-            value - decrease, decrease, predicted, gradient_norm, used, step_size, *directions.curvature.unbind(-1)
+            loss=value - decrease,
+            decrease=decrease,
+            predicted=predicted,
+            gradient_norm=gradient_norm,
+            damping=best_damping,
+            step_size=lengths[best] * accepted,
+            min_curvature=directions.min_curvature,
+            max_curvature=directions.max_curvature,
         )
         return value if objective is closure else value[0]
+
+    def _directions(self, model: LocalModel, dampings: Tensor) -> Directions:
+        settings = self.param_groups[0]
+        is_small = model.dimension <= DENSE_LIMIT
+        if settings["solver"] == "dense" or (settings["solver"] == "auto" and is_small):
+            return dense_directions(model, dampings)
+        return krylov_directions(model, dampings, settings["krylov_size"], settings["krylov_tolerance"])
 
 
 def move_to_best(
     parameters: Sequence[Tensor], tangents: Sequence[Tensor], objective: Objective, value: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Follow K geodesics at once and keep the lowest end, if it beats `value`. Returns gain and index."""
+    """Follow K geodesics at once and keep the lowest end, if it beats `value` (S,).
+
+    Each tangent has the shape (K, *parameter.shape). Returns the gain and the winner's index, both (S,).
+    """
+    n_trials, n_models = len(tangents[0]), len(value)
+    sums = [tangent.reshape(n_trials, n_models, -1).sum(-1) for tangent in tangents]
+    is_finite = torch.stack([total.isfinite() for total in sums]).all(0)
+    # The matrix exponential must not see a NaN: it takes its number of squarings from the norm.
     candidates = [
-        _STIEFEL.retr(_STIEFEL.expmap(point, tangent), 0 * tangent) if is_stiefel(point) else point + tangent
-        for point, tangent in zip(parameters, tangents, strict=True)
+        follow_geodesics(parameter, tangent.nan_to_num(0.0, 0.0, 0.0))
+        for parameter, tangent in zip(parameters, tangents, strict=True)
     ]
-    lowest, best = objective.values(candidates).nan_to_num(torch.inf, torch.inf, torch.inf).min(0)
+    values = objective.values(candidates)
+    lowest, best = torch.where(is_finite & values.isfinite(), values, torch.inf).min(0)
     accepted = lowest < value
-    for parameter, options in zip(parameters, candidates, strict=True):
-        shape = (-1, *(1,) * (parameter.ndim - 1)) if len(value) > 1 else ()
-        chosen = options.take_along_dim(best.view(shape).expand(options.shape[1:])[None], 0)[0]
-        parameter.copy_(torch.where(accepted.view(shape), chosen, parameter))
+    for parameter, ends in zip(parameters, candidates, strict=True):
+        per_model = (-1, *(1,) * (parameter.ndim - 1)) if n_models > 1 else ()
+        winner = ends.take_along_dim(best.view(per_model).expand(ends.shape[1:])[None], 0)[0]
+        parameter.copy_(torch.where(accepted.view(per_model), winner, parameter))
     return torch.where(accepted, value - lowest, 0), best

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
-from torchgst.errors import InputError
-from torchgst.fitting.options import whole_number
+from torchgst.errors import InputError, whole_number
 from torchgst.geometry import seeded
 from torchgst.model.circuits import Circuits, random_circuits
-from torchgst.model.factors import Factors, Ranks, parameter_count
+from torchgst.model.factors import Factors, Movable, Ranks, parameter_count
 from torchgst.model.gateset import GateSet, check_ranks
 from torchgst.model.grammar import MAX_LENGTH
 from torchgst.model.noise import rotate_randomly
 from torchgst.model.standard import builtin
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
+from torchgst.planning.native import native_gates
 
 _OVERSAMPLING, _FEWEST, _MOST = 2, 100, 1_000_000
 _POOL_FACTOR = 4
@@ -68,7 +69,7 @@ class Design:
 
 @torch.no_grad()
 def design(
-    target: GateSet | str,
+    target: GateSet | str | Any,
     n_circuits: int | None = None,
     *,
     rank: int = 4,
@@ -76,16 +77,23 @@ def design(
     fisher: bool = False,
     germs: int = 0,
     seed: int = 0,
+    qubits: Sequence[int] | None = None,
 ) -> Design:
     """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
 
     Args:
-        target: the ideal gates, or the name of a built-in set.
+        target: the ideal gates, the name of a built-in set, or a Qiskit back end for its native gates.
         n_circuits: by default, enough for two measured frequencies per parameter.
         fisher: pick the most informative circuits from a random pool four times as large.
         germs: also append repeated gates and pairs of gates, up to this length, to amplify small errors.
+        qubits: for a back end, its physical qubits.
     """
-    target = builtin(target) if isinstance(target, str) else target
+    if not isinstance(target, GateSet | str):
+        target = native_gates(target, qubits)
+    elif qubits is not None:
+        raise InputError("qubits are those of a back end; for other targets, pass them to to_circuits")
+    elif isinstance(target, str):
+        target = builtin(target)
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
     ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
     check_ranks(ranks, target.dim, len(target.outcomes))
@@ -117,7 +125,7 @@ def design(
 
 
 def _size(target: GateSet, ranks: Ranks) -> int:
-    return sum(parameter_count(len(target.labels), len(target.outcomes), target.dim, ranks))
+    return parameter_count(Movable.everything(len(target.labels)), len(target.outcomes), target.dim, ranks)
 
 
 def _near(target: GateSet, ranks: Ranks, limit: int, rotation: float, noise: float) -> Factors:

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.loss.kraus import FreeFactors, Movable
-from torchgst.fitting.loss.tangent import TangentSpace, as_real
+from torchgst.fitting.loss.expansion import as_real
+from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.tangent import TangentSpace
 from torchgst.model.circuits import Circuits
-from torchgst.model.factors import Factors
+from torchgst.model.factors import Factors, Movable
 
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -24,14 +25,14 @@ _NUMBERS_AT_ONCE = 1 << 22
 def jacobian(factors: Factors, circuits: Circuits) -> Iterator[tuple[Tensor, Tensor]]:
     """Probabilities (C, m) and their derivatives (C, m, p) along the manifolds, for slabs of circuits in order."""
     n_gates, (n_outcomes, _, dim) = len(factors.kraus), factors.povm.shape
-    free = FreeFactors(factors.take(None), Movable(tuple(range(n_gates))))
+    free = KrausParametrisation(factors.take(None), Movable(tuple(range(n_gates))))
     parts = zip(free.parameters(), free.parts, free.restrict(to_transfer(factors.take(None))), strict=True)
-    bases = [TangentSpace(point, part.form, part.rows_shape, 0 * real).real_basis[0] for point, part, real in parts]
+    bases = [TangentSpace(part, point, 0 * real).real_basis[0] for point, part, real in parts]
     # Short circuits are padded with a perfect idle, whose derivative is dropped.
     idle = torch.zeros_like(factors.kraus[:1])
     idle[0, 0].diagonal().fill_(1)
     kraus = torch.cat([factors.kraus, idle])
-    _, effects, rho = factors.operators()
+    effects, rho = factors.effects(), factors.rho()
     size = max(1, _NUMBERS_AT_ONCE // (n_outcomes * (kraus.numel() + factors.povm.numel())))
     for first in range(0, len(circuits), size):
         codes = circuits.codes[first : first + size]

@@ -1,98 +1,222 @@
-"""The figures of a report, which TensorBoard shows too."""
+"""The figures of a report, each as a function from an `Analysis` to a matplotlib `Figure`.
+
+A function returns None if the analysis has nothing to draw. No global state of matplotlib is used or changed, so
+show a figure in a notebook, or write it with `figure.savefig("name.pdf")`.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchgst.analysis.sections.findings import spoken
+from torchgst.analysis.sections.figure import spoken
+from torchgst.analysis.summary import Analysis
 from torchgst.model import channels
 from torchgst.model.dataset import default_outcomes
-from torchgst.model.gateset import GateSet
-from torchgst.reporting.canvas import SCALE, Canvas, Series, bar_chart, heat_maps, line_chart
 
-_MOST_PANELS, _MOST_BARS = 24, 12
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+__all__ = ["choi_spectra", "coherent_errors", "convergence", "error_maps", "misfit", "readout"]
 
-class Plot(NamedTuple):
-    png: bytes
-    width: int  # in points
-    height: int
-
-
-def draw_plots(summary: dict[str, Any], model: GateSet, target: GateSet | None) -> dict[str, Plot]:
-    canvases = {
-        "error_maps": _error_maps(summary, model, target),
-        "coherent_errors": _coherent_errors(summary),
-        "choi_spectra": _choi_spectra(summary),
-        "readout": heat_maps(
-            {"outcome (row) for each basis state": np.array(summary["spam"]["assignment"])},
-            summary["outcomes"],
-            default_outcomes(summary["dim"]),
-            numbers=True,
-        ),
-        "misfit": _misfit(summary),
-        "convergence": _convergence(summary),
-    }
-    return {name: Plot(c.png(), c.image.width // SCALE, c.image.height // SCALE) for name, c in canvases.items() if c}
+# As many as fit a page and can still be read.
+_MOST_PANELS, _MOST_BARS, _MOST_LINES, _MOST_TICKS, _LONGEST_NAME = 24, 12, 14, 16, 32
+_BLUE, _PALE_BLUE, _INK = "#4393c3", "#b9d3e8", "#1f2933"
+# A gate's name is the user's text, and must not be run as a formula.
+_LITERAL: dict[str, Any] = {"parse_math": False}
 
 
-def _error_maps(summary: dict[str, Any], model: GateSet, target: GateSet | None) -> Canvas:
-    ideal = channels.unitary_to_ptm((target or model).unitaries().detach().cpu())
-    errors = (model.ptm().detach().cpu() @ ideal.mT).numpy() - np.eye(model.dim**2)
-    worst = sorted(model.labels, key=lambda label: -summary["gates"][label]["diamond_distance"])[:_MOST_PANELS]
-    names = channels.basis_names(model.dim)
-    return heat_maps(
-        {spoken(label): error for label, error in zip(model.labels, errors, strict=True) if label in worst},
-        names,
-        names,
+def _figure(width: float, height: float) -> Figure:
+    """In inches. Margins are set by hand, because a layout engine would draw everything twice."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height))
+
+
+def _axes(figure: Figure, left: float, top: float, width: float, height: float) -> Any:
+    """Placed in inches from the top left corner."""
+    full_width, full_height = figure.get_size_inches()
+    axes = figure.add_axes(
+        (left / full_width, 1 - (top + height) / full_height, width / full_width, height / full_height)
     )
+    axes.tick_params(labelsize=9)
+    return axes
 
 
-def _coherent_errors(summary: dict[str, Any]) -> Canvas | None:
-    bars = [
-        (
-            f"{spoken(label)}   {term}",
-            1e3 * value,
-            1e3 * gate["standard_errors"].get("hamiltonian", {}).get(term, 0),
-            term in gate["gauge_dependent"]["hamiltonian"],
+def _line_axes(x_label: str, y_label: str) -> Any:
+    """With room for a legend on the right."""
+    axes = _axes(_figure(7.5, 3.1), 0.8, 0.15, 4.6, 2.4)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="#dde2e7")
+    return axes
+
+
+def _legend(axes: Any, names: Sequence[str]) -> None:
+    shown = list(map(_short, names[:_MOST_LINES]))
+    legend = axes.legend(
+        axes.lines[: len(shown)], shown, loc="upper left", bbox_to_anchor=(1.02, 1), fontsize=9, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _powers_of_ten(axis: Any) -> None:
+    """Plain labels on a logarithmic axis: typesetting them as formulas takes longer than all the rest."""
+    from matplotlib.ticker import NullLocator
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
+
+
+def _label_cells(axes: Any, rows: Sequence[str], columns: Sequence[str]) -> None:
+    """As text, which costs a fifth of what ticks do."""
+    axes.set(xticks=[], yticks=[])
+    style = {"fontsize": 7, **_LITERAL}
+    for row in range(0, len(rows), math.ceil(len(rows) / _MOST_TICKS)):
+        axes.text(
+            -0.015, row, _short(rows[row]), ha="right", va="center", transform=axes.get_yaxis_transform(), **style
         )
-        for label, gate in summary["gates"].items()
-        for term, value in (gate["hamiltonian"] or {}).items()
-        if abs(value) > 1e-7
+    angle = 90 * (len(columns) > 4)
+    for column in range(0, len(columns), math.ceil(len(columns) / _MOST_TICKS)):
+        place = {"ha": "center", "va": "top", "rotation": angle, "transform": axes.get_xaxis_transform()}
+        axes.text(column, -0.015, columns[column], **place, **style)
+
+
+def error_maps(analysis: Analysis) -> Figure | None:
+    """Each determined gate's error G U⁻¹ − 1 as a transfer matrix, scaled to its own largest entry."""
+    model = analysis.model
+    ideal = channels.unitary_to_ptm(analysis.reference.unitaries().detach().cpu())
+    errors = (model.ptm().detach().cpu() @ ideal.mT).numpy() - np.eye(model.dim**2)
+    distances = {gate.label: gate.figures.diamond_distance.value for gate in analysis.sections.gates.gates}
+    worst = sorted(
+        (label for label in model.labels if distances[label] is not None), key=lambda label: -(distances[label] or 0)
+    )
+    panels = [
+        (label, error) for label, error in zip(model.labels, errors, strict=True) if label in worst[:_MOST_PANELS]
     ]
-    if not bars or summary["reference"] != "target":
+    if not panels:
         return None
-    return bar_chart(sorted(bars, key=lambda bar: -abs(bar[1]))[:_MOST_BARS], "rotation angle (mrad)")
+    across = min(3, len(panels))
+    figure = _figure(3.1 * across, 3.35 * math.ceil(len(panels) / across))
+    names = channels.basis_names(model.dim)
+    for index, (label, error) in enumerate(panels):
+        axes = _axes(figure, 3.1 * (index % across) + 0.45, 3.35 * (index // across) + 0.5, 2.45, 2.45)
+        largest = max(float(np.abs(error).max()), 1e-9)
+        axes.imshow(error, cmap="RdBu_r", vmin=-largest, vmax=largest, interpolation="none")
+        axes.set_title(f"{_short(spoken(label))}\nlargest entry {largest:.1e}", fontsize=9, y=1, **_LITERAL)
+        _label_cells(axes, names, names)
+    return figure
 
 
-def _choi_spectra(summary: dict[str, Any]) -> Canvas | None:
-    if summary["rank"] == 1:
+class _Bar(NamedTuple):
+    name: str
+    milliradians: float
+    error: float
+    is_gauge_dependent: bool
+
+
+def coherent_errors(analysis: Analysis) -> Figure | None:
+    """The largest unwanted rotations with their standard errors. Pale bars depend on the gauge."""
+    bars = [
+        _Bar(
+            f"{_short(spoken(gate.label))}   {term}",
+            1e3 * angle.value,
+            1e3 * (angle.standard_error or 0),
+            term in gate.facts.gauge_dependent.hamiltonian,
+        )
+        for gate in analysis.sections.gates.gates
+        for term, angle in (gate.figures.hamiltonian or {}).items()
+        if angle.value is not None and abs(angle.value) > 1e-7
+    ]
+    if not bars or analysis.sections.gauge.reference != "target":
         return None
-    series = [
-        Series(spoken(label), range(1, len(gate["choi_spectrum"]) + 1), [max(x, 1e-8) for x in gate["choi_spectrum"]])
-        for label, gate in summary["gates"].items()
-    ]
-    return line_chart(series, "Kraus operator", "weight", log_y=True)
+    names, angles, errors, are_pale = zip(
+        *sorted(bars, key=lambda bar: -abs(bar.milliradians))[:_MOST_BARS], strict=True
+    )
+    margin = 0.4 + 0.075 * max(map(len, names))
+    axes = _axes(_figure(7.5, 0.75 + 0.23 * len(names)), margin, 0.1, 7.2 - margin, 0.1 + 0.23 * len(names))
+    colours = [_PALE_BLUE if is_pale else _BLUE for is_pale in are_pale]
+    axes.barh(range(len(names)), angles, xerr=errors, color=colours, ecolor=_INK)
+    axes.set_yticks(range(len(names)), names, **_LITERAL)
+    axes.set(xlabel="rotation angle (mrad)", ylim=(len(names) - 0.4, -0.6))
+    axes.axvline(0, color=_INK, linewidth=0.8)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes.figure
 
 
-def _misfit(summary: dict[str, Any]) -> Canvas:
-    rows = summary["misfit_by_length"]
-    log = rows[-1]["max_length"] > 50
-    lengths = [max(float(log), (row["min_length"] + row["max_length"]) / 2) for row in rows]
-    expected = summary["dof"] / summary["n_independent"]
-    series = [
-        Series("this fit", lengths, [max(0, row["deviance_per_frequency"]) for row in rows]),
-        Series("shot noise alone", [lengths[0], lengths[-1]], [expected, expected]),
-    ]
-    return line_chart(series, "circuit length", "deviance per independent frequency", log_x=log)
+def choi_spectra(analysis: Analysis) -> Figure | None:
+    """The weight of each Kraus operator of each gate, down to 1e-8."""
+    spectra = {
+        spoken(gate.label): [max(weight.value or 0, 1e-8) for weight in gate.figures.choi_spectrum]
+        for gate in analysis.sections.gates.gates
+        if gate.figures.choi_spectrum[0].value is not None
+    }
+    if not spectra or analysis.model.rank == 1:
+        return None
+    axes = _line_axes("Kraus operator", "weight")
+    for weights in spectra.values():
+        axes.semilogy(range(1, len(weights) + 1), weights, marker=".")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    _powers_of_ten(axes.yaxis)
+    _legend(axes, list(spectra))
+    return axes.figure
 
 
-def _convergence(summary: dict[str, Any]) -> Canvas | None:
-    stages: dict[str, list[tuple[int, float]]] = {}
-    for index, step in enumerate(summary["history"]):
-        if step["deviance"] is not None:
-            stages.setdefault(step["stage"], []).append((index, max(abs(step["deviance"] - summary["deviance"]), 1e-3)))
-    series = [Series(stage, *zip(*points, strict=True)) for stage, points in stages.items()]
-    return line_chart(series, "step", "distance from the final deviance", log_y=True) if series else None
+def readout(analysis: Analysis) -> Figure | None:
+    """The assignment matrix: the chance of each outcome in each basis state. What is undetermined stays blank."""
+    matrix = np.array([[cell.value for cell in row] for row in analysis.sections.spam.assignment], float)
+    if np.isnan(matrix).all():
+        return None
+    axes = _axes(_figure(4.0, 3.8), 0.85, 0.1, 3.0, 3.0)
+    axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto")
+    _label_cells(axes, analysis.model.outcomes, default_outcomes(analysis.model.dim))
+    axes.set_xlabel("basis state", labelpad=26)
+    axes.set_ylabel("outcome", labelpad=34)
+    for (row, column), value in np.ndenumerate(matrix) if matrix.size <= 64 else ():
+        text = "?" if np.isnan(value) else f"{value:.3f}"
+        size = 7 if len(matrix) > 4 else 10
+        axes.text(column, row, text, ha="center", va="center", fontsize=size, color="white" if value > 0.6 else _INK)
+    return axes.figure
+
+
+def misfit(analysis: Analysis) -> Figure:
+    """The deviance per independent frequency against circuit length, beside what shot noise alone would give."""
+    test = analysis.sections.test
+    lengths = [(row.min_length + row.max_length) / 2 for row in test.misfit_by_length]
+    axes = _line_axes("circuit length", "deviance per frequency")
+    if lengths[-1] > 50:
+        lengths = [max(1.0, length) for length in lengths]
+        axes.set_xscale("log")
+        _powers_of_ten(axes.xaxis)
+    axes.plot(lengths, [row.deviance_per_frequency for row in test.misfit_by_length], marker=".")
+    axes.axhline(test.dof / max(1, analysis.sections.run.n_independent), color="#d6604d")
+    axes.set_ylim(bottom=0)
+    _legend(axes, ["this fit", "shot noise alone"])
+    return axes.figure
+
+
+def convergence(analysis: Analysis) -> Figure | None:
+    """How far each step's deviance was from the final one, down to 1e-3."""
+    run = analysis.sections.run
+    stages = defaultdict(list)
+    for index, step in enumerate(run.history):
+        if step.deviance is not None:
+            stages[step.stage].append((index, max(abs(step.deviance - run.fit_deviance), 1e-3)))
+    if not stages:
+        return None
+    axes = _line_axes("step", "distance from the final deviance")
+    for points in stages.values():
+        axes.semilogy(*zip(*points, strict=True), marker=".", linestyle="none")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    _powers_of_ten(axes.yaxis)
+    _legend(axes, list(stages))
+    return axes.figure

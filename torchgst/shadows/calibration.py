@@ -1,4 +1,4 @@
-"""Tomography of the basis changes {1, H, HS}, on pairs of qubits (0, 1), (2, 3), ..."""
+"""Tomography of the basis changes {1, H, HS}, on pairs of qubits (0, 1), (2, 3), ... (paper, Protocol 1)."""
 
 from __future__ import annotations
 
@@ -7,29 +7,39 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torchgst.analysis.gauge.choice import gauge_fixed
+from torchgst.analysis.gauge.choice import Gauge
 from torchgst.analysis.gauge.group import GaugeWeights
-from torchgst.errors import InputError, InputWarning, located
-from torchgst.fitting.loss.kraus import Movable
-from torchgst.fitting.options import FitOptions, whole_number
+from torchgst.errors import InputError, InputWarning, located, whole_number
+from torchgst.fitting.options import FitOptions
+from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.session import Session
-from torchgst.fitting.stages import Problem, refine
-from torchgst.fitting.starts import COLD_PADDING, prepared
+from torchgst.fitting.stages import refine
+from torchgst.fitting.starts import COLD_PADDING, FixedParts, prepared
 from torchgst.geometry import seeded
+from torchgst.model.channels import qubit_count
 from torchgst.model.circuits import Circuits, random_circuits
-from torchgst.model.dataset import Dataset
-from torchgst.model.factors import Factors, Ranks
+from torchgst.model.dataset import Dataset, counts_by_outcome
+from torchgst.model.factors import Movable, Ranks
 from torchgst.model.gateset import GateSet, check_ranks
 from torchgst.model.standard import UNITARIES
 
 Y_GATES = {"HS": "Ghs", "HSdg": "Ghsdg"}
+# Ten times the largest chips, and circuits for all blocks together that would take months to run.
+_MAX_QUBITS = 10_000
+_MAX_CIRCUITS = 10_000_000
+# The paper's lengths for this gate set.
+_LENGTHS = range(6, 10)
 # The unknown state is read in the measurement's own basis, so SPAM, not the gates, must set the gauge.
-_WEIGHTS = GaugeWeights(1e-3, 1.0, 1.0)
+_WEIGHTS = GaugeWeights(gates=1e-3, state=1.0, measurement=1.0)
+# Deviance. The frame needs each gate only to within its statistical error, which costs 1 per parameter.
+_TOLERANCE = 0.5
+# Deviance per independent frequency. Shot noise gives under 1, and a rank that is a little too low does no harm.
+_POOR_FIT = 2.0
 
 
 def calibration_target(n_qubits: int = 2, y_gate: str = "HS") -> GateSet:
@@ -39,12 +49,14 @@ def calibration_target(n_qubits: int = 2, y_gate: str = "HS") -> GateSet:
     """
     if y_gate not in Y_GATES or n_qubits not in (1, 2):
         raise InputError(f"expected 1 or 2 qubits and a y_gate of HS or HSdg, got {n_qubits} and {y_gate!r}")
-    h = UNITARIES["Gh"]
-    single = {"Gh": h, Y_GATES[y_gate]: h @ UNITARIES["Gp" if y_gate == "HS" else "Gpdag"], "Gi": np.eye(2)}
+    hadamard = UNITARIES["Gh"]
+    phase = UNITARIES["Gp" if y_gate == "HS" else "Gpdag"]
+    settings = {"Gh": hadamard, Y_GATES[y_gate]: hadamard @ phase, "Gi": np.eye(2)}
     layers = {}
-    for names in itertools.product(single, repeat=n_qubits):
-        label = "".join(f"{name}:{qubit}" for qubit, name in enumerate(names))
-        layers[label if n_qubits == 1 else f"[{label}]"] = reduce(np.kron, [single[name] for name in names])
+    for names in itertools.product(settings, repeat=n_qubits):
+        gates = "".join(f"{name}:{qubit}" for qubit, name in enumerate(names))
+        label = gates if n_qubits == 1 else f"[{gates}]"
+        layers[label] = reduce(np.kron, [settings[name] for name in names])
     return GateSet.from_unitaries(layers)
 
 
@@ -53,12 +65,14 @@ def calibration_circuits(n_qubits: int, n_circuits: int = 400, *, y_gate: str = 
 
     All pairs get the same circuits, so that they can run at once and be fitted as one batch.
     """
-    sizes = [2] * (whole_number("n_qubits", n_qubits, 1) // 2) + [1] * (n_qubits % 2)
-    circuits = {
-        n: random_circuits(calibration_target(n, y_gate).labels, n_circuits, range(6, 10), seed=seed)
-        for n in set(sizes)
+    n_pairs, n_single = divmod(whole_number("n_qubits", n_qubits, 1, _MAX_QUBITS), 2)
+    sizes = [2] * n_pairs + [1] * n_single
+    whole_number("n_circuits", n_circuits, 1, _MAX_CIRCUITS // len(sizes))
+    by_size = {
+        size: random_circuits(calibration_target(size, y_gate).labels, n_circuits, _LENGTHS, seed=seed)
+        for size in set(sizes)
     }
-    return [circuits[size] for size in sizes]
+    return [by_size[size] for size in sizes]
 
 
 def y_gate_of(labels: Sequence[str]) -> str:
@@ -78,7 +92,7 @@ class Calibration:
         ordered = []
         for index, block in enumerate(self.blocks):
             with located(f"block {index}"):
-                target = calibration_target(block.dim.bit_length() - 1, self.y_gate)
+                target = calibration_target(qubit_count(block.dim), self.y_gate)
                 ordered.append(block.select(target.labels, target.outcomes))
         object.__setattr__(self, "blocks", tuple(ordered))
 
@@ -88,41 +102,66 @@ class Calibration:
 
     @property
     def n_qubits(self) -> int:
-        return sum(block.dim.bit_length() - 1 for block in self.blocks)
+        return sum(qubit_count(block.dim) for block in self.blocks)
+
+
+class _Experiment(NamedTuple):
+    """What blocks must share to be fitted as one batch."""
+
+    n_qubits: int
+    codes: tuple[str, ...]  # sorted
 
 
 @torch.no_grad()
 def calibrate(data: Sequence[Dataset], *, rank: int = 2, seed: int = 0, device: Any = "auto") -> Calibration:
     """Fit one data set per block, in the order of the qubits. Blocks with the same circuits are one batch."""
-    session = Session(FitOptions(rank=rank, seed=seed, device=device, tolerance=0.5))
+    options = FitOptions(rank=rank, seed=seed, device=device, tolerance=_TOLERANCE)
     y_gate = y_gate_of([label for block in data for label in block.labels])
-    batches: dict[tuple[int, tuple[str, ...]], dict[int, torch.Tensor]] = {}
+    batches: dict[_Experiment, dict[int, np.ndarray]] = {}
     for index, block in enumerate(data):
         with located(f"block {index}"):
-            target = calibration_target(len(block.outcomes).bit_length() - 1, y_gate)
-            target.select(block.labels, block.outcomes)
-            codes = block.circuits.relabel(target.labels).codes
-            if unused := [label for i, label in enumerate(target.labels) if chr(i) not in "".join(codes)]:
-                raise InputError(f"no circuit uses the gate {unused[0]}")
-        order = sorted(range(len(codes)), key=codes.__getitem__)
-        counts = block.counts.numpy()[order][:, [block.outcomes.index(outcome) for outcome in target.outcomes]]
-        batches.setdefault((target.dim, tuple(codes[i] for i in order)), {})[index] = torch.from_numpy(counts)
+            experiment, counts = _in_standard_order(block, y_gate)
+        batches.setdefault(experiment, {})[index] = counts
 
     fitted: dict[int, tuple[GateSet, float]] = {}
-    for (dim, shared), members in batches.items():
-        target, ranks = calibration_target(dim.bit_length() - 1, y_gate), Ranks(rank, dim, dim)
-        check_ranks(ranks, dim, dim)
-        ideal, movable = target.double_factors().map(lambda x: x.to(session.device)), Movable.of(target)
-        counts_of_all = torch.stack(list(members.values())).to(session.device)
-        problem = Problem(Circuits.from_codes(list(shared), target.labels), counts_of_all, movable)
-        start = prepared(
-            Factors.stack([ideal] * len(members)), ranks, COLD_PADDING, seeded(seed, "padding"), None, movable
-        )
-        outcome = refine(Session(session.options), problem, start)
-        factors = gauge_fixed(outcome.factors, ideal, movable, _WEIGHTS, nearby=True)
-        for position, index in enumerate(members):
-            fitted[index] = target.with_factors(factors.take(position)), float(outcome.deviance[position])
-            if not bool(outcome.converged[position]) or fitted[index][1] > 2 * len(shared) * (dim - 1):
-                message = f"block {index} is fitted poorly (deviance {fitted[index][1]:.0f}); try a higher rank"
-                warnings.warn(message, InputWarning, stacklevel=3)
-    return Calibration([fitted[i][0] for i in range(len(data))], tuple(fitted[i][1] for i in range(len(data))))
+    for experiment, counts_by_block in batches.items():
+        fitted |= _fit_batch(options, calibration_target(experiment.n_qubits, y_gate), experiment, counts_by_block)
+    in_order = [fitted[index] for index in range(len(data))]
+    return Calibration([model for model, _ in in_order], tuple(deviance for _, deviance in in_order))
+
+
+def _in_standard_order(block: Dataset, y_gate: str) -> tuple[_Experiment, np.ndarray]:
+    target = calibration_target(qubit_count(len(block.outcomes)), y_gate)
+    target.select(block.labels, block.outcomes)  # refuses other gates or outcomes
+    codes = block.circuits.relabel(target.labels).codes
+    used = set("".join(codes))
+    if unused := [label for index, label in enumerate(target.labels) if chr(index) not in used]:
+        raise InputError(f"no circuit uses the gate {unused[0]}")
+    order = sorted(range(len(codes)), key=codes.__getitem__)
+    return _Experiment(qubit_count(target.dim), tuple(sorted(codes))), counts_by_outcome(block, target.outcomes)[order]
+
+
+def _fit_batch(
+    options: FitOptions, target: GateSet, experiment: _Experiment, counts_by_block: dict[int, np.ndarray]
+) -> dict[int, tuple[GateSet, float]]:
+    session = Session(options)
+    ranks = Ranks(int(options.rank), target.dim, target.dim)
+    check_ranks(ranks, target.dim, target.dim)
+    ideal = target.double_factors().to(session.device)
+    movable = Movable.everything(ideal.n_gates)
+    counts = torch.from_numpy(np.stack(list(counts_by_block.values()))).to(session.device)
+    problem = Problem(Circuits.from_codes(list(experiment.codes), target.labels), counts, movable)
+    starts = ideal.take(None).repeated(len(counts))
+    starts = prepared(starts, ranks, COLD_PADDING, seeded(options.seed, "padding"), FixedParts(movable))
+    solution = refine(session, problem, starts)
+    estimates = Gauge(ideal, ideal, movable, _WEIGHTS).fix(solution.factors)
+
+    limit = _POOR_FIT * len(experiment.codes) * (target.dim - 1)
+    fitted = {}
+    for position, index in enumerate(counts_by_block):
+        deviance = float(solution.deviance[position])
+        fitted[index] = target.with_factors(estimates.take(position)), deviance
+        if not (bool(solution.converged[position]) and deviance <= limit):
+            message = f"block {index} is fitted poorly (deviance {deviance:.0f}); try a higher rank"
+            warnings.warn(message, InputWarning, stacklevel=4)
+    return fitted

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.errors import InputError, located
-from torchgst.fitting.options import whole_number
+from torchgst.errors import InputError, located, whole_number
 from torchgst.fitting.runtime.resources import resolve_device
 from torchgst.shadows.calibration import Calibration
 from torchgst.shadows.frames import dual_table, noiseless_table

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
-from torchgst.analysis.summary import check_analysis_options
+from torchgst.analysis.sections.section import plain
+from torchgst.analysis.summary import AnalysisOptions
 from torchgst.errors import InputError, located
 from torchgst.fitting.options import FitOptions
-from torchgst.io.stored.storage import read_mapping
+from torchgst.io.counts.options import ReadOptions
+from torchgst.io.stored import storage
 from torchgst.model.standard import BUILTIN_NAMES
 
 # These change how a run is carried out or reported, not its estimate, so a resumed run may change them.
@@ -24,58 +26,78 @@ _ADJUSTABLE = (
     "checkpoint_seconds",
     "encoding",
 )
+# Options that are a path, unless they are one of these words.
 _KEYWORDS = {"target": BUILTIN_NAMES, "init": ("target", "random")}
+_TYPES: dict[str, Any] = {
+    "target": str | None,
+    "init": str,
+    "parametric": bool,
+    "report": bool,
+    "checkpoint_seconds": int | float,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunConfig:
+    """In flags, files and `run.json`, all options stand side by side: that is the flat form."""
+
     target: str | None = None
     init: str = "target"
-    dataset: str | None = None
-    bit_order: str = "pygsti"
-    encoding: str | None = None
     bootstrap: int = 0
     parametric: bool = True
     gauge_weights: tuple[float, float, float] = DEFAULT_WEIGHTS
     report: bool = True
     checkpoint_seconds: float = 5.0
+    reading: ReadOptions = field(default_factory=ReadOptions)
     fit: FitOptions = field(default_factory=FitOptions)
+
+    def __post_init__(self) -> None:
+        for name, kind in _TYPES.items():
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name}: expected {getattr(kind, '__name__', kind)}, got {getattr(self, name)!r}")
+        self.analysis()
+
+    def analysis(self) -> AnalysisOptions:
+        return AnalysisOptions.checked(self.bootstrap, self.parametric, self.gauge_weights)
 
     @classmethod
     def from_flat(cls, options: dict[str, Any]) -> RunConfig:
-        own = {f.name: options[f.name] for f in fields(cls) if f.name in options and f.name != "fit"}
-        config = cls(**own, fit=FitOptions.from_keywords({k: v for k, v in options.items() if k not in own}))
-        kinds: dict[str, Any] = dict.fromkeys(("target", "dataset", "encoding"), str | None)
-        kinds |= {"init": str, "bit_order": str, "parametric": bool, "report": bool, "checkpoint_seconds": int | float}
-        for name, kind in kinds.items():
-            if not isinstance(getattr(config, name), kind):
-                raise InputError(f"{name}: expected {getattr(kind, '__name__', kind)}, got {getattr(config, name)!r}")
-        check_analysis_options(config.bootstrap, config.gauge_weights)
-        return config
+        remaining = dict(options)
+
+        def taken(kind: type) -> dict[str, Any]:
+            names = [member.name for member in fields(kind) if member.name not in ("reading", "fit")]
+            return {name: remaining.pop(name) for name in names if name in remaining}
+
+        return cls(**taken(cls), reading=ReadOptions(**taken(ReadOptions)), fit=FitOptions.from_keywords(remaining))
 
     def flat(self) -> dict[str, Any]:
         options = asdict(self)
-        options |= options.pop("fit")
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+        options |= options.pop("reading") | options.pop("fit")
+        return plain(options)
 
 
 def with_absolute_paths(options: dict[str, Any], base: Path) -> dict[str, Any]:
-    paths = {name: options.get(name) for name, keywords in _KEYWORDS.items() if options.get(name) not in keywords}
-    return options | {
-        name: str((base / path).resolve()) for name, path in paths.items() if isinstance(path, str | Path)
-    }
+    """So that a run can be resumed from another directory."""
+    resolved = dict(options)
+    for name, keywords in _KEYWORDS.items():
+        value = options.get(name)
+        if isinstance(value, str | Path) and value not in keywords:
+            resolved[name] = str((base / value).resolve())
+    return resolved
 
 
 def read_config(path: Path) -> dict[str, Any]:
     """The options in a TOML or JSON file. Paths in it are relative to the file."""
-    options = {key.replace("-", "_"): value for key, value in read_mapping(path).items() if key != "format_version"}
+    content = storage.read_mapping(path, storage.OPTIONS)
+    options = {key.replace("-", "_"): value for key, value in content.items() if key != "format_version"}
     with located(path):
         RunConfig.from_flat(options)
     return with_absolute_paths(options, path.parent)
 
 
 def resumed_config(stored: dict[str, Any], given: dict[str, Any]) -> RunConfig:
-    before, config = RunConfig.from_flat(stored).flat(), RunConfig.from_flat(stored | given)
+    before = RunConfig.from_flat(stored).flat()
+    config = RunConfig.from_flat(stored | given)
     for name, value in config.flat().items():
         if value != before[name] and name not in _ADJUSTABLE:
             raise InputError(f"the run was started with {name} = {before[name]}, so it cannot resume with {value}")

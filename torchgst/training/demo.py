@@ -4,70 +4,77 @@ from __future__ import annotations
 
 import itertools
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from torchgst.analysis.sections.findings import plus_minus
-from torchgst.analysis.sections.text import aligned, headline
+from torchgst.analysis.sections.blocks import Paragraph, Table, as_text
+from torchgst.analysis.sections.figure import Figure
+from torchgst.analysis.sections.results import Sections
 from torchgst.io.counts.datasets import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.model import noise
+from torchgst.model.channels import pauli
 from torchgst.model.circuits import random_circuits
 from torchgst.model.gateset import GateSet
-from torchgst.model.standard import builtin, pauli, rotation
+from torchgst.model.standard import builtin, rotation
 from torchgst.training.cluster import train
+from torchgst.training.directory import REPORT
 
-OVER_ROTATION, UNDER_ROTATION, CROSSTALK, DEPHASING, READOUT = 0.02, -0.012, 0.03, 0.004, (0.02, 0.05)
+# Typical of a transmon pair some days after its last calibration.
+OVER_ROTATIONS = {"Gxpi2:0": ("XI", 0.02), "Gypi2:1": ("IY", -0.012)}
+CROSSTALK = 0.03
+DEPHASING = 0.004
+READOUT = (0.02, 0.05)
+
+
+class Fault(NamedTuple):
+    name: str
+    true: float
+    found: Figure
 
 
 def faulty_device(readout: tuple[float, float] = READOUT) -> GateSet:
     device = builtin("2q-xyi-cnot")
-    for gate, word, angle in (
-        ("Gxpi2:0", "XI", OVER_ROTATION),
-        ("Gypi2:1", "IY", UNDER_ROTATION),
-        ("[]", "ZZ", CROSSTALK),
-    ):
-        device = noise.apply_channel(device, rotation(word, angle)[None], [gate])
+    for gate, (axis, angle) in (OVER_ROTATIONS | {"[]": ("ZZ", CROSSTALK)}).items():
+        device = noise.apply_channel(device, rotation(axis, angle)[None], [gate])
     dephasing = np.stack([(1 - DEPHASING) ** 0.5 * pauli("II"), DEPHASING**0.5 * pauli("IZ")])
     return noise.misread(noise.apply_channel(device, dephasing, ["[]"]), *readout)
 
 
-def faults_found(summary: dict, readout: tuple[float, float] = READOUT) -> list[tuple[str, float, float, float]]:
-    """Each fault's name, true value, estimate and standard error."""
-    rows = []
-    for label, angle in ("Gxpi2:0", OVER_ROTATION), ("Gypi2:1", UNDER_ROTATION):
-        gate = summary["gates"][label]
-        rows.append(
-            (f"{label} over-rotation (rad)", angle, gate["over_rotation"], gate["standard_errors"]["over_rotation"])
-        )
-    idle = summary["gates"]["[]"]
-    for name, true, kind, term in (
-        ("ZZ crosstalk (rad)", CROSSTALK, "hamiltonian", "ZZ"),
-        ("dephasing of qubit 1", DEPHASING, "stochastic", "IZ"),
-    ):
-        rows.append((f"idle: {name}", true, idle[kind][term], idle["standard_errors"][kind][term]))
-    for qubit in summary["spam"]["readout"]:
-        for key, true in zip(("zero_as_one", "one_as_zero"), readout, strict=True):
-            rows.append(
-                (
-                    f"qubit {qubit['qubit']} reads {key.replace('_', ' ')}",
-                    true,
-                    qubit[key],
-                    qubit["standard_errors"][key],
-                )
-            )
-    return rows
+def faults_found(sections: Sections, readout: tuple[float, float] = READOUT) -> list[Fault]:
+    gates = {gate.label: gate.figures for gate in sections.gates.gates}
+    faults = [
+        Fault(f"{label} over-rotation (rad)", angle, gates[label].over_rotation)
+        for label, (_, angle) in OVER_ROTATIONS.items()
+    ]
+    idle = gates["[]"]
+    faults.append(Fault("idle: ZZ crosstalk (rad)", CROSSTALK, (idle.hamiltonian or {})["ZZ"]))
+    faults.append(Fault("idle: dephasing of qubit 1", DEPHASING, (idle.stochastic or {})["IZ"]))
+    for qubit in sections.spam.readout:
+        faults.append(Fault(f"qubit {qubit.qubit} reads zero as one", readout[0], qubit.zero_as_one))
+        faults.append(Fault(f"qubit {qubit.qubit} reads one as zero", readout[1], qubit.one_as_zero))
+    return faults
+
+
+def _first_free_directory() -> Path:
+    names = itertools.chain(["demo"], (f"demo-{number}" for number in itertools.count(2)))
+    return next(path for name in names if not (path := Path("runs") / name).exists())
 
 
 def demo(out: Path | None, seed: int) -> str:
     """Without `out`, the first free one of runs/demo, runs/demo-2, ... is used."""
-    names = (Path("runs") / (f"demo-{n}" if n > 1 else "demo") for n in itertools.count(1))
-    out = out or next(name for name in names if not name.exists())
+    out = out or _first_free_directory()
     require_empty(out)
     device = faulty_device()
     circuits = random_circuits(device.labels, 800, range(15), seed=seed)
     write_dataset(noise.simulate(device, circuits, 2000, seed=seed), out / "simulated.txt")
-    summary = train(out / "simulated.txt", out, seed=seed)[str(out)]
-    rows = [[name, f"{true:g}", plus_minus(value, error)] for name, true, value, error in faults_found(summary)]
-    table = aligned([["fault", "true", "recovered"], *rows])
-    return f"{headline(summary)}\n{summary['verdict_text']}\n\n{table}\n\nThe full report is {out / 'report.html'}"
+    sections = Sections.from_json(train(out / "simulated.txt", out, seed=seed)[str(out)])
+    rows = [[fault.name, f"{fault.true:g}", fault.found.plain()] for fault in faults_found(sections)]
+    return as_text(
+        [
+            Paragraph(f"{sections.run.headline()}\n{sections.test.verdict_text}"),
+            Table(["fault", "true", "recovered"], rows),
+            Paragraph(f"The full report is {out / REPORT}"),
+        ]
+    )

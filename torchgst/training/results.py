@@ -6,27 +6,21 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from torchgst.analysis.comparison import compare_summaries
+from torchgst.analysis.comparison import compare
+from torchgst.analysis.sections.results import Sections
+from torchgst.analysis.summary import Analysis
 from torchgst.errors import InputError
 from torchgst.io.stored.estimates import load_estimate
-from torchgst.io.stored.storage import read_mapping, write_file
-from torchgst.reporting.plots import draw_plots
-from torchgst.reporting.report import render
-from torchgst.training.run import REPORT, SUMMARY, TARGET
+from torchgst.training.directory import REPORT, SUMMARY, TARGET, RunDirectory
+from torchgst.training.lock import locked
 
 PathLike = str | os.PathLike[str]
 
 
-def read_summary(directory: PathLike) -> dict[str, Any]:
-    if not (Path(directory) / SUMMARY).is_file():
-        raise InputError(f"{directory} holds no finished run: {SUMMARY} is missing")
-    return read_mapping(Path(directory) / SUMMARY)
-
-
 @contextmanager
 def _intact(*directories: PathLike) -> Iterator[None]:
+    """A summary that has lost a key, or holds a wrong type, fails wherever that is first used."""
     try:
         yield
     except (KeyError, TypeError, AttributeError, IndexError) as error:
@@ -34,17 +28,26 @@ def _intact(*directories: PathLike) -> Iterator[None]:
         raise InputError(f"{files} is damaged: {error!r}") from None
 
 
+def load_analysis(directory: PathLike) -> Analysis:
+    """The analysis of a finished run, as `analyze` returned it."""
+    path = Path(directory)
+    summary = RunDirectory(path).read_summary()
+    model = load_estimate(path)
+    target = load_estimate(path / TARGET) if (path / TARGET).exists() else model
+    unitary = target.factors()._replace(kraus=target.unitaries()[:, None])
+    return Analysis(model, target.with_factors(unitary), summary)
+
+
 def rebuild_report(directory: PathLike) -> Path:
-    """Write a run's `report.html` again, from its estimate and summary, and return its path."""
-    directory = Path(directory)
-    summary, model = read_summary(directory), load_estimate(directory)
-    target = load_estimate(directory / TARGET) if (directory / TARGET).exists() else None
-    with _intact(directory):
-        write_file(directory / REPORT, render(summary, draw_plots(summary, model, target)))
-    return directory / REPORT
+    """Write a run's `report.html` and `figures/` again, from its estimate and summary, and return the page's path."""
+    run = RunDirectory(Path(directory))
+    run.read_summary()  # before the lock, which would create the directory
+    with locked(run.path), _intact(directory):
+        run.write_report(load_analysis(directory))
+    return run.path / REPORT
 
 
 def compare_runs(before: PathLike, after: PathLike) -> str:
     """A table of what changed between two finished runs."""
     with _intact(before, after):
-        return compare_summaries(read_summary(before), read_summary(after))
+        return compare(*(Sections.from_json(RunDirectory(Path(run)).read_summary()) for run in (before, after)))

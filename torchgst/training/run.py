@@ -1,171 +1,196 @@
-"""One run directory, from checked input to report."""
+"""One run, from checked input to report."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
-from torchgst.analysis.summary import Analysis, analyze_in
-from torchgst.errors import InputError, located
-from torchgst.fitting.driver import Fit
+from torchgst.analysis.summary import Analysis, analyze_on
+from torchgst.errors import InputError, InputWarning, located
+from torchgst.fitting.driver import run_fit
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.runtime.session import Callback, Progress, Session, Step
-from torchgst.io.counts.datasets import read_dataset
-from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint
-from torchgst.io.stored.estimates import ESTIMATE, load_estimate, save_estimate
-from torchgst.io.stored.storage import read_mapping, write_file, write_json
+from torchgst.fitting.runtime.records import Progress
+from torchgst.fitting.runtime.session import Callback, Step
+from torchgst.fitting.setup import Setup
+from torchgst.fitting.surface import LikelihoodSurface
+from torchgst.io.counts.datasets import read_files
+from torchgst.io.stored import storage
+from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set_aside_damaged
+from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.io.stored.targets import read_target, target_beside
+from torchgst.model.dataset import Dataset
 from torchgst.model.gateset import GateSet
-from torchgst.reporting.plots import draw_plots
-from torchgst.reporting.report import render
+from torchgst.model.outcomes import modelled_outcomes
 from torchgst.reporting.tensorboard import TensorBoardLog
 from torchgst.training.config import RunConfig, resumed_config
+from torchgst.training.directory import RUN, START, TARGET, RunDirectory
+from torchgst.training.display import display
 from torchgst.training.messages import Finished
 
-RUN, SUMMARY, REPORT, TARGET, START = "run.json", "summary.json", "report.html", "target.npz", "start.npz"
+
+class Request:
+    """What a run is asked to do. Building it reads no data and touches no device."""
+
+    def __init__(self, data_paths: list[Path], out: Path, options: dict[str, Any], *, resume: bool) -> None:
+        self.directory = RunDirectory(out)
+        self.resume = resume
+        self.stored = stored = self.directory.stored_run(resume=resume)
+        if stored is None:
+            if not data_paths:
+                raise InputError(f"{out} holds no run to resume, so the data must be given")
+            self.config = RunConfig.from_flat(options)
+        else:
+            self.config = resumed_config(stored["options"], options)
+            stored_paths = [stored["data"]] if isinstance(stored["data"], str) else stored["data"]
+            data_paths = data_paths or [Path(str(path)) for path in stored_paths]
+        self.data_paths = data_paths
 
 
 class Run:
     """The constructor only reads, and raises every `InputError`, so bad input leaves nothing behind."""
 
-    def __init__(self, data_path: Path | None, out: Path, options: dict[str, Any], *, resume: bool) -> None:
-        self.out = out
-        stored = _stored_run(out, resume)
-        if data_path is None and stored is None:
-            raise InputError(f"{out} holds no run to resume, so the data must be given")
-        self.data_path = data_path or Path(stored["data"] if stored else "")
-        self.config = config = resumed_config(stored["options"], options) if stored else RunConfig.from_flat(options)
-        data = read_dataset(
-            self.data_path, dataset=config.dataset, bit_order=config.bit_order, encoding=config.encoding
-        )
-        if stored and stored["data_sha256"] != data.fingerprint():
-            raise InputError(f"{self.data_path} is not the data that the run in {out} was started with")
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.directory = request.directory
+        self.out = request.directory.path
+        self.config = request.config
+        self.data_name = ", ".join(map(str, request.data_paths))
+        data = read_files(request.data_paths, self.config.reading)
+        self.fingerprint = data.fingerprint()
+        if request.stored and request.stored["data_sha256"] != self.fingerprint:
+            raise InputError(f"{self.data_name} is not the data that the run in {self.out} was started with")
+        if request.stored and request.stored.get("format_version", 1) == 1:
+            self.config = _with_dimension_of_version_1(self.config, data)
 
-        # A resumed run uses its own copies, in case the originals have changed.
-        source = out / TARGET if stored and (out / TARGET).exists() else config.target
-        if source is None and (beside := target_beside(self.data_path)):
-            source = beside
-        init: str | GateSet = config.init
-        if config.init not in ("target", "random"):
-            init = load_estimate(out / START if stored and (out / START).exists() else config.init)
-            if source is None and (Path(config.init) / TARGET).exists():
-                source = Path(config.init) / TARGET
+        init: str | GateSet = self.config.init
+        if self.config.init not in ("target", "random"):
+            init = load_estimate(self._own_copy(START) or self.config.init)
+        target, notes = self._target(data)
+        with located(self.data_name):
+            setup = Setup.checked(data, target, init, self.config.fit)
+        self.setup = replace(setup, notes=(*notes, *setup.notes))
+        self.progress = load_checkpoint(self.out) if request.stored else Progress()
+
+    def _own_copy(self, name: str) -> Path | None:
+        """A resumed run uses its own copies, in case the originals have changed."""
+        return self.out / name if self.request.stored and (self.out / name).exists() else None
+
+    def _target(self, data: Dataset) -> tuple[GateSet | None, list[str]]:
+        config = self.config
+        source = self._own_copy(TARGET) or config.target or target_beside(self.request.data_paths[0])
+        if source is None and config.init not in ("target", "random") and (Path(config.init) / TARGET).exists():
+            source = Path(config.init) / TARGET
+        if source is None:
+            return None, []
         try:
-            target = None if source is None else read_target(source, data)
-        except InputError:
-            if config.target or config.init == "target":
+            return read_target(source, data), []
+        except InputError as error:
+            if config.target or config.init == "target" or config.fit.fix:
                 raise
-            target = None  # nobody asked for this one, and the fit can do without
-        with located(self.data_path):
-            self.fit = Fit(data, target, init, config.fit)
-        self.progress = load_checkpoint(out) if stored else Progress()
+            # Nobody asked for this target and the fit can do without, but the figures will mean something else.
+            return None, [f"The target that came with the data could not be used: {error}."]
+
+    def describe(self) -> str:
+        """What must be the same on every process."""
+        options = self.config.flat() | dict.fromkeys(("device", "memory", "target", "init", "checkpoint_seconds"))
+        return repr((self.fingerprint, options))
 
     def start(self) -> None:
-        """Claim the directory. From the moment that run.json exists, the run can be resumed."""
-        try:
-            self.out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{self.out}: {error.strerror}") from None
-        record = {
-            "data": str(self.data_path.resolve()),
-            "data_sha256": self.fit.data.fingerprint(),
-            "options": self.config.flat(),
-        }
-        write_json(self.out / RUN, record)
-        if self.fit.target is not None:
-            save_estimate(self.fit.target, self.out / TARGET, overwrite=True)
-        if self.fit.start is not None and self.config.init != "target":
-            save_estimate(self.fit.start, self.out / START, overwrite=True)
+        """Claim the directory, which must be locked. From the moment that run.json exists, the run can be resumed."""
+        request = self.request
+        if self.directory.stored_run(resume=request.resume) != request.stored:
+            raise InputError(f"another job has just written to {self.out}; choose another --out, or try again")
+        set_aside_damaged(self.out)
+        paths = [str(path.resolve()) for path in request.data_paths]
+        record = {"data": _one_or_all(paths), "data_sha256": self.fingerprint, "options": self.config.flat()}
+        storage.write_json(self.out / RUN, storage.RUN, record)
+        if self.setup.target is not None:
+            save_estimate(self.setup.target, self.out / TARGET, overwrite=True)
+        if self.setup.start is not None and self.config.init != "target":
+            save_estimate(self.setup.start, self.out / START, overwrite=True)
 
     def compute(self, callbacks: Iterable[Callback] = (), group: Group = ALONE) -> Analysis:
         """Fit and analyse, adding to `progress`, without writing anything."""
-        config, callbacks = self.config, list(callbacks)
-        result = self.fit.run(callbacks, self.progress, group)
-        session = Session(config.fit, callbacks, self.progress, group)
-        analysis = analyze_in(session, result, config.bootstrap, config.parametric, config.gauge_weights)
-        return replace(analysis, summary=analysis.summary | {"data": str(self.data_path), "options": config.flat()})
+        callbacks = list(callbacks)
+        result = run_fit(self.setup, callbacks, self.progress, group)
+        surface = LikelihoodSurface(result, callbacks, self.progress, distributed=group.size > 1)
+        analysis = analyze_on(surface, result, self.config.analysis())
+        inputs = {"data": _one_or_all(list(map(str, self.request.data_paths))), "options": self.config.flat()}
+        return replace(analysis, summary=analysis.summary | inputs)
 
-    def execute(self, group: Group = ALONE, *, quiet: bool = False, finished: Finished | None = None) -> Analysis:
-        """Compute with checkpoints and logs, and write the results. Another process may have `finished` already."""
-        logged = len(self.progress.history)
-        self.progress = finished.progress if finished else self.progress
-        history = self.progress.history
-        log = TensorBoardLog(
-            self.out,
-            self.config.flat(),
-            self.fit.data.labels,
-            self.fit.target,
-            first_step=logged,
-            align=self.config.init != "target",
-        )
-        for index, step in enumerate(history[logged:], logged):
-            log(Step(index, step["stage"], {name: x for name, x in step.items() if name != "stage"}, None))
-        saved = time.monotonic()
+    def execute(
+        self,
+        group: Group = ALONE,
+        *,
+        quiet: bool = False,
+        finished: Finished | None = None,
+        announce: Callable[[Analysis], None] | None = None,
+    ) -> None:
+        """Compute with checkpoints and logs, and write the results. Another process may have `finished` already.
 
-        def checkpoint(_: Step) -> None:
-            nonlocal saved
-            if time.monotonic() - saved >= self.config.checkpoint_seconds:
-                log.flush()  # first, so that the curves never have a gap before the checkpoint
-                save_checkpoint(self.out, self.progress)
-                saved = time.monotonic()
-
+        `announce` gets the analysis before the report is drawn, which takes longer than a small fit.
+        """
+        n_logged = len(self.progress.history)
+        log = TensorBoardLog(self.out, self.config.flat(), self.setup.data.labels, self.setup.target, n_logged)
         with ExitStack() as stack:
             stack.callback(_quietly, log.close)
-            bar = stack.enter_context(
-                tqdm(desc="fit", unit=" steps", initial=len(history), leave=False, disable=quiet, mininterval=0.2)
-            )
-            try:
-                callbacks: list[Callback] = [log, lambda step: _advance(bar, step), checkpoint]
-                analysis = finished.analysis if finished else self.compute(callbacks, group)
-            except BaseException as error:
-                if not isinstance(error, OSError):
-                    _quietly(log.flush)
-                    save_checkpoint(self.out, self.progress)
-                raise
-            log.flush()
+            if finished:
+                self.progress, analysis = finished
+                for index, step in enumerate(self.progress.history[n_logged:], n_logged):
+                    log(Step(index, step["stage"], {name: step[name] for name in step if name != "stage"}, None))
+            else:
+                analysis = self._compute_with_checkpoints(log, group, quiet)
+            self._save(log)
+            self.directory.write_results(analysis)
+            if announce:
+                announce(analysis)
+            pictures = self.directory.write_report(analysis, with_png=True) if self.config.report else {}
+            log.finish(analysis.sections, pictures)
+
+    def _save(self, log: TensorBoardLog) -> None:
+        log.flush()  # first, so that the curves never have a gap before the checkpoint
+        save_checkpoint(self.out, self.progress)
+
+    def _compute_with_checkpoints(self, log: TensorBoardLog, group: Group, quiet: bool) -> Analysis:
+        last_saved = time.monotonic()
+
+        def checkpoint(_: Step) -> None:
+            nonlocal last_saved
+            if time.monotonic() - last_saved >= self.config.checkpoint_seconds:
+                self._save(log)
+                last_saved = time.monotonic()
+
+        try:
+            with closing(display(len(self.progress.history), quiet=quiet)) as show:
+                return self.compute([log, show, checkpoint], group)
+        except OSError:
+            raise  # the disk has failed, and the last checkpoint is the best that there will be
+        except BaseException:
+            _quietly(log.flush)
             save_checkpoint(self.out, self.progress)
-            save_estimate(analysis.model, self.out / ESTIMATE, overwrite=True)
-            plots = draw_plots(analysis.summary, analysis.model, analysis.reference) if self.config.report else {}
-            if self.config.report:
-                write_file(self.out / REPORT, render(analysis.summary, plots))
-            write_json(self.out / SUMMARY, analysis.summary)
-            log.finish(analysis.summary, plots)
-        return analysis
+            raise
 
 
-def _quietly(action: Any) -> None:
+def _one_or_all(paths: list[str]) -> str | list[str]:
+    return paths[0] if len(paths) == 1 else paths
+
+
+def _with_dimension_of_version_1(config: RunConfig, data: Dataset) -> RunConfig:
+    """With no target, version 1 gave every outcome a level, even one that never occurred. Its checkpoints have them."""
+    is_blind = config.init == "random" and config.target is None and not config.fit.fix
+    if not is_blind or config.fit.dim or modelled_outcomes(data, None, None)[0].outcomes == data.outcomes:
+        return config
+    message = "this run gives a level to an outcome that all but never occurs; a new run would not"
+    warnings.warn(message, InputWarning, stacklevel=2)
+    return replace(config, fit=replace(config.fit, dim=len(data.outcomes)))
+
+
+def _quietly(action: Callable[[], None]) -> None:
     """A log that cannot be written must not hide the error that is being reported."""
     with suppress(OSError):
         action()
-
-
-def _advance(bar: tqdm, step: Step) -> None:
-    name = "deviance" if "deviance" in step.metrics else "loss"
-    bar.set_description_str(step.stage, refresh=False)
-    bar.set_postfix_str(f"{name} {step.metrics[name]:.6g}", refresh=False)
-    bar.update()
-
-
-def _stored_run(out: Path, resume: bool) -> dict[str, Any] | None:
-    if (out / RUN).exists():
-        if not resume:
-            raise InputError(f"{out} already holds a run; choose another --out, or continue it with --resume")
-        stored = read_mapping(out / RUN)
-        if not isinstance(stored.get("options"), dict) or not all(
-            isinstance(stored.get(key), str) for key in ("data", "data_sha256")
-        ):
-            raise InputError(f"{out / RUN}: the file is damaged")
-        return stored
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file; --out needs a directory")
-    if taken := [
-        name for name in (ESTIMATE, SUMMARY, REPORT, TARGET, START, "checkpoint.npz") if (out / name).exists()
-    ]:
-        raise InputError(f"{out} already holds {taken[0]}; choose another --out")
-    return None

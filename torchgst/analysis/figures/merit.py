@@ -1,154 +1,199 @@
-"""Figures of merit for any batch of gate sets, so that estimates and their error bars share one code."""
+"""Figures of merit for any batch of gate sets, so that estimates and their error bars share one code.
+
+A gate G with the target U is split into a rotation of any size and the noise that follows it:
+
+    G = exp(S) ∘ V ∘ U
+
+V comes from G's leading Kraus operator, so no rotation can pass for noise. What is left is a channel near the
+identity, whose logarithm S is far from any branch cut and gives the error rates.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.analysis.figures import virtual_z
+from torchgst.analysis.figures.angles import AngleChart, least_entangling_chart
+from torchgst.analysis.figures.readout import assignment_matrix, readout_errors
+from torchgst.analysis.figures.rotations import as_rotation, rotation_chart
+from torchgst.contraction.einsum import contract
+from torchgst.geometry.batched import eigh, identity_like
 from torchgst.model import channels
-from torchgst.model.dataset import bit_strings, outcome_qubits
-from torchgst.model.factors import Factors, Transfer
+from torchgst.model.factors import STIEFEL, Factors, Transfer
+
+# Quadrature nodes that are tried for the logarithm: enough for errors of 1%, of 30%, and for a nearly singular gate.
+_NODES = (3, 8, 48)
+_ACCURATE = 1e-8
+# A gate whose logarithm misses by more is singular, or has a negative eigenvalue, and so has no error rates.
+_USABLE = 1e-4
 
 
-class Rotation(NamedTuple):
-    """A target exp(−i angle A/2), whose axis A has only the eigenvalues +1 (`upper` times) and −1."""
+class FigureValues(NamedTuple):
+    """One tensor per figure, with any leading dimensions. T = D − 1 counts the Pauli strings, and q the qubits."""
 
-    angle: float
-    axis: Tensor
-    upper: int
+    process_infidelity: Tensor  # (n,)
+    average_infidelity: Tensor
+    diamond_distance: Tensor  # NaN unless it is filled in: it has no derivative where it matters most
+    unitarity: Tensor
+    hamiltonian: Tensor  # (n, T)
+    stochastic: Tensor  # (n, T)
+    stochastic_rate: Tensor  # (n,)
+    coherent_share: Tensor
+    rotation_angle: Tensor
+    rotation_axis: Tensor  # (n, T)
+    virtual_z: Tensor  # (n, q)
+    infidelity_after_virtual_z: Tensor  # (n,)
+    state_fidelity: Tensor  # ()
+    measurement_fidelity: Tensor  # ()
+    assignment: Tensor  # (m, d)
+    readout: Tensor  # (q, 2)
+
+    def combine(self, function: Callable[..., Tensor], *others: FigureValues) -> FigureValues:
+        """Apply `function` to each figure, together with the same figure of each of `others`."""
+        return FigureValues(*map(function, self, *others))
 
 
-def as_rotation(unitary: Tensor) -> Rotation | None:
-    """The rotation by at most π that `unitary` is, if it has exactly two distinct eigenvalues."""
-    values = torch.linalg.eigvals(unitary)
-    phases = (values * values[0].conj()).angle()
-    same = phases.abs() < 1e-7
-    other = values[phases.abs().argmax()]
-    if bool(same.all()) or not bool((same | ((values - other).abs() < 1e-7)).all()):
-        return None
-    identity = torch.eye(len(unitary), dtype=unitary.dtype, device=unitary.device)
-    axis = (2 * unitary - (values[0] + other) * identity) / (values[0] - other)
-    angle = float((other * values[0].conj()).angle())
-    flip = angle < 0
-    if math.pi - abs(angle) < 1e-7:  # both senses give the same gate: the leading Pauli term is taken positive
-        terms = channels.operator_to_vector(axis)[1:].tolist()
-        flip = next(term for term in terms if abs(term) > 1e-6) < 0
-    return Rotation(abs(angle), -axis if flip else axis, int((same ^ flip).sum()))
-
-
-def logarithm(matrix: Tensor, nodes: int) -> Tensor:
+def logarithm(matrix: Tensor, n_nodes: int) -> Tensor:
     """log M = ∫₀¹ (M − 1)(1 + t(M − 1))⁻¹ dt by Gauss-Legendre quadrature. It needs no eigenvectors."""
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    excess, total = matrix - identity, torch.zeros_like(matrix)
-    for node, weight in zip(*np.polynomial.legendre.leggauss(nodes), strict=True):
-        total += float(weight) / 2 * torch.linalg.solve_ex(identity + float(node + 1) / 2 * excess, excess).result
+    identity = identity_like(matrix)
+    excess = matrix - identity
+    total = torch.zeros_like(matrix)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(n_nodes), strict=True):
+        time = float(node + 1) / 2
+        total += float(weight) / 2 * torch.linalg.solve_ex(identity + time * excess, excess).result
+    # A singular gate must not overflow what follows. `Figures.has_rates` keeps its numbers from being shown.
     return total.nan_to_num(0, 0, 0).clamp(-1e3, 1e3)
 
 
-class Figures:
-    """Compares gate sets with the unitary gates, state and measurement of `reference`.
+class CoherentParts:
+    """The unitaries of gates near the gates `kraus` (n, rank, d, d).
 
-    The error of a gate G with target U is L = log(G U⁻¹), taken near the identity and so far from
-    any branch cut. `estimate` sets the accuracy of that logarithm.
+    Perturbation theory moves the leading eigenvector of each Choi matrix, which costs far less than diagonalising
+    it again, and keeps its phase.
     """
 
-    def __init__(self, reference: Factors, estimate: Transfer, outcomes: tuple[str, ...], *, spam_gauge: bool) -> None:
+    def __init__(self, kraus: Tensor) -> None:
+        weights, operators = eigh(channels.kraus_to_choi(kraus))
+        self.leading, others = operators[..., -1:], operators[..., :-1]
+        # With two equal weights there is no leading operator. Such a gate is singular, and so shows no angles.
+        gaps = (weights[..., -1:] - weights[..., :-1]).clamp_min(1e-6)
+        self.resolvent = others / gaps.unsqueeze(-2) @ others.mH
+
+    def __call__(self, gates: Tensor) -> Tensor:
+        """From transfer matrices (..., n, D, D) to unitaries (..., n, d, d)."""
+        dim = math.isqrt(gates.shape[-1])
+        correction = contract("gab,...gbc,gcx->...gax", self.resolvent, channels.ptm_to_choi(gates), self.leading)
+        return STIEFEL.projx((self.leading + correction).reshape(*gates.shape[:-2], dim, dim))
+
+
+class Figures:
+    """Compares gate sets near `estimate` with the unitary gates, state and measurement of `reference`.
+
+    Args:
+        spam_gauge: whether the state and the measurement are both free, so that noise can move between them.
+        prepared_states: (d,) the basis states whose readout was seen. By default all.
+    """
+
+    def __init__(
+        self,
+        reference: Factors,
+        estimate: Factors,
+        outcomes: tuple[str, ...],
+        *,
+        spam_gauge: bool,
+        prepared_states: Tensor | None = None,
+    ) -> None:
+        self.reference = reference.pauli()
         self.outcomes = outcomes
-        self.reference, self.dim, self.spam_gauge = reference.pauli(), reference.dim, spam_gauge
-        self.rotations = [as_rotation(unitary) for unitary in reference.kraus[:, 0]]
-        self.basis = channels.operator_basis(self.dim, reference.state)
-        error = estimate.gates @ self.reference.gates.mT
-        for self.nodes in (3, 8, 48):
-            mismatch = (torch.linalg.matrix_exp(logarithm(error, self.nodes)) - error).abs().amax((-2, -1))
-            if float(mismatch.max()) < 1e-8:
-                break
-        # A gate that is half a turn away from its target, or singular, has no error generator.
-        self.has_generator: list[bool] = (mismatch < 1e-4).tolist()
+        self.spam_gauge = spam_gauge
+        self.prepared_states = prepared_states
+        self.dim = reference.dim
+        self.targets = reference.kraus[:, 0]
+        self.coherent_parts = CoherentParts(estimate.kraus)
+        gates = estimate.pauli().gates
+        unitaries = self.coherent_parts(gates)
+        self.undo_rotations = channels.unitary_to_ptm(unitaries).mT
+        self.n_nodes, self.has_rates = _quadrature_for(gates @ self.undo_rotations)
 
-    def __call__(self, transfer: Transfer) -> dict[str, Tensor]:
-        return self._gates(transfer.gates) | self._spam(transfer.effects, transfer.state)
+        charts = [least_entangling_chart(error) for error in unitaries @ self.targets.mH]
+        self.angle_chart = AngleChart(*map(torch.stack, zip(*charts, strict=True)))
+        self.rotations = [as_rotation(target) for target in self.targets]
+        self.rotation_charts = [
+            rotation and rotation_chart(rotation, unitary)
+            for rotation, unitary in zip(self.rotations, unitaries, strict=True)
+        ]
+        self.is_idle = [float(target.trace().abs()) > self.dim - 1e-9 for target in self.targets]
+        self.is_entangling = [virtual_z.is_entangling(target) for target in self.targets]
+        self.z_corrections = None
+        if any(self.is_entangling):
+            self.z_corrections = virtual_z.best_corrections(self._coherences(gates))
 
-    def _gates(self, gates: Tensor) -> dict[str, Tensor]:
-        dim, ideal = self.dim, self.reference.gates
-        infidelity = 1 - (gates * ideal).sum((-2, -1)) / dim**2
-        generator = logarithm(gates @ ideal.mT, self.nodes)
-        rows = self.basis.flatten(1)
-        projected = rows.conj() @ channels.ptm_to_choi(generator)
-        hamiltonian = -2 * (projected[..., 1:, :] @ rows[0]).imag / dim
-        stochastic = (projected * rows).sum(-1).real[..., 1:] / dim
-        coherent = hamiltonian.square().sum(-1) / 4
-        angle, axis = self._rotations(hamiltonian)
-        return {
-            "process_infidelity": infidelity,
-            "average_infidelity": infidelity * dim / (dim + 1),
-            "unitarity": gates[..., 1:, 1:].square().sum((-2, -1)) / (dim**2 - 1),
-            "hamiltonian": hamiltonian,
-            "stochastic": stochastic,
-            "stochastic_rate": stochastic.sum(-1),
-            "coherent_share": coherent / (coherent + stochastic.sum(-1).clamp_min(0) + 1e-14),
-            "rotation_angle": angle,
-            "rotation_axis": axis,
-        }
+    def __call__(self, transfer: Transfer) -> FigureValues:
+        dim, ideal = self.dim, self.reference
+        gates = transfer.gates
+        infidelity = 1 - (gates * ideal.gates).sum((-2, -1)) / dim**2
+        rates = self._rates(gates)
+        unitaries = self.coherent_parts(gates)
+        errors = unitaries @ self.targets.mH
+        angles = self.angle_chart.angles(errors)
+        coherent_infidelity = (1 - errors.diagonal(dim1=-2, dim2=-1).mean(-1).abs().square()).clamp_min(0)
+        total_rate = rates.sum(-1)
+        rotation_angle, rotation_axis = self._rotations(unitaries, angles)
+        z_angles, after_z = angles[..., :0], infidelity
+        if self.z_corrections is not None:
+            z_angles, after_z = virtual_z.corrections(self._coherences(gates), self.z_corrections)
+        assignment = assignment_matrix(transfer, ideal.state if self.spam_gauge else None)
+        return FigureValues(
+            process_infidelity=infidelity,
+            average_infidelity=infidelity * dim / (dim + 1),
+            diamond_distance=torch.full_like(infidelity, torch.nan),
+            unitarity=gates[..., 1:, 1:].square().sum((-2, -1)) / (dim**2 - 1),
+            hamiltonian=angles,
+            stochastic=rates,
+            stochastic_rate=total_rate,
+            coherent_share=coherent_infidelity / (coherent_infidelity + total_rate.clamp_min(0) + 1e-14),
+            rotation_angle=rotation_angle,
+            rotation_axis=rotation_axis,
+            virtual_z=z_angles,
+            infidelity_after_virtual_z=after_z,
+            state_fidelity=transfer.state @ ideal.state / (ideal.state @ ideal.state),
+            measurement_fidelity=(transfer.effects * ideal.effects).sum((-2, -1)) / ideal.effects.square().sum(),
+            assignment=assignment,
+            readout=readout_errors(assignment, self.outcomes, self.prepared_states),
+        )
 
-    def _rotations(self, hamiltonian: Tensor) -> tuple[Tensor, Tensor]:
-        """The angle and axis of each gate's coherent part; for an idle, those of its error."""
-        traceless = self.basis[1:] * math.sqrt(self.dim)
-        generators = torch.tensordot(hamiltonian.to(traceless.dtype), traceless, 1) / 2
+    def _coherences(self, gates: Tensor) -> Tensor:
+        return virtual_z.diagonal_coherences(gates @ self.reference.gates.mT)
+
+    def _rates(self, gates: Tensor) -> Tensor:
+        """(..., n, T): in the Pauli basis, they are the diagonal of the Choi matrix of S."""
+        generator = logarithm(gates @ self.undo_rotations, self.n_nodes)
+        strings = channels.operator_basis(self.dim, gates)[1:].flatten(1)
+        return (strings.conj() @ channels.ptm_to_choi(generator) * strings).sum(-1).real / self.dim
+
+    def _rotations(self, unitaries: Tensor, error_angles: Tensor) -> tuple[Tensor, Tensor]:
+        """The angle and axis of each gate; where it has none, as for an idle, those of its error."""
         angles, axes = [], []
-        for i, rotation in enumerate(self.rotations):
-            angle, axis = hamiltonian[..., i, :].norm(dim=-1), hamiltonian[..., i, :]
-            if rotation is not None:
-                ideal = torch.linalg.matrix_exp(-0.5j * rotation.angle * rotation.axis)
-                unitary = torch.linalg.matrix_exp(-1j * generators[..., i, :, :]) @ ideal
-                phases = torch.linalg.eigvals(unitary).angle().sort().values
-                angle = phases[..., rotation.upper :].mean(-1) - phases[..., : rotation.upper].mean(-1)
-                axis = channels.operator_to_vector(1j * unitary)[..., 1:]
+        for gate, chart in enumerate(self.rotation_charts):
+            axis = error_angles[..., gate, :]
+            angle = axis.norm(dim=-1)
+            if chart is not None:
+                angle, axis = chart.angle_and_axis(unitaries[..., gate, :, :])
             angles.append(angle)
             axes.append(axis / axis.norm(dim=-1, keepdim=True).clamp_min(1e-12))
         return torch.stack(angles, -1), torch.stack(axes, -2)
 
-    def _spam(self, effects: Tensor, state: Tensor) -> dict[str, Tensor]:
-        ideal = self.reference
-        fidelities = {
-            "state_fidelity": state @ ideal.state / (ideal.state @ ideal.state),
-            "measurement_fidelity": (effects * ideal.effects).sum((-2, -1)) / ideal.effects.square().sum(),
-        }
-        if self.spam_gauge:
-            # Only the product of the state's and the readout's contrast is observable: the readout gets it all.
-            contrast = state[..., 1:] @ ideal.state[1:] / (ideal.state[1:] @ ideal.state[1:]).clamp_min(1e-12)
-            effects = torch.cat([effects[..., :1], effects[..., 1:] * contrast[..., None, None]], -1)
-        assignment = channels.vector_to_operator(effects).diagonal(dim1=-2, dim2=-1).real
-        return fidelities | {"assignment": assignment, "readout": _readout_errors(assignment, self.outcomes)}
 
-
-def _readout_errors(assignment: Tensor, outcomes: tuple[str, ...]) -> Tensor:
-    """(..., qubits, 2): each qubit's chance to misread 0 and 1, averaged over the other qubits' states."""
-    n_qubits = outcome_qubits(outcomes) or 0
-    if 2**n_qubits != assignment.shape[-1]:
-        return assignment.new_zeros(*assignment.shape[:-2], 0, 2)
-    states = bit_strings(n_qubits)
-    wrong = [
-        [[[float(state[qubit] == bit != read[qubit]) for state in states] for read in outcomes] for bit in "01"]
-        for qubit in range(n_qubits)
-    ]
-    return torch.einsum("qbos,...os->...qb", assignment.new_tensor(wrong), assignment) / 2 ** (n_qubits - 1)
-
-
-def spectral_figures(gate: Tensor, ideal: Tensor) -> dict[str, float | list[float]]:
-    """What the eigenvalues of one transfer matrix say. No gauge changes them."""
-    from scipy.optimize import linear_sum_assignment
-
-    ours, theirs = (np.array(torch.linalg.eigvals(matrix).tolist()) for matrix in (gate, ideal))
-    agreement = np.outer(ours, theirs.conj()).real
-    matched = agreement[linear_sum_assignment(agreement, maximize=True)]
-    ours = ours[np.lexsort((-abs(ours), abs(np.angle(ours)).round(9)))]
-    return {
-        "eigenvalue_infidelity": float(1 - matched.mean()),
-        "eigenvalue_unitarity": float((np.sum(abs(ours) ** 2) - 1) / (len(ours) - 1)),
-        "eigenvalue_moduli": abs(ours).tolist(),
-        "eigenvalue_phases": np.angle(ours).tolist(),
-    }
+def _quadrature_for(noise: Tensor) -> tuple[int, list[bool]]:
+    """The fewest nodes that give the logarithms of the channels (n, D, D), and which of them have one."""
+    for n_nodes in _NODES:
+        mismatch = (torch.linalg.matrix_exp(logarithm(noise, n_nodes)) - noise).abs().amax((-2, -1))
+        if float(mismatch.max()) < _ACCURATE:
+            break
+    return n_nodes, (mismatch < _USABLE).tolist()

@@ -1,23 +1,35 @@
-"""Choose the gauge in which an estimate is closest to its target. No probability changes."""
+"""Choose the gauge in which an estimate is closest to its target. No probability changes.
+
+1. The branch keeps as many parts as it can near their targets (`branches`). Gates that stay far have no say
+   in what follows, so their error lands on them alone.
+2. The other parts settle the small rotations, by weighted least squares (`unitary`).
+3. They settle the rest of the gauge too, as far as positivity and the ranks allow (`physical`).
+"""
 
 from __future__ import annotations
 
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgst.analysis.gauge import group
-from torchgst.analysis.gauge.group import GaugeWeights
+from torchgst.analysis.gauge.branches import GOOD_ERROR, BranchScore, directions, plausible_branches
 from torchgst.analysis.gauge.physical import beyond_unitary
-from torchgst.fitting.loss.kraus import Movable
-from torchgst.geometry import seeded
+from torchgst.analysis.gauge.unitary import UnitaryGauge
 from torchgst.model import channels
-from torchgst.model.factors import STIEFEL, Factors, Transfer
-from torchgst.model.gateset import GateSet
+from torchgst.model.factors import Factors, Movable, Transfer
+from torchgst.model.gateset import GateSet, movable_parts
 
-_STEP_LENGTHS = (0.0, 1.0, 0.3, 0.05, 3.0)
-_MAX_STEPS = 200
+# A gate is far if its coherent error is above `GOOD_ERROR` and this many times the median gate's...
+_OUTLIER = 10
+# ...or, however bad the others are, if it is above this: a rotation by 0.45 rad.
+_ALWAYS_FAR = 0.05
+# A target with less weight on its leading Kraus operator has no direction to be far from.
+_NEARLY_UNITARY = 0.9
+# Rivals beyond these are nearly always copies of them under a symmetry of the target.
+_MAX_RIVALS = 3
 
 
 def fix_gauge(
@@ -27,123 +39,108 @@ def fix_gauge(
 
     The gauge covers unitaries, complex conjugation and, as far as positivity and the ranks allow, all
     other invertible maps. Fixed parts stay as they are. `weights` multiply the squared Frobenius
-    distances of the gates, the state and the measurement.
+    distances of the gates, the state and the measurement. A gate that is far from its target does not
+    pull the gauge, so its error stays on it.
     """
-    factors = model.double_factors()
-    wanted = target.select(model.labels, model.outcomes).double_factors().map(lambda x: x.to(factors.state))
+    estimate = model.double_factors()
+    wanted = target.select(model.labels, model.outcomes).double_factors().to(estimate.state.device)
     with torch.no_grad():
-        fixed = gauge_fixed(factors.take(None), wanted, Movable.of(model), group.checked_weights(weights))
-    return model.with_factors(fixed.take(0))
+        choice = choose_gauge(estimate, wanted, movable_parts(model), group.checked_weights(weights))
+    return model.with_factors(choice.estimate)
 
 
-def gauge_fixed(
-    factors: Factors, target: Factors, movable: Movable, weights: GaugeWeights, *, nearby: bool = False
-) -> Factors:
-    """Fix S gate sets alike. `nearby` skips the other starts and branches, for sets that are almost there."""
-    rotated = UnitaryGauge(target, movable, weights, factors.take(0)).fix(factors, nearby=nearby)
-    result = beyond_unitary(rotated, target.pauli(), movable, weights, nearby=nearby)
-    # Fixed parts are the same channels as before; this restores their very numbers.
-    held = torch.tensor([i not in movable.gates for i in range(len(target.kraus))], device=target.kraus.device)
+@dataclass(frozen=True)
+class Gauge:
+    """A rule that fixes the gauge of every gate set near one estimate, such as its resamples.
+
+    Attributes:
+        anchor: the target, with each far gate turned to where the estimate has it.
+    """
+
+    target: Factors
+    anchor: Factors
+    movable: Movable
+    weights: group.GaugeWeights
+    far_gates: tuple[int, ...] = ()
+
+    def turn(self, models: Factors) -> Factors:
+        """Step 2 alone, for S gate sets."""
+        target = self.target.pauli()
+        metric = self.weights.metric(target, self.far_gates)
+        return UnitaryGauge(target, self.movable, metric, models.take(0).pauli()).fix(models)
+
+    def fix(self, models: Factors, *, thorough: bool = False) -> Factors:
+        """Steps 2 and 3 for S gate sets. Without `thorough`, they must be nearly in the gauge already."""
+        fixed = beyond_unitary(self.turn(models), self.anchor.pauli(), self.movable, self.weights, thorough=thorough)
+        if self.far_gates:
+            # The anchor has let the far gates pull a little.
+            fixed = self.turn(fixed)
+        return _with_fixed_parts_of(models, fixed, self.movable)
+
+    def bytes_per_model(self) -> int:
+        """The memory that `fix` needs: some 25 copies of the gates for each generator."""
+        dim = self.target.dim
+        n_generators = dim**4 if dim <= group.FULL_GAUGE_UP_TO else 1
+        return 200 * self.target.n_gates * dim**4 * n_generators
+
+    def generators(self, point: Transfer) -> Tensor:
+        """All generators (G, D, D) that leave the fixed parts of `point` alone."""
+        return group.allowed(point, group.all_generators(point.dim, point.state), self.movable)
+
+    def remainder(self, changes: Transfer, point: Transfer) -> Tensor:
+        """What `fix` leaves of small changes (C, ...) of the gate set `point`, as flat rows."""
+        rows = group.without_gauge(changes.flat(), point, self.generators(point), self.weights.metric(point))
+        return self.turned_remainder(rows, point) if self.far_gates else rows
+
+    def turned_remainder(self, rows: Tensor, point: Transfer) -> Tensor:
+        """The same for `turn`."""
+        rotations = group.allowed(point, group.unitary_generators(point.dim, point.state), self.movable)
+        return group.without_gauge(rows, point, rotations, self.weights.metric(point, self.far_gates))
+
+
+class Choice(NamedTuple):
+    estimate: Factors
+    gauge: Gauge
+    rivals: tuple[Factors, ...]  # the estimate on other branches that are about as plausible
+
+
+def choose_gauge(estimate: Factors, target: Factors, movable: Movable, weights: group.GaugeWeights) -> Choice:
+    """All three steps, for one gate set."""
+    best, *others = plausible_branches(estimate, target, movable, weights)
+    on_branch = _with_fixed_parts_of(estimate, best.applied_to(estimate), movable)
+    gauge = _gauge_near(on_branch, target, movable, weights)
+    fixed = gauge.fix(on_branch.take(None), thorough=True).take(0)
+
+    # Undoing the best branch keeps the work of step 3 for the rivals.
+    turned_back = best._replace(is_conjugated=False, unitary=best.unitary.mH).applied_to(fixed)
+    rivals = []
+    for branch in others[:_MAX_RIVALS]:
+        rival = branch._replace(is_conjugated=branch.is_conjugated != best.is_conjugated).applied_to(turned_back)
+        rivals.append(_gauge_near(rival, target, movable, weights).turn(rival.take(None)).take(0))
+    return Choice(fixed, gauge, tuple(rivals))
+
+
+def _gauge_near(estimate: Factors, target: Factors, movable: Movable, weights: group.GaugeWeights) -> Gauge:
+    """The rule for an estimate that is on its branch."""
+    errors = BranchScore(target, weights).errors(directions(estimate))[: target.n_gates]
+    threshold = (_OUTLIER * errors.median()).clamp(GOOD_ERROR, _ALWAYS_FAR)
+    leading_weights = torch.linalg.svdvals(target.kraus.flatten(-2))[:, 0].square() / target.dim
+    is_far = (errors > threshold) & (leading_weights > _NEARLY_UNITARY)
+    gauge = Gauge(target, target, movable, weights, tuple(is_far.nonzero()[:, 0].tolist()))
+    if not gauge.far_gates:
+        return gauge
+    turned = gauge.turn(estimate.take(None)).take(0)
+    coherent_errors = channels.nearest_unitary(turned.kraus) @ channels.nearest_unitary(target.kraus).mH
+    kraus = torch.where(is_far[:, None, None, None], coherent_errors[:, None] @ target.kraus, target.kraus)
+    return Gauge(target, target._replace(kraus=kraus), movable, weights, gauge.far_gates)
+
+
+def _with_fixed_parts_of(original: Factors, moved: Factors, movable: Movable) -> Factors:
+    """The fixed parts are the same channels as before; this restores their very numbers."""
+    is_held = [gate not in movable.gates for gate in range(original.n_gates)]
+    mask = torch.tensor(is_held, device=original.kraus.device)[:, None, None, None]
     return Factors(
-        torch.where(held[:, None, None, None], factors.kraus, result.kraus),
-        result.povm if movable.povm else factors.povm,
-        result.state if movable.state else factors.state,
+        torch.where(mask, original.kraus, moved.kraus),
+        moved.povm if movable.povm else original.povm,
+        moved.state if movable.state else original.state,
     )
-
-
-def _rotated(factors: Factors, unitary: Tensor) -> Factors:
-    each = unitary[..., None, None, :, :]
-    return Factors(each @ factors.kraus @ each.mH, factors.povm @ unitary.mH.unsqueeze(-3), factors.state @ unitary.mT)
-
-
-class UnitaryGauge:
-    """Descent on U(d), preconditioned by the Hessian at the target. `example` supplies the fixed parts."""
-
-    def __init__(self, target: Factors, movable: Movable, weights: GaugeWeights, example: Factors) -> None:
-        self.target, self.movable, self.weights = target.pauli(), movable, weights
-        self.flat_weights = weights.flat(self.target)
-        generators = group.unitary_generators(target.dim, self.target.state)
-        mixing = group.preserving(example.pauli(), generators, movable)
-        self.generators = torch.tensordot(mixing, generators, 1)
-        basis = channels.operator_basis(target.dim, target.state)[1:]
-        self.hamiltonians = torch.tensordot(mixing.to(basis.dtype), basis, 1)
-        gram = group.action_gram(self.target, self.generators, weights)
-        self.inverse_hessian = torch.linalg.pinv(gram, hermitian=True, rtol=1e-12)
-
-    def fix(self, factors: Factors, *, nearby: bool = False, steps: int = _MAX_STEPS) -> Factors:
-        if nearby:
-            return self._descend(factors, steps)
-        branches = Factors.stack([factors, factors.map(lambda factor: factor.conj().resolve_conj())])
-        starts = [branches, _rotated(branches, self._spectral_start(branches))]
-        if factors.dim <= 4:
-            draws = torch.randn(
-                3, len(self.generators), generator=seeded(0, "gauge"), dtype=torch.float64, device="cpu"
-            )
-            starts += [_rotated(branches, unitary) for unitary in self._unitary(2 * draws.to(factors.state.device))]
-        candidates = Factors.cat(starts)
-        if factors.dim > 4:  # here the spectral start is reliable, and descent from all four is dear
-            return self._descend(self._best(candidates, factors), steps)
-        return self._descend(self._best(self._descend(candidates, min(steps, 160 // factors.dim**2)), factors), steps)
-
-    def _best(self, candidates: Factors, original: Factors) -> Factors:
-        transfer = candidates.pauli()
-        change = Transfer(*(new - old for new, old in zip(transfer, original.pauli(), strict=True)))
-        broken = group.fixed_gates(change, self.movable).abs().sum((-3, -2, -1))
-        broken += change.effects.abs().sum((-2, -1)) * (not self.movable.povm)
-        broken += change.state.abs().sum(-1) * (not self.movable.state)
-        # On a tie, as for a target with a symmetry, the earliest candidate wins.
-        bias = 1 + 1e-6 * torch.arange(len(broken), device=broken.device)[:, None]
-        return _picked(candidates, torch.where(broken > 1e-11, torch.inf, self._distance(transfer) * bias).argmin(0))
-
-    def _distance(self, transfer: Transfer) -> Tensor:
-        return (transfer.flat() - self.target.flat()).square() @ self.flat_weights
-
-    def _unitary(self, coordinates: Tensor) -> Tensor:
-        return torch.linalg.matrix_exp(
-            -1j * torch.tensordot(coordinates.to(self.hamiltonians.dtype), self.hamiltonians, 1)
-        )
-
-    def _descend(self, factors: Factors, steps: int) -> Factors:
-        wanted, weights = self.target, self.weights
-        lengths = wanted.state.new_tensor(_STEP_LENGTHS).view(-1, *(1,) * (factors.state.ndim - 1))
-        transfer = factors.pauli()
-        for _ in range(steps if len(self.generators) else 0):
-            gates, effects, state = transfer
-            pull = weights.gates * (wanted.gates @ gates.mT - gates.mT @ wanted.gates).sum(-3)
-            pull += weights.measurement * wanted.effects.mT @ effects
-            pull += weights.state * wanted.state[:, None] * state.unsqueeze(-2)
-            step = pull.flatten(-2) @ self.generators.flatten(1).mT @ self.inverse_hessian
-            step = step / torch.linalg.vector_norm(step, dim=-1, keepdim=True).clamp_min(1)
-            trials = _rotated(factors, self._unitary(lengths * step))
-            transfers = trials.pauli()
-            distances = self._distance(transfers)
-            lowest, best = distances.min(0)
-            factors, transfer = _picked(trials, best), _picked(transfers, best)
-            if bool((distances[0] - lowest <= 1e-11 * lowest + 1e-28).all()):
-                break
-        return factors
-
-    def _spectral_start(self, factors: Factors) -> Tensor:
-        """The unitary that best maps the states after short random circuits onto the target's."""
-        transfer, dim = factors.pauli(), factors.dim
-        n_gates = len(self.target.gates)
-        choices = torch.randint(n_gates, (4 + dim, 8 * dim), generator=seeded(0, "words"), device="cpu")
-        overlap: Tensor | float = 0.0
-        ours, theirs = (x.state.unsqueeze(-2).expand(*x.state.shape[:-1], 8 * dim, -1) for x in (transfer, self.target))
-        for choice in choices.to(ours.device):
-            overlap = overlap + theirs.mT @ ours
-            chosen = (choice[:, None] == torch.arange(n_gates, device=ours.device)).to(ours.dtype)
-            ours = torch.einsum("...gwi,wg->...wi", ours.unsqueeze(-3) @ transfer.gates.mT, chosen)
-            theirs = torch.einsum("gwi,wg->wi", theirs @ self.target.gates.mT, chosen)
-        overlap = overlap + self.target.effects.mT @ transfer.effects
-        return STIEFEL.projx(
-            torch.linalg.eigh(channels.ptm_to_choi(overlap)).eigenvectors[..., -1].unflatten(-1, (dim, dim))
-        )
-
-
-Batch = TypeVar("Batch", Factors, Transfer)
-
-
-def _picked(options: Batch, index: Tensor) -> Batch:
-    """options[index[s], s] for each s."""
-    return options.map(lambda x: x.take_along_dim(index.view(1, *index.shape, *(1,) * (x.ndim - 1 - index.ndim)), 0)[0])

@@ -1,4 +1,9 @@
-"""The trace-preserving gauge group: G ↦ TGT⁻¹, ρ ↦ Tρ, E ↦ ET⁻¹, on Pauli-transfer forms."""
+"""The gauge group (paper, Eqs. 13 to 15). For an invertible, trace-preserving T, the gate set
+
+    G ↦ T G T⁻¹,   ρ ↦ T ρ,   E ↦ E T⁻¹
+
+predicts the same data. Everything here is in the Pauli basis; a generator has the shape (D, D).
+"""
 
 from __future__ import annotations
 
@@ -7,12 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgst.contraction.einsum import contract
 from torchgst.errors import InputError
-from torchgst.fitting.loss.kraus import Movable
 from torchgst.model import channels
-from torchgst.model.factors import Transfer
+from torchgst.model.factors import Movable, Transfer
 
-FULL_GAUGE_UP_TO = 4  # Hilbert dimensions; three qubits would have 4,032 generators
+# The Hilbert dimension up to which the whole group is used. Three qubits would have 4,032 generators.
+FULL_GAUGE_UP_TO = 4
 
 
 class GaugeWeights(NamedTuple):
@@ -26,22 +32,43 @@ class GaugeWeights(NamedTuple):
     state: float = 1e-3
     measurement: float = 1e-6
 
-    def flat(self, like: Transfer) -> Tensor:
-        weights = self.gates, self.measurement, self.state
-        return Transfer(*(torch.full_like(part, weight) for part, weight in zip(like, weights, strict=True))).flat()
+    def metric(self, like: Transfer, ignored_gates: tuple[int, ...] = ()) -> Metric:
+        """`ignored_gates` only decide what every other part leaves open."""
+        negligible = 1e-3 * min(weight for weight in self if weight > 0)
+        n_gates = like.gates.shape[-3]
+        gates = [min(self.gates, negligible) if gate in ignored_gates else self.gates for gate in range(n_gates)]
+        return Metric(like.state.new_tensor(gates), self.state, self.measurement)
 
 
 DEFAULT_WEIGHTS = GaugeWeights()
 
 
 def checked_weights(weights: Any) -> GaugeWeights:
-    numbers = isinstance(weights, tuple | list) and all(isinstance(x, int | float) and 0 <= x < 1e300 for x in weights)
-    if not numbers or len(weights) != 3 or not max(weights) > 0:
+    """A user's three weights, scaled so that the largest is 1."""
+    is_triple = isinstance(weights, tuple | list) and len(weights) == 3
+    are_numbers = is_triple and all(isinstance(weight, int | float) and 0 <= weight < 1e300 for weight in weights)
+    if not are_numbers or not max(weights) > 0:
         raise InputError(f"gauge weights: expected three numbers, none negative and not all zero, got {weights}")
     return GaugeWeights(*(weight / max(weights) for weight in weights))
 
 
+class Metric(NamedTuple):
+    """The squared distance between gate sets, with a weight for each gate."""
+
+    gates: Tensor  # (n,)
+    state: float
+    measurement: float
+
+    def flat(self, like: Transfer) -> Tensor:
+        """One weight for each entry of `like.flat()`."""
+        gates = self.gates[:, None, None].expand_as(like.gates)
+        return Transfer(
+            gates, torch.full_like(like.effects, self.measurement), torch.full_like(like.state, self.state)
+        ).flat()
+
+
 def transformed(transfer: Transfer, matrix: Tensor) -> Transfer:
+    """The gate sets in the gauge `matrix` (..., D, D)."""
     inverse = torch.linalg.inv_ex(matrix).inverse
     return Transfer(
         matrix.unsqueeze(-3) @ transfer.gates @ inverse.unsqueeze(-3),
@@ -52,55 +79,89 @@ def transformed(transfer: Transfer, matrix: Tensor) -> Transfer:
 
 def action(transfer: Transfer, generators: Tensor) -> Transfer:
     """The derivative (..., G, *) of gate sets (..., *) along generators (G, D, D)."""
-    gates, each = transfer.gates.unsqueeze(-4), generators.unsqueeze(-3)
+    gates = transfer.gates.unsqueeze(-4)
+    for_each_gate = generators.unsqueeze(-3)
     return Transfer(
-        each @ gates - gates @ each,
+        for_each_gate @ gates - gates @ for_each_gate,
         -transfer.effects.unsqueeze(-3) @ generators,
         torch.einsum("aij,...j->...ai", generators, transfer.state),
     )
 
 
-def action_gram(transfer: Transfer, generators: Tensor, weights: GaugeWeights) -> Tensor:
-    """The weighted Gram matrix of `action` for one gate set, built gate by gate to save memory."""
+def action_gram(transfer: Transfer, generators: Tensor, metric: Metric) -> Tensor:
+    """The Gram matrix (G, G) of `action` on one gate set, built gate by gate to save memory."""
     _, effects, state = action(transfer._replace(gates=transfer.gates[:0]), generators)
-    gram = weights.state * state @ state.mT + weights.measurement * effects.flatten(1) @ effects.flatten(1).mT
-    for gate in transfer.gates:
-        change = (generators @ gate - gate @ generators).flatten(1)
-        gram += weights.gates * change @ change.mT
+    effects = effects.flatten(1)
+    gram = metric.state * state @ state.mT + metric.measurement * effects @ effects.mT
+    for gate, weight in zip(transfer.gates, metric.gates.tolist(), strict=True):
+        if weight:
+            change = (generators @ gate - gate @ generators).flatten(1)
+            gram += weight * change @ change.mT
     return gram
+
+
+def without_gauge(directions: Tensor, point: Transfer, generators: Tensor, metric: Metric) -> Tensor:
+    """What is left of flat changes (C, numbers) of `point` once the gauge is fixed again, to first order."""
+    gauge = action(point, generators).flat()
+    weighted = gauge * metric.flat(point)
+    # The cut-off lies between rounding and the smallest weight, which is 1e-9 for an ignored gate.
+    inverse_gram = torch.linalg.pinv(weighted @ gauge.mT, hermitian=True, rtol=1e-13)
+    return directions - contract("cx,ax,ab,by->cy", directions, weighted, inverse_gram, gauge)
 
 
 def unitary_generators(dim: int, like: Tensor) -> Tensor:
     """The maps ρ ↦ −i[B_a, ρ] for the traceless basis elements, of shape (D − 1, D, D)."""
     basis = channels.operator_basis(dim, like)
+    # The Hermitian part of −2i B_a B_j is the commutator.
     return torch.stack([channels.operator_to_vector(-2j * element @ basis).mT for element in basis[1:]])
 
 
 def depolarizing_generator(dim: int, like: Tensor) -> Tensor:
     """Shape (1, D, D). It commutes with unital gates, so it trades state noise for readout noise."""
-    return torch.diag((torch.arange(dim**2, device=like.device) > 0).to(like.dtype))[None]
+    is_traceless = torch.arange(dim**2, device=like.device) > 0
+    return torch.diag(is_traceless.to(like.dtype))[None]
 
 
 def all_generators(dim: int, like: Tensor) -> Tensor:
     """Every trace-preserving generator or, in a large dimension, the unitary and depolarising ones."""
     if dim > FULL_GAUGE_UP_TO:
         return torch.cat([unitary_generators(dim, like), depolarizing_generator(dim, like)])
-    return torch.eye(dim**4, dtype=like.dtype, device=like.device)[dim**2 :].view(-1, dim**2, dim**2)
+    size = dim**2
+    below_first_row = torch.eye(size**2, dtype=like.dtype, device=like.device)[size:]
+    return below_first_row.view(-1, size, size)
 
 
-def fixed_gates(transfer: Transfer, movable: Movable) -> Tensor:
-    held = [i for i in range(transfer.gates.shape[-3]) if i not in movable.gates]
-    return transfer.gates.index_select(-3, torch.tensor(held, dtype=torch.int64, device=transfer.state.device))
+def fixed_part_metric(like: Transfer, movable: Movable) -> Metric:
+    """The distance in which only the fixed parts count."""
+    is_held = [gate not in movable.gates for gate in range(like.gates.shape[-3])]
+    return Metric(like.state.new_tensor(is_held), float(not movable.state), float(not movable.povm))
 
 
 def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
     """Orthonormal combinations (k, G) of `generators` that leave one gate set's fixed parts unchanged."""
-    weights = GaugeWeights(1.0, float(not movable.state), float(not movable.povm))
-    values, vectors = torch.linalg.eigh(
-        action_gram(transfer._replace(gates=fixed_gates(transfer, movable)), generators, weights)
-    )
-    return vectors.mT[: int((values < 1e-13 * values[-1].clamp_min(1)).sum())]
+    changes, combinations = torch.linalg.eigh(action_gram(transfer, generators, fixed_part_metric(transfer, movable)))
+    is_rounding = changes < 1e-13 * changes[-1].clamp_min(1)
+    return combinations.mT[: int(is_rounding.sum())]
 
 
 def allowed(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
+    """The generators (k, D, D) that those combinations give."""
     return torch.tensordot(preserving(transfer, generators, movable), generators, 1)
+
+
+def allowed_hamiltonians(transfer: Transfer, movable: Movable) -> Tensor:
+    """Orthonormal Hermitian operators (k, d, d) whose rotations leave one gate set's fixed parts unchanged."""
+    combinations = preserving(transfer, unitary_generators(transfer.dim, transfer.state), movable)
+    traceless = channels.operator_basis(transfer.dim, transfer.state)[1:]
+    return torch.tensordot(combinations.to(traceless.dtype), traceless, 1)
+
+
+def exponential(coordinates: Tensor, hamiltonians: Tensor) -> Tensor:
+    """exp(−i Σ x_a H_a) of shape (..., d, d), for coordinates (..., k)."""
+    return torch.linalg.matrix_exp(-1j * torch.tensordot(coordinates.to(hamiltonians.dtype), hamiltonians, 1))
+
+
+def picked(options: Tensor, index: Tensor) -> Tensor:
+    """options[index[s], s] for each s."""
+    trailing = (1,) * (options.ndim - 1 - index.ndim)
+    return options.take_along_dim(index.view(1, *index.shape, *trailing), 0)[0]

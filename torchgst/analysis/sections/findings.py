@@ -1,90 +1,133 @@
-"""What to recalibrate, ranked and in plain words."""
+"""What to recalibrate, ranked and in plain words. A figure that is not determined yields no finding."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from torchgst.analysis.sections.blocks import Chapter, Items, note
+from torchgst.analysis.sections.figure import Figure, spoken
+from torchgst.analysis.sections.gates import GateResult
+from torchgst.analysis.sections.section import Section
 
 _SIGNIFICANT = 3.0  # standard errors
-_NEGLIGIBLE = 1e-10  # process infidelity
+_NEGLIGIBLE = 1e-10  # process infidelity: rounding
 _PER_GATE = 6
+_IN_REPORT = 12
+# An over-rotation is named, in place of its Pauli terms, if it accounts for this share of their infidelity.
+_ACCOUNTS_FOR = 0.8
+# Radians within which a gate's angle is the negative of its target's.
+_WRONG_WAY = 0.3
 
 
-def plus_minus(value: float, error: float | None) -> str:
-    """`value` rounded to the precision that its standard error warrants."""
-    if not error:
-        return f"{value:.3g}"
-    decimals = min(12, max(0, -math.floor(math.log10(error / 3))))
-    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+@dataclass(frozen=True)
+class Finding:
+    gate: str
+    kind: str  # "over_rotation", "hamiltonian", "stochastic", or "far" for a gate too noisy to have rates
+    term: str | None
+    value: float
+    standard_error: float | None
+    infidelity: float  # the process infidelity that it causes
+    gauge_dependent: bool
+    text: str
 
 
-def spoken(label: str) -> str:
-    """In running text, the empty layer looks like a missing character."""
-    return "[] (idle)" if label == "[]" else label
+@dataclass(frozen=True, kw_only=True)
+class Findings(Section):
+    findings: tuple[Finding, ...]
+
+    @classmethod
+    def of(cls, gates: Iterable[GateResult], *, has_target: bool) -> Findings:
+        """With no target, a gate has no coherent error."""
+        found = []
+        for gate in gates:
+            candidates = [*_noise(gate), *(_rotations(gate) if has_target else ())]
+            found += _ranked(candidates)[:_PER_GATE]
+        return cls(findings=tuple(_ranked(found)))
+
+    def lines(self, count: int = _IN_REPORT) -> list[str]:
+        return [finding.text for finding in self.findings[:count]]
+
+    def chapters(self) -> list[Chapter]:
+        if not self.findings:
+            return [
+                Chapter("What to recalibrate", [note("No gate error that is determined stands out from shot noise.")])
+            ]
+        return [Chapter("What to recalibrate", [Items(self.lines(), is_ranked=True)])]
 
 
-def _scaled(value: float, error: float | None, factor: float, unit: str) -> str:
-    return plus_minus(value * factor, error and error * factor) + unit
-
-
-def gate_findings(label: str, gate: dict[str, Any], *, coherent: bool) -> list[dict[str, Any]]:
-    """One gate's errors that stand out from the noise, each with the process infidelity that it causes."""
-    name = spoken(label)
-    if gate["hamiltonian"] is None:
-        text = (
-            f"{name} is too far from its target for error rates (process infidelity {gate['process_infidelity']:.2f})"
-        )
-        return [_finding(label, "far", None, gate["process_infidelity"], None, gate["process_infidelity"], False, text)]
-    errors, dependent, found = gate["standard_errors"], gate["gauge_dependent"], []
-    axis = gate["target_axis"] or {}
-    if coherent and gate["over_rotation"] is not None:
-        value, error = gate["over_rotation"], errors.get("over_rotation")
-        text = f"{name} {'over' if value > 0 else 'under'}-rotates by {_scaled(abs(value), error, 1e3, ' mrad')}"
-        cost = value**2 / 4 * sum(weight**2 for weight in axis.values())
-        found.append(_finding(label, "over_rotation", None, value, error, cost, False, text))
-    for term, value in gate["hamiltonian"].items() if coherent else ():
-        if list(axis) != [term]:
-            error = errors.get("hamiltonian", {}).get(term)
-            text = f"{name} has an unwanted {term} rotation of {_scaled(value, error, 1e3, ' mrad')}"
-            found.append(
-                _finding(label, "hamiltonian", term, value, error, value**2 / 4, term in dependent["hamiltonian"], text)
-            )
-    total, total_error = gate["stochastic_rate"], errors.get("stochastic_rate")
-    term, value = max(gate["stochastic"].items(), key=lambda item: item[1])
-    error = errors.get("stochastic", {}).get(term)
-    text = f"{name} has stochastic errors at a rate of {_scaled(total, total_error, 100, '%')} per gate"
-    if value > 0.5 * total and value > _SIGNIFICANT * (error or 0):
-        kind = "dephasing" if set(term) <= set("IZ") else "flips"
-        text += f", mostly {term} {kind} ({_scaled(value, error, 100, '%')})"
-    found.append(_finding(label, "stochastic", None, total, total_error, total, False, text))
-    kept = [
-        f
-        for f in found
-        if f["infidelity"] > _NEGLIGIBLE and abs(f["value"]) >= _SIGNIFICANT * (f["standard_error"] or 0)
-    ]
-    return sorted(kept, key=lambda finding: -finding["infidelity"])[:_PER_GATE]
+def _ranked(findings: Iterable[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: -finding.infidelity)
 
 
 def _finding(
-    gate: str, kind: str, term: str | None, value: float, error: float | None, cost: float, dependent: bool, text: str
-) -> dict[str, Any]:
-    return {
-        "gate": gate,
-        "kind": kind,
-        "term": term,
-        "value": value,
-        "standard_error": error,
-        "infidelity": cost,
-        "gauge_dependent": dependent,
-        "text": text + (" (depends on the gauge)" if dependent else ""),
-    }
+    gate: GateResult, kind: str, figure: Figure, infidelity: float, text: str, term: str | None = None
+) -> Iterator[Finding]:
+    """One finding if the figure stands out, and else none."""
+    if figure.value is None or infidelity <= _NEGLIGIBLE or not figure.stands_out(_SIGNIFICANT):
+        return
+    is_gauge_dependent = term in gate.facts.gauge_dependent.hamiltonian
+    if is_gauge_dependent:
+        text += " (depends on the gauge)"
+    text = f"{spoken(gate.label)} {text}"
+    yield Finding(gate.label, kind, term, figure.value, figure.standard_error, infidelity, is_gauge_dependent, text)
 
 
-def describe_readout(qubit: dict[str, Any]) -> str:
-    rates = [_scaled(qubit[key], qubit["standard_errors"].get(key), 100, "%") for key in ("zero_as_one", "one_as_zero")]
-    low, high = sorted((qubit["zero_as_one"], qubit["one_as_zero"]))
-    noise = math.hypot(*(error or 0 for error in qubit["standard_errors"].values()))
-    asymmetric = high > 1.3 * low and high - low > max(1e-4, _SIGNIFICANT * noise)
-    return f"qubit {qubit['qubit']} reads 0 as 1 in {rates[0]} of shots and 1 as 0 in {rates[1]}" + (
-        " (asymmetric)" if asymmetric else ""
-    )
+def _rotation_infidelity(angle: Figure) -> float:
+    return math.sin((angle.value or 0) / 2) ** 2
+
+
+def _rotations(gate: GateResult) -> Iterator[Finding]:
+    terms = dict(gate.figures.hamiltonian or {})
+    axis = gate.facts.target_axis or {}
+    over = gate.figures.over_rotation
+    if over.value is not None:
+        # An axis with an identity part, as CZ's, spends that share of its angle on a global phase.
+        infidelity = _rotation_infidelity(over) * sum(weight**2 for weight in axis.values())
+        on_axis = sum(_rotation_infidelity(terms[term]) for term in axis)
+        is_wrong_way = _turns_the_wrong_way(gate, over.value)
+        if is_wrong_way or len(axis) == 1 or infidelity >= _ACCOUNTS_FOR * min(1.0, on_axis):
+            sign = math.copysign(1.0, over.value)
+            text = f"{'over' if sign > 0 else 'under'}-rotates by {over.angle(sign)}"
+            if is_wrong_way:
+                text = f"turns the wrong way: its angle is {_signed(gate.figures.rotation_angle).angle()}"
+            yield from _finding(gate, "over_rotation", over, infidelity, text)
+            # Half a turn about XX is also one about XI and IX, so large terms may be this same error.
+            is_half_turn = abs(over.value) > math.pi / 2
+            named = [term for term in terms if term in axis or (is_half_turn and _is_part_of(term, axis))]
+            terms = {term: angle for term, angle in terms.items() if term not in named}
+    for term, angle in terms.items():
+        text = f"has an unwanted {term} rotation of {angle.angle()}"
+        yield from _finding(gate, "hamiltonian", angle, _rotation_infidelity(angle), text, term)
+
+
+def _signed(angle: Figure) -> Figure:
+    return replace(angle, value=math.remainder(angle.value or 0, 2 * math.pi))
+
+
+def _is_part_of(term: str, axis: Iterable[str]) -> bool:
+    return any(all(letter in ("I", other) for letter, other in zip(term, word, strict=False)) for word in axis)
+
+
+def _turns_the_wrong_way(gate: GateResult, over_rotation: float) -> bool:
+    target = gate.facts.target_angle or 0.0
+    # Near 0 and π, both senses are the same gate.
+    has_a_sense = 2 * _WRONG_WAY < target < math.pi - 2 * _WRONG_WAY
+    return has_a_sense and abs(math.remainder(over_rotation + 2 * target, 2 * math.pi)) < _WRONG_WAY
+
+
+def _noise(gate: GateResult) -> Iterator[Finding]:
+    figures = gate.figures
+    if figures.stochastic is None:
+        infidelity = figures.process_infidelity
+        text = f"is too noisy for error rates (process infidelity {infidelity.formatted('.2f')})"
+        yield from _finding(gate, "far", infidelity, infidelity.value or 0, text)
+        return
+    total = figures.stochastic_rate
+    text = f"has stochastic errors at a rate of {total.percent()} per gate"
+    term, largest = max(figures.stochastic.items(), key=lambda item: item[1].value or 0)
+    if largest.stands_out(_SIGNIFICANT) and (largest.value or 0) > 0.5 * (total.value or 0):
+        kind = "dephasing" if set(term) <= set("IZ") else "flips"
+        text += f", mostly {term} {kind} ({largest.percent()})"
+    yield from _finding(gate, "stochastic", total, total.value or 0, text)

@@ -1,87 +1,143 @@
-"""Does the model describe the data?"""
+"""Does the model describe the data? If it does, the deviance follows χ², and
+
+N-sigma = (deviance − dof)/√(2 dof),   dof = independent frequencies − parameters that the data determine
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
-from torchgst.fitting.loss.losses import circuit_deviances
+from torchgst.analysis.sections.blocks import Chapter, Picture, Table
+from torchgst.analysis.sections.run import RunFacts
+from torchgst.analysis.sections.section import Section
 from torchgst.model.dataset import Dataset
 
-POOR_FIT = 3.0  # N-sigma
-_WORST = 10
+# N-sigma. A right model exceeds it in about 1 of 400 experiments.
+POOR_FIT = 3.0
+_N_WORST = 10
+# Up to this length each has its own row; beyond, each octave does.
+_SHORT = 20
+_LONGEST_TEXT = 200
 
 
-def fit_test(data: Dataset, probabilities: Tensor, effective: float, nominal: int) -> dict[str, Any]:
-    """Compare the deviance with χ². `nominal` is the number of parameters without the gauge."""
+@dataclass(frozen=True)
+class WorstCircuit:
+    circuit: str
+    deviance: float
+    p_value: float | None  # the chance that any of the circuits would be this far off
+    observed: tuple[float, ...]
+    predicted: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class LengthMisfit:
+    min_length: int
+    max_length: int
+    n_circuits: int
+    deviance_per_frequency: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitTest(Section):
+    verdict: str
+    verdict_text: str
+    deviance: float
+    dof: int
+    n_sigma: float | None
+    p_value: float | None
+    parameters: int  # of the model, without the gauge
+    effective_parameters: float
+    outcomes: tuple[str, ...]
+    worst_circuits: tuple[WorstCircuit, ...]
+    misfit_by_length: tuple[LengthMisfit, ...]
+
+    def chapters(self) -> list[Chapter]:
+        header = ["circuit", "deviance", "p-value among all", "outcome most off", "observed", "predicted"]
+        picture = Picture("misfit", "A misfit that grows with length points to drift or memory.")
+        return [Chapter("Misfit", [picture, Table(header, list(map(self._row, self.worst_circuits)))])]
+
+    def _row(self, worst: WorstCircuit) -> list[str]:
+        most_off = int(np.abs(np.subtract(worst.observed, worst.predicted)).argmax())
+        text = worst.circuit
+        if len(text) > _LONGEST_TEXT:
+            text = text[:_LONGEST_TEXT] + "..."
+        chance = "-" if worst.p_value is None else f"{worst.p_value:.2g}"
+        frequencies = [f"{values[most_off]:.3f}" for values in (worst.observed, worst.predicted)]
+        return [text, f"{worst.deviance:.1f}", chance, self.outcomes[most_off], *frequencies]
+
+
+def fit_test(
+    run: RunFacts, data: Dataset, probabilities: np.ndarray, deviances: np.ndarray, parameters: int, effective: float
+) -> FitTest:
+    """From the estimate's probabilities (N, m) and each circuit's deviance (N,)."""
     from scipy.special import chdtrc
 
-    deviances = np.array(circuit_deviances(probabilities, data.counts.to(probabilities.device)).tolist())
-    deviance, dof = max(0.0, float(deviances.sum())), max(0, round(data.n_independent - effective))
-    underdetermined = data.n_independent <= nominal or dof < 1
-    n_sigma = None if underdetermined else (deviance - dof) / math.sqrt(2 * dof)
-    per_circuit = len(data.outcomes) - 1
-    worst = np.argsort(-deviances, kind="stable")[:_WORST].tolist()
-    return {
-        "verdict": "underdetermined" if n_sigma is None else "poor" if n_sigma > POOR_FIT else "good",
-        "deviance": deviance,
-        "dof": dof,
-        "n_sigma": n_sigma,
-        "p_value": None if underdetermined else float(chdtrc(dof, deviance)),
-        "parameters": nominal,
-        "effective_parameters": effective,
-        "worst_circuits": [
-            {
-                "circuit": data.circuits.text(i),
-                "deviance": float(deviances[i]),
-                # The chance that any of the circuits would be this far off.
-                "p_value": None
-                if underdetermined
-                else min(1.0, len(data) * float(chdtrc(per_circuit, max(deviances[i], 0)))),
-                "observed": (data.counts[i] / data.counts[i].sum()).tolist(),
-                "predicted": probabilities[i].tolist(),
-            }
-            for i in worst
-        ],
-        "misfit_by_length": _by_length(data.circuits.lengths, deviances / per_circuit),
-    }
-
-
-def _by_length(lengths: np.ndarray, misfit: np.ndarray) -> list[dict[str, float]]:
-    bins = lengths if lengths.max() <= 20 else np.rint(np.log2(lengths + 0.5))
-    members = [bins == value for value in np.unique(bins)]
-    return [
-        {
-            "min_length": int(lengths[inside].min()),
-            "max_length": int(lengths[inside].max()),
-            "n_circuits": int(inside.sum()),
-            "deviance_per_frequency": float(misfit[inside].mean()),
-        }
-        for inside in members
-    ]
-
-
-def describe_verdict(summary: dict[str, Any]) -> str:
-    rank = summary["rank"]
-    if summary["verdict"] == "underdetermined":
-        return (
-            f"Underdetermined: {summary['n_independent']} independent frequencies cannot test {summary['parameters']} "
-            "parameters. Measure more circuits, or lower the rank."
+    # Rounding can take a perfect fit below zero. Unlike `max`, this keeps a NaN.
+    deviances = np.maximum(deviances, 0.0)
+    deviance = float(deviances.sum())
+    dof = max(0, round(data.n_independent - effective))
+    is_testable = data.n_independent > parameters and dof > 0
+    n_sigma = (deviance - dof) / math.sqrt(2 * dof) if is_testable else None
+    if not math.isfinite(deviance):
+        verdict, text = "poor", "The deviance is not finite: the computation has failed, and no figure can be trusted."
+    elif n_sigma is None:
+        verdict = "underdetermined"
+        text = (
+            f"Underdetermined: {data.n_independent} independent frequencies cannot test {parameters} parameters. "
+            "Measure more circuits, or lower the rank."
         )
-    figures = (
-        f"deviance {summary['deviance']:.1f} on {summary['dof']} degrees of freedom, N-sigma {summary['n_sigma']:z.1f}"
-    )
-    if summary["verdict"] == "good":
-        return f"Good fit: {figures}."
-    if summary["status"] != "converged":
-        cause = "The fit did not reach a solution, so this says nothing about the device."
-    elif summary["fixed"]:
-        cause = "A fixed part is wrong, the rank is too low, or the data are not Markovian."
-    elif rank < summary["dim"] ** 2:
-        cause = f"Either rank {rank} is too low (try --rank auto), or the data are not Markovian."
     else:
-        cause = "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
-    return f"Poor fit: {figures}. {cause}"
+        numbers = f"deviance {deviance:.1f} on {dof} degrees of freedom, N-sigma {n_sigma:z.1f}"
+        verdict = "good" if n_sigma <= POOR_FIT else "poor"
+        text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {_possible_causes(run)}"
+
+    per_circuit = max(1, data.n_independent // len(data))
+    chances = np.minimum(1.0, len(data) * chdtrc(per_circuit, deviances))
+    frequencies = data.counts.numpy() / data.counts.numpy().sum(1, keepdims=True)
+    worst = [
+        WorstCircuit(
+            data.circuits.text(index),
+            float(deviances[index]),
+            float(chances[index]) if is_testable else None,
+            tuple(frequencies[index].tolist()),
+            tuple(probabilities[index].tolist()),
+        )
+        for index in np.argsort(-deviances, kind="stable")[:_N_WORST].tolist()
+    ]
+    return FitTest(
+        verdict=verdict,
+        verdict_text=text,
+        deviance=deviance,
+        dof=dof,
+        n_sigma=n_sigma,
+        p_value=float(chdtrc(dof, deviance)) if is_testable else None,
+        parameters=parameters,
+        effective_parameters=effective,
+        outcomes=data.outcomes,
+        worst_circuits=tuple(worst),
+        misfit_by_length=_by_length(data.circuits.lengths, deviances / per_circuit),
+    )
+
+
+def _possible_causes(run: RunFacts) -> str:
+    if run.status != "converged":
+        return "The fit did not reach a solution, so this says nothing about the device."
+    if run.fixed:
+        return "A fixed part is wrong, the rank is too low, or the data are not Markovian."
+    if run.rank < run.dim**2:
+        return f"Either rank {run.rank} is too low (try --rank auto), or the data are not Markovian."
+    return "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
+
+
+def _by_length(lengths: np.ndarray, misfits: np.ndarray) -> tuple[LengthMisfit, ...]:
+    bins = lengths if lengths.max() <= _SHORT else np.rint(np.log2(lengths + 0.5))
+    members = [bins == value for value in np.unique(bins)]
+    return tuple(
+        LengthMisfit(
+            int(lengths[inside].min()), int(lengths[inside].max()), int(inside.sum()), float(misfits[inside].mean())
+        )
+        for inside in members
+    )

@@ -1,87 +1,193 @@
-"""Arrange batched figures as the `gates` and `spam` entries of a summary."""
+"""Each gate's figures of merit."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
-import torch
-from torch import Tensor
+from torchgst.analysis.sections.blocks import Block, Chapter, Items, Picture, Table, note
+from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, spoken, walk
+from torchgst.analysis.sections.section import Section, plain, reasons_by_path, typed
 
-from torchgst.analysis.figures.merit import Figures, spectral_figures
-from torchgst.model import channels
-from torchgst.model.gateset import GateSet
-
-Z95 = 1.959964
-_SCALARS = ("average_infidelity", "process_infidelity", "diamond_distance", "unitarity")
-_FROM_GENERATOR = ("stochastic_rate", "coherent_share", "rotation_angle")
-_BY_TERM = ("hamiltonian", "stochastic")
-_UNBOUNDED = ("rotation_angle", "over_rotation")
-Values = dict[str, Tensor]
+# Corrections are printed if one of them is this many standard errors from zero...
+_SIGNIFICANT = 3.0
+# ...or, with no error bars, if they remove this share of the infidelity.
+_WORTHWHILE = 0.1
+# Smaller parts of an axis are not printed.
+_AXIS_ROUNDING = 5e-4
 
 
-def _interval(name: str, value: float, error: float) -> list[float]:
-    low, high = value - Z95 * error, value + Z95 * error
-    return [low, high] if name in _UNBOUNDED else [max(0.0, low), min(1.0, high)]
+@dataclass(frozen=True, kw_only=True)
+class GateFigures:
+    """A group is None if it does not apply. docs/analysis.md defines each figure."""
+
+    average_infidelity: Figure
+    process_infidelity: Figure
+    diamond_distance: Figure
+    unitarity: Figure
+    stochastic_rate: Figure
+    coherent_share: Figure
+    rotation_angle: Figure
+    over_rotation: Figure
+    infidelity_after_virtual_z: Figure
+    eigenvalue_infidelity: Figure
+    eigenvalue_unitarity: Figure
+    hamiltonian: dict[str, Figure] | None  # by Pauli string
+    stochastic: dict[str, Figure] | None
+    rotation_axis: dict[str, Figure] | None
+    virtual_z: dict[str, Figure] | None  # by qubit
+    choi_spectrum: tuple[Figure, ...]
+    eigenvalue_moduli: tuple[Figure, ...]
+    eigenvalue_phases: tuple[Figure, ...]
 
 
-def gate_table(model: GateSet, figures: Figures, values: Values, errors: Values, dependent: Values) -> dict[str, Any]:
-    terms = channels.basis_names(model.dim)[1:]
-    spectra = (torch.linalg.svdvals(model.kraus().flatten(-2)).square() / model.dim).tolist()
-    value, error, flags = ({name: x.tolist() for name, x in source.items()} for source in (values, errors, dependent))
-    table = {}
-    for i, (label, ptm, rotation) in enumerate(zip(model.labels, model.ptm(), figures.rotations, strict=True)):
-        ideal = figures.reference.gates[i]
-        is_idle = float(ideal.trace()) > len(ideal) - 1e-9
-        names = [*_SCALARS, *(_FROM_GENERATOR + _BY_TERM if figures.has_generator[i] else ())]
-        if not (rotation or is_idle) and "rotation_angle" in names:
-            names.remove("rotation_angle")
-
-        def entries(source: dict[str, Any], names: list[str] = names, i: int = i) -> dict[str, Any]:
-            found = {name: source[name][i] for name in names if name in source}
-            return {name: dict(zip(terms, x, strict=True)) if name in _BY_TERM else x for name, x in found.items()}
-
-        gate: dict[str, Any] = dict.fromkeys((*_SCALARS, *_FROM_GENERATOR, *_BY_TERM, "over_rotation", "rotation_axis"))
-        gate |= entries(value)
-        gate |= {name: min(1.0, max(0.0, gate[name])) for name in _SCALARS}  # rounding can overshoot
-        standard_errors = entries(error)
-        if "rotation_angle" in names:
-            gate["rotation_axis"] = dict(zip(terms, value["rotation_axis"][i], strict=True))
-        if rotation and "rotation_angle" in names:
-            gate["over_rotation"] = gate["rotation_angle"] - rotation.angle
-            standard_errors |= {"over_rotation": standard_errors["rotation_angle"]} if standard_errors else {}
-        axis = rotation and (channels.operator_to_vector(rotation.axis)[1:] / math.sqrt(model.dim)).tolist()
-        table[label] = {
-            **gate,
-            "target_angle": rotation.angle if rotation else 0.0 if is_idle else None,
-            "target_axis": axis and {term: x for term, x in zip(terms, axis, strict=True) if abs(x) > 1e-9},
-            "choi_spectrum": spectra[i],
-            **spectral_figures(ptm, ideal),
-            "fixed": label in model.fixed,
-            "gauge_dependent": {
-                name: [t for t, flag in zip(terms, flags[name][i], strict=True) if flag] for name in _BY_TERM
-            },
-            "standard_errors": standard_errors,
-            "intervals": {
-                name: _interval(name, gate[name], x) for name, x in standard_errors.items() if name not in _BY_TERM
-            },
-        }
-    return table
+_GROUPS_THAT_MAY_NOT_APPLY = ("hamiltonian", "stochastic", "rotation_axis", "virtual_z")
 
 
-def spam_table(values: Values, errors: Values, dependent: Values, qubits: tuple[str, ...] | None) -> dict[str, Any]:
-    names, keys = ("state_fidelity", "measurement_fidelity", "assignment"), ("zero_as_one", "one_as_zero")
-    rates = values["readout"].tolist()
-    return {
-        **{name: values[name].tolist() for name in names},
-        "readout": [
-            {
-                "qubit": qubits[i] if qubits and len(qubits) == len(rates) else str(i),
-                **dict(zip(keys, rate, strict=True)),
-                "standard_errors": dict(zip(keys, errors["readout"][i].tolist(), strict=True)) if errors else {},
-            }
-            for i, rate in enumerate(rates)
-        ],
-        "gauge_dependent": [name for name in names[:2] if bool(dependent[name])],
-        "standard_errors": {name: errors[name].tolist() for name in names if errors},
-    }
+@dataclass(frozen=True)
+class GaugeDependence:
+    """The Pauli strings whose terms a change of gauge would alter."""
+
+    hamiltonian: tuple[str, ...]
+    stochastic: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GateFacts:
+    target_angle: float | None
+    target_axis: dict[str, float] | None
+    fixed: bool
+    gauge_dependent: GaugeDependence
+
+
+@dataclass(frozen=True)
+class GateResult:
+    label: str
+    figures: GateFigures
+    facts: GateFacts
+
+    def virtual_z_advice(self) -> str | None:
+        figures = self.figures
+        if figures.virtual_z is None:
+            return None
+        turns = " and ".join(f"Rz({angle.angle()}) on qubit {qubit}" for qubit, angle in figures.virtual_z.items())
+        before, after = figures.process_infidelity.scientific(), figures.infidelity_after_virtual_z.scientific()
+        return f"After {self.label}, apply {turns}: its process infidelity goes from {before} to {after}"
+
+    def needs_virtual_z(self) -> bool:
+        angles = list((self.figures.virtual_z or {}).values())
+        if any(angle.standard_error for angle in angles):
+            return any(angle.stands_out(_SIGNIFICANT) for angle in angles)
+        before, after = self.figures.process_infidelity.value, self.figures.infidelity_after_virtual_z.value
+        return before is not None and after is not None and after < (1 - _WORTHWHILE) * before
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    method: str | None  # "hessian" or "bootstrap"; None if there are none
+    parametric: bool | None = None  # these three only for a bootstrap
+    resamples: int | None = None
+    failed: int | None = None
+
+    def description(self) -> str:
+        if self.method == "bootstrap":
+            kind = "parametric" if self.parametric else "non-parametric"
+            return f"Error bars come from {self.resamples} {kind} bootstrap resamples, of which {self.failed} failed."
+        return "Error bars come from the Hessian of the likelihood." if self.method else "There are no error bars."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gates(Section):
+    gates: tuple[GateResult, ...]
+    error_bars: ErrorBars
+
+    def to_json(self) -> dict[str, Any]:
+        bars = {key: value for key, value in plain(self.error_bars).items() if key == "method" or value is not None}
+        gates = {gate.label: figures_to_json(vars(gate.figures)) | plain(gate.facts) for gate in self.gates}
+        return {"error_bars": bars, "gates": gates}
+
+    @classmethod
+    def from_json(cls, summary: Mapping[str, Any]) -> Self:
+        reasons = reasons_by_path(summary)
+        gates = []
+        for label, entry in summary["gates"].items():
+            names = [member.name for member in fields(GateFigures)]
+            figures = {name: figures_from_json(entry, name, f"gates.{label}", reasons) for name in names}
+            figures |= {name: None for name in _GROUPS_THAT_MAY_NOT_APPLY if entry.get(name) is None}
+            gates.append(GateResult(label, GateFigures(**figures), typed(GateFacts, entry)))
+        return cls(gates=tuple(gates), error_bars=typed(ErrorBars, summary["error_bars"]))
+
+    def figures(self) -> Iterator[tuple[str, Figure]]:
+        for gate in self.gates:
+            yield from walk(vars(gate.figures), f"gates.{gate.label}")
+
+    def table(self) -> Table:
+        header = ["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]
+        rows = [
+            [
+                f"{gate.label} (fixed)" if gate.facts.fixed else gate.label,
+                gate.figures.average_infidelity.scientific(),
+                gate.figures.process_infidelity.scientific(),
+                gate.figures.diamond_distance.scientific(),
+                gate.figures.unitarity.formatted(".6f"),
+                gate.figures.coherent_share.formatted(".0%"),
+            ]
+            for gate in self.gates
+        ]
+        return Table(header, rows)
+
+    def terminal(self) -> list[Block]:
+        return [self.table()]
+
+    def corrections(self, *, only_needed: bool) -> Items:
+        advice = [gate.virtual_z_advice() for gate in self.gates if gate.needs_virtual_z() or not only_needed]
+        return Items(list(filter(None, advice)), "Virtual Z corrections:")
+
+    def overview(self) -> Chapter:
+        return Chapter("Gates", [self.table(), note(self.error_bars.description())])
+
+    def chapters(self) -> list[Chapter]:
+        maps = Picture(
+            "error_maps",
+            "Each gate's error G U⁻¹ − 1 as a transfer matrix, from input (column) to output (row). "
+            "Red is positive, blue negative. Gates whose errors are not determined are left out.",
+        )
+        terms = Picture(
+            "coherent_errors",
+            "The largest Hamiltonian error terms. Pale bars depend on the gauge: only their relations are measured.",
+        )
+        spectra: Block = Picture(
+            "choi_spectra",
+            "The weight of each Kraus operator; a unitary has just one. Weights below 1e-8 are drawn at 1e-8.",
+        )
+        if len(self.gates[0].figures.choi_spectrum) == 1:
+            spectra = note("At rank 1 every gate is unitary. Raise the rank to see stochastic error.")
+        return [
+            Chapter("Error maps", [maps]),
+            Chapter("Coherent errors", [terms, self._rotation_table(), self.corrections(only_needed=False)]),
+            Chapter("Choi spectra", [spectra]),
+        ]
+
+    def _rotation_table(self) -> Table:
+        header = ["gate", "angle (rad)", "axis", "over-rotation", "stochastic rate", "infidelity from eigenvalues"]
+        rows = [
+            [
+                spoken(gate.label),
+                gate.figures.rotation_angle.formatted(".5f"),
+                _axis_text(gate.figures.rotation_axis or {}),
+                gate.figures.over_rotation.angle(),
+                gate.figures.stochastic_rate.scientific(),
+                gate.figures.eigenvalue_infidelity.scientific(),
+            ]
+            for gate in self.gates
+        ]
+        return Table(header, rows)
+
+
+def _axis_text(axis: dict[str, Figure]) -> str:
+    """Its three largest terms."""
+    if unknown := [figure for figure in axis.values() if figure.undetermined]:
+        return unknown[0].plain()
+    weights = sorted(((figure.value or 0.0, term) for term, figure in axis.items()), key=lambda pair: -abs(pair[0]))
+    return " ".join(f"{weight:+.3f} {term}" for weight, term in weights[:3] if abs(weight) >= _AXIS_ROUNDING) or "-"

@@ -1,7 +1,11 @@
 """How far positivity and the rank have pulled an estimate.
 
-Near the boundary, shot noise can only add error to a gate, never remove it, so physical estimates of
-very good gates are biased. The fit with no such constraints is not, and the distance to it measures the bias.
+Near the boundary, shot noise can only add error to a gate, never remove it, so physical estimates of very good
+gates are biased. The fit with no such constraints is not. One Gauss-Newton step reaches it,
+
+    (JᵀWJ + 1) x = JᵀW (y − p)
+
+and the change of a figure along x measures its bias. The 1 is a prior as wide as a transfer matrix's entries.
 """
 
 from __future__ import annotations
@@ -9,15 +13,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchgst.contraction import Sweep
-from torchgst.fitting.loss.objective import split_circuits
-from torchgst.fitting.stages import Problem
+from torchgst.fitting.surface import LikelihoodSurface
 from torchgst.model.factors import Transfer
 
 # Positivity does not bias rotations, and for single rates the shift would be mostly noise.
-BIASED = (
+BIASED_FIGURES = (
     "process_infidelity",
     "average_infidelity",
+    "infidelity_after_virtual_z",
     "unitarity",
     "stochastic_rate",
     "state_fidelity",
@@ -25,51 +28,33 @@ BIASED = (
     "assignment",
     "readout",
 )
-_MAX_STEPS = 20  # stopping early leaves out the directions that the data barely determine
+# Stopping early leaves out the directions that the data barely determine.
+_MAX_STEPS = 20
 
 
-def unconstrained_shift(problem: Problem, estimate: Transfer, probabilities: Tensor, memory: int) -> Transfer:
-    """The Gauss-Newton step (1, ...) over all trace-preserving gate sets, by conjugate gradients.
+def unconstrained_shift(surface: LikelihoodSurface, estimate: Transfer) -> Transfer:
+    """x, as a batch of one, by conjugate gradients. Starting from zero, it leaves alone whatever is undetermined."""
+    system = surface.linearised(estimate)
+    is_free = estimate.map(torch.zeros_like)
+    # The first row of a gate and the first entry of the state hold the trace.
+    for gate in surface.movable.gates:
+        is_free.gates[gate, 1:].fill_(1)
+    is_free.effects.fill_(surface.movable.povm)
+    is_free.state[1:].fill_(surface.movable.state)
 
-    Starting from zero, it leaves alone whatever the data do not determine.
-    """
-    counts, point = problem.counts[0], estimate.map(lambda part: part[None])
-    shots, device = counts.sum(-1, keepdim=True), counts.device
-    weights = shots / torch.maximum(probabilities, 0.5 / shots)
-    dim = round(estimate.state.shape[-1] ** 0.5)
-    shares = [
-        (torch.from_numpy(share).to(device), layout)
-        for share, layout in split_circuits(problem.circuits, dim, memory // 8)
-    ]
-    free = torch.zeros_like(estimate.flat())
-    gates, effects, state = estimate.like(free)
-    for gate in problem.movable.gates:
-        gates[gate, 1:].fill_(1)
-    effects.fill_(problem.movable.povm)
-    state[1:].fill_(problem.movable.state)
+    def trace_preserving(change: Transfer) -> Tensor:
+        return change._replace(effects=change.effects - change.effects.mean(0)).flat() * is_free.flat()
 
-    def pulled(direction: Tensor | None) -> Tensor:
-        """JᵀW times the change of the probabilities along `direction`, or times the residuals."""
-        total = torch.zeros_like(free)
-        for rows, layout in shares:
-            sweep = Sweep(layout.plan(1, device), point)
-            if direction is None:
-                change = (counts / shots - probabilities)[rows]
-            else:
-                change = sweep.push_forward(estimate.like(direction[None, None])).probabilities[0, :, 0]
-            total += sweep.pull_back((weights[rows] * change)[None]).gradient.flat()[0]
-        effects = estimate.like(total).effects
-        effects -= effects.mean(0)
-        return total * free
-
-    residual = direction = pulled(None)
-    shift, initial = torch.zeros_like(free), residual @ residual
+    residual = direction = trace_preserving(system.right_side)
+    shift = torch.zeros_like(residual)
+    initial_size = residual @ residual
     for _ in range(_MAX_STEPS):
         size = residual @ residual
-        if bool(size <= 1e-10 * initial):
+        if bool(size <= 1e-10 * initial_size):
             break
-        image = pulled(direction) + direction  # a unit prior, as wide as a transfer matrix's entries
+        image = trace_preserving(system.product(estimate.like(direction))) + direction
         length = size / (direction @ image)
-        shift, residual = shift + length * direction, residual - length * image
+        shift = shift + length * direction
+        residual = residual - length * image
         direction = residual + (residual @ residual) / size * direction
     return estimate.like(shift[None])

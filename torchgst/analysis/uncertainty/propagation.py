@@ -1,46 +1,50 @@
-"""Standard errors of the figures, and which figures the gauge leaves undetermined."""
+"""How the figures respond to small changes of a gate set. For deviations v_c whose outer products sum to the
+covariance, a figure f has the standard error
+
+    σ² = Σ_c (∇f · v_c)²
+"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from torchgst.analysis.figures.merit import Figures
+from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.gauge import group
-from torchgst.analysis.gauge.group import GaugeWeights
 from torchgst.geometry import seeded
 from torchgst.model.factors import Transfer
 
+# A forward difference with this step is accurate to about 1e-7, from curvature and from rounding alike.
 _STEP = 1e-7
+# Keeps the logarithm's work arrays, some 16 MB each, in the cache.
 _NUMBERS_AT_ONCE = 1 << 21
+# A figure that does depend on the gauge responds at order 1.
+_GAUGE_RESPONSE = 1e-4
+_SLIGHT_RESPONSE = 0.05
+# So many random generators stand for all: a figure's response to them is right to a factor of two.
+_RANDOM_GAUGES = 8
 
 
-def _derivatives(figures: Figures, point: Transfer, directions: Tensor) -> dict[str, Tensor]:
-    sizes = directions.norm(dim=-1).clamp_min(1e-300)
-    moved = point.flat() + _STEP * directions / sizes[:, None]
-    parts = [figures(point.like(part)) for part in moved.split(max(1, _NUMBERS_AT_ONCE // moved.shape[1]))]
-    return {
-        name: (torch.cat([part[name] for part in parts]) - value) * (sizes / _STEP).view(-1, *(1,) * value.ndim)
-        for name, value in figures(point).items()
-    }
+def responses(figures: Figures, point: Transfer, directions: Tensor) -> FigureValues:
+    """√Σ_c (∇f · v_c)² of every figure, for flat directions (C, numbers) at one gate set."""
+    lengths = directions.norm(dim=-1).clamp_min(1e-300)
+    moved = point.flat() + _STEP * directions / lengths[:, None]
+    first, *others = (figures(point.like(rows)) for rows in moved.split(max(1, _NUMBERS_AT_ONCE // moved.shape[1])))
+
+    def response(at_point: Tensor, *batches: Tensor) -> Tensor:
+        slopes = (torch.cat(batches) - at_point) / _STEP
+        return torch.tensordot(lengths.square(), slopes.square(), 1).sqrt()
+
+    return figures(point).combine(response, first, *others)
 
 
-def linear_errors(
-    figures: Figures, estimate: Transfer, deviations: Transfer, generators: Tensor, weights: GaugeWeights
-) -> dict[str, Tensor]:
-    """Propagate a covariance, after taking out the part of it that gauge fixing would remove."""
-    directions, gauge = deviations.flat(), group.action(estimate, generators).flat()
-    weighted = gauge * weights.flat(estimate)
-    directions = (
-        directions
-        - directions @ weighted.mT @ torch.linalg.pinv(weighted @ gauge.mT, hermitian=True, rtol=1e-13) @ gauge
-    )
-    return {name: change.square().sum(0).sqrt() for name, change in _derivatives(figures, estimate, directions).items()}
-
-
-def gauge_dependence(figures: Figures, generators: Tensor) -> dict[str, Tensor]:
-    """Whether each figure changes to first order when the gauge of the reference does."""
-    mixing = torch.randn(2, len(generators), generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu")
-    directions = group.action(figures.reference, torch.tensordot(mixing.to(generators), generators, 1)).flat()
-    changes = _derivatives(figures, figures.reference, directions)
-    return {name: change.abs().amax(0) > 1e-4 for name, change in changes.items()}
+def gauge_dependence(figures: Figures, point: Transfer, generators: Tensor) -> FigureValues:
+    """Whether each figure changes to first order with the gauge of `point`."""
+    shape = _RANDOM_GAUGES, len(generators)
+    mixing = torch.randn(shape, generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu")
+    directions = group.action(point, torch.tensordot(mixing.to(generators), generators, 1)).flat()
+    changes = responses(figures, point, directions)
+    # A far gate's axis is known only roughly, so even the angle about it responds a little.
+    strongest = changes.hamiltonian.amax(-1, keepdim=True)
+    angles = torch.where(changes.hamiltonian > _SLIGHT_RESPONSE * strongest, changes.hamiltonian, 0)
+    return changes._replace(hamiltonian=angles).combine(lambda response: response > _GAUGE_RESPONSE)

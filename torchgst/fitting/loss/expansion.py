@@ -1,241 +1,168 @@
-"""The tomography loss to second order: the structured `LocalModel` behind every fit."""
+"""The exact Riemannian Hessian of any parametrisation, from torch.func.
+
+A parametrisation is a map φ from Stiefel and Euclidean points x to transfer matrices. For the loss f(φ(x)),
+
+    H[v] = ∇ₓ ( ⟨∇f, Dφ(x)[v]⟩ + ⟨∇²f Dφ[v], φ(x)⟩ )
+
+with the two left factors held fixed. The contraction supplies ∇f and ∇²f, `torch.func.jvp` supplies Dφ[v], and
+one backward pass through that supplies ∇ₓ. Reverse-mode `torch.func` would do the same, but it imports
+`torch._dynamo`, which takes longer than most fits.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgst.contraction import Sweep
-from torchgst.contraction.chain import Adjoint
-from torchgst.contraction.jacobian import jacobian_slabs
-from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.loss.tangent import TangentSpace, as_complex, as_real
-from torchgst.geometry import seeded
+from torchgst.fitting.loss.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.model.factors import Transfer
 from torchgst.optim import DenseSystem
+from torchgst.optim.manifolds import FlatGeometry, Geometry, StiefelGeometry, is_stiefel
 
-if TYPE_CHECKING:
-    from torchgst.fitting.loss.objective import Chunk, GSTObjective
-
-_PROBES = 4
+# From points with the leading dimensions (K, S) to the gate sets with the same leading dimensions.
+Parametrisation = Callable[..., Transfer]
 
 
-class _Pass(NamedTuple):
-    """A chunk's sweep and adjoint, and the loss's second derivative (S, N, m)."""
+def as_real(tangent: Tensor, first: int) -> Tensor:
+    """Flatten a real or complex tensor, from dimension `first` on, into real coordinates."""
+    if tangent.is_complex():
+        tangent = torch.view_as_real(tangent.resolve_conj())
+    return tangent.reshape(*tangent.shape[:first], -1)
 
-    chunk: Chunk
-    sweep: Sweep
-    adjoint: Adjoint
-    stiffness: Tensor
+
+def from_real(vectors: Tensor, like: Tensor) -> Tensor:
+    """Undo `as_real`: coordinates (S, V, P) as tangents (S, V, ...) at the points `like` (S, ...)."""
+    shape = (*vectors.shape[:-1], *like.shape[1:])
+    if like.is_complex():
+        return torch.view_as_complex(vectors.reshape(*shape, 2).clone(memory_format=torch.contiguous_format))
+    return vectors.reshape(shape)
 
 
 class Expansion:
-    """Value and gradient at the points' precision; curvature at the objective's, which may be lower."""
+    """The `LocalModel` of S gate sets. Points have the shape (S, ...), and tangents (S, V, ...).
 
-    def __init__(self, objective: GSTObjective, points: Sequence[Tensor]) -> None:
-        self.objective, self.free, self.points = objective, objective.free, points
-        self.transfer = to_transfer(self.free.factors(points))
-        self.dimension = self.free.dimension
-        self._real = objective.curvature_dtype
-        self._derivatives, self._kept = [], []
-        value = self.transfer.state.new_zeros(len(self.transfer.state))
-        gradient = torch.zeros_like(self.transfer.flat())
-        for chunk in objective.chunks:
-            sweep = chunk.sweep(self.transfer)
-            slope, stiffness = chunk.loss.derivatives(sweep.probabilities)
-            adjoint = sweep.pull_back(slope)
-            value += chunk.loss.value(sweep.probabilities)
-            gradient += adjoint.gradient.flat()
-            self._derivatives.append((slope.to(self._real), stiffness.to(self._real)))
-            if objective.keep_sweeps and self._real == slope.dtype:
-                self._kept.append(_Pass(chunk, sweep, adjoint, stiffness))
-        self.value = objective.group.sum(value)
-        self._real_gradient = self.transfer.like(objective.group.sum(gradient))
-        self._exact = self._spaces(value.dtype)
-        self.gradient = torch.cat([as_real(space.gradient, 1) for space in self._exact], 1)
-        self._sizes = [2 * point[0].numel() for point in points]
+    Its vectors are the real and imaginary parts of the tangents' entries.
+    """
 
-    def _spaces(self, real: torch.dtype) -> list[TangentSpace]:
-        parts = zip(self.points, self.free.parts, self.free.restrict(self._real_gradient), strict=True)
-        return [
-            TangentSpace(point.to(real.to_complex()), part.form, part.rows_shape, gradient.to(real))
-            for point, part, gradient in parts
-        ]
+    def __init__(
+        self,
+        loss: TransferLoss,
+        parametrisation: Parametrisation,
+        points: Sequence[Tensor],
+        curvature_dtype: torch.dtype = torch.float64,
+    ) -> None:
+        self.parametrisation = parametrisation
+        self.on_stiefel = [is_stiefel(point) for point in points]
+        self.points = [point.detach() for point in points]
+        self.sizes = [as_real(point, 1).shape[1] for point in self.points]
+        self.dimension = sum(self.sizes)
+        self.curvature_dtype = curvature_dtype
+        self.agree = loss.group.agree
+
+        transfer = parametrisation(*(point[None] for point in self.points)).map(lambda part: part[0])
+        self.in_transfer_space = TransferExpansion(loss, transfer, curvature_dtype)
+        self.value = self.in_transfer_space.value
+        self._euclidean_gradients = self.euclidean_gradients()
+        self.geometries = self._geometries(self.value.dtype)
+        self.gradient = self.joined([geometry.gradient for geometry in self.geometries])[:, 0]
+
+    def euclidean_gradients(self) -> Sequence[Tensor]:
+        """Dφᵀ∇f, as one tensor (S, 1, ...) per point."""
+        with _recording():
+            leaves = [point[None].clone().requires_grad_() for point in self.points]
+            pairing = _pairing(self.parametrisation(*leaves), self.in_transfer_space.gradient)
+            return [gradient.transpose(0, 1) for gradient in _gradients(pairing, leaves)]
+
+    def _geometries(self, precision: torch.dtype) -> list[Geometry]:
+        geometries: list[Geometry] = []
+        for point, gradient, on_stiefel in zip(self.points, self._euclidean_gradients, self.on_stiefel, strict=True):
+            point, gradient = _at(precision, point[:, None]), _at(precision, gradient)
+            geometries.append(StiefelGeometry(point, gradient) if on_stiefel else FlatGeometry(gradient))
+        return geometries
 
     @cached_property
-    def spaces(self) -> list[TangentSpace]:
-        return self._exact if self._real == self.value.dtype else self._spaces(self._real)
+    def _curvature_geometries(self) -> list[Geometry]:
+        return self._geometries(self.curvature_dtype)
 
-    def _passes(self) -> Iterator[_Pass]:
-        """Stored if they fit in memory, and otherwise computed again on every use."""
-        if self._kept:
-            yield from self._kept
-            return
-        transfer, passes = self.transfer.map(lambda part: part.to(self._real)), []
-        for chunk, (slope, stiffness) in zip(self.objective.chunks, self._derivatives, strict=True):
-            sweep = chunk.sweep(transfer)
-            current = _Pass(chunk, sweep, sweep.pull_back(slope), stiffness)
-            if self.objective.keep_sweeps:
-                passes.append(current)
-            yield current
-        self._kept = passes
+    def split(self, vectors: Tensor) -> list[Tensor]:
+        """Vectors (S, V, P) as one tensor (S, V, ...) per point."""
+        parts = zip(vectors.split(self.sizes, -1), self.points, strict=True)
+        return [from_real(part, point) for part, point in parts]
 
-    def _split(self, vectors: Tensor) -> list[Tensor]:
-        parts = zip(vectors.split(self._sizes, -1), self.points, strict=True)
-        return [as_complex(part, point.shape[1:]) for part, point in parts]
+    @staticmethod
+    def joined(tangents: Sequence[Tensor]) -> Tensor:
+        """Undo `split`."""
+        return torch.cat([as_real(tangent, 2) for tangent in tangents], 2)
 
     def tangents(self, vectors: Tensor) -> list[Tensor]:
-        parts = zip(self._exact, self._split(vectors), strict=True)
-        return [space.project(tangent).transpose(0, 1) for space, tangent in parts]
-
-    def _total(self, terms: list[Transfer]) -> Transfer:
-        if len(terms) == 1 and self.objective.group.size == 1:
-            return terms[0]
-        return self.transfer.like(self.objective.group.sum(torch.stack([term.flat() for term in terms]).sum(0)))
-
-    def _gradient_change(self, direction: Transfer) -> Transfer:
-        terms = []
-        for _, sweep, adjoint, stiffness in self._passes():
-            tangent = sweep.push_forward(direction)
-            weights = stiffness.unsqueeze(2) * tangent.probabilities
-            terms.append(sweep.pull_back_tangent(weights, (adjoint, tangent) if self.objective.exact else None))
-        return self._total(terms)
+        parts = zip(self.geometries, self.split(vectors), strict=True)
+        return [geometry.project(tangent).transpose(0, 1) for geometry, tangent in parts]
 
     def hessian_product(self, vector: Tensor) -> Tensor:
-        tangents = self._split(vector[:, None].to(self._real))
-        direction = self.free.extend([space.push(t) for space, t in zip(self.spaces, tangents, strict=True)])
-        changes = self.free.restrict(self._gradient_change(direction))
-        parts = zip(self.spaces, tangents, changes, strict=True)
-        images = [space.hessian_product(t, change, exact=self.objective.exact) for space, t, change in parts]
-        return torch.cat([as_real(image, 1) for image in images], 1)
+        return self.exact_products(vector[:, None])[:, 0]
 
-    def basis_directions(self) -> Transfer:
-        """The change of the real form along each dense coordinate, with leading dimensions (S, p)."""
-        blocks = [space.jacobian for space in self.spaces]
-        widths = [block.shape[1] * block.shape[3] for block in blocks]
-        changes = block_diagonal(blocks).split(widths, -1)
-        return self.free.extend(
-            [change.unflatten(-1, part.real_shape) for change, part in zip(changes, self.free.parts, strict=True)]
+    def exact_products(self, vectors: Tensor) -> Tensor:
+        """The Riemannian Hessian times tangent vectors (S, V, P)."""
+        tangents = self.split(vectors.to(self.curvature_dtype))
+        parts = zip(self._curvature_geometries, tangents, self._euclidean_products(tangents), strict=True)
+        return self.joined([geometry.hessian_product(tangent, product) for geometry, tangent, product in parts])
+
+    def _euclidean_products(self, tangents: Sequence[Tensor]) -> list[Tensor]:
+        """The module's equation, for tangents (S, V, ...)."""
+        with _recording():
+            # Each direction gets a copy of the point, so one backward pass serves all of them.
+            directions = [tangent.transpose(0, 1).contiguous().clone() for tangent in tangents]
+            leaves = [
+                point.to(direction.dtype).expand_as(direction).contiguous().clone().requires_grad_()
+                for point, direction in zip(self.points, directions, strict=True)
+            ]
+            transfer, transfer_change = torch.func.jvp(self.parametrisation, tuple(leaves), tuple(directions))[:2]
+        gradient_change = self.in_transfer_space.gradient_change(
+            transfer_change.map(lambda part: part.detach().transpose(0, 1)), gauss_newton=False
         )
+        with _recording():
+            from_curvature = _pairing(transfer_change, self.in_transfer_space.gradient)
+            from_loss = _pairing(transfer, gradient_change.map(lambda part: part.transpose(0, 1)))
+            return [product.transpose(0, 1) for product in _gradients(from_curvature + from_loss, leaves)]
 
-    def _in_coordinates(self, covectors: Transfer) -> Tensor:
-        """Gradients with respect to the real form, (S, ..., *), as (S, rows, p)."""
-        columns = []
-        for space, part in zip(self.spaces, self.free.restrict(covectors), strict=True):
-            n_models, n_points, _, numbers = space.jacobian.shape
-            rows = part.reshape(n_models, -1, n_points, numbers)
-            columns.append((rows.transpose(1, 2) @ space.jacobian.mT).transpose(1, 2).flatten(2))
-        return torch.cat(columns, -1)
-
-    def _direction_batches(self) -> list[Transfer]:
-        parts = (part.split(self.objective.direction_batch, 1) for part in self.basis_directions())
-        return [Transfer(*batch) for batch in zip(*parts, strict=True)]
-
-    def curvature(self, spectrum: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        """The parametrisation's curvature (S, p, p), with `spectrum` applied to its eigenvalues."""
-        blocks = [space.curvature() for space in self.spaces]
-        if spectrum is not None:
-            decompositions = (torch.linalg.eigh(block.nan_to_num(0.0, 0.0, 0.0)) for block in blocks)
-            blocks = [axes * spectrum(values).unsqueeze(-2) @ axes.mT for values, axes in decompositions]
-        return block_diagonal(blocks)
+    def exact_hessian(self, basis: Tensor) -> Tensor:
+        """The Hessian (S, p, p) in a basis (S, p, P) of tangent vectors."""
+        batches = basis.split(self.in_transfer_space.loss.directions_at_once, 1)
+        images = torch.cat([self.exact_products(batch) for batch in batches], 1)
+        hessian = images @ basis.mT.to(images.dtype)
+        return (hessian + hessian.mT) / 2
 
     def dense(self) -> DenseSystem:
-        if self.objective.exact:
-            rows = [self._in_coordinates(self._gradient_change(batch)) for batch in self._direction_batches()]
-            hessian = torch.cat(rows, 1) + self.curvature()
-        else:
-            hessian = self.gauss_newton() + self.curvature(torch.abs)
-        frame = Frame([space.real_basis for space in self.spaces])
-        gradient = frame.coordinates(self.gradient[:, None])[:, 0]
-        return DenseSystem((hessian + hessian.mT) / 2, gradient, frame.lift, convex=not self.objective.exact)
-
-    def jacobians(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Slabs of circuits: their indices in the chunk, ∂p/∂coordinates (S, C·m, p) and stiffness (S, C·m)."""
-        for chunk, sweep, _, stiffness in self._passes():
-            if chunk.layout.products:
-                columns = [sweep.push_forward(batch).probabilities for batch in self._direction_batches()]
-                index = torch.arange(stiffness.shape[1], device=stiffness.device)
-                yield index, torch.cat(columns, 2).mT.flatten(1, 2), stiffness.flatten(1)
-                continue
-            if stiffness.shape[-1] == 2:  # the two probabilities sum to 1, so one row serves both
-                stiffness = stiffness.sum(-1, keepdim=True)
-            for index, slab in jacobian_slabs(chunk.layout, sweep, stiffness.shape[-1], self.objective.slab_bytes):
-                yield index, self._in_coordinates(slab), stiffness.index_select(1, index).flatten(1)
-
-    def gauss_newton(self) -> Tensor:
-        """Jᵀ (∂²loss/∂p²) J, of shape (S, p, p). For the deviance, twice the observed information."""
-        total = self.value.new_zeros(len(self.value), self.dimension, self.dimension, dtype=self._real)
-        for _, jacobian, stiffness in self.jacobians():
-            weighted = jacobian * stiffness.sqrt().unsqueeze(-1)
-            total.baddbmm_(weighted.mT, weighted)
-        return self.objective.group.sum(total)
-
-    def random_gradients(self, count: int) -> Tensor:
-        """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
-        generator, probes = seeded(0, "probes", self.objective.group.rank), []
-        for _, sweep, _, stiffness in self._passes():
-            shape = stiffness.shape[1], count, stiffness.shape[2]
-            signs = torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(stiffness)
-            probes.append(sweep.pull_back_tangent((2 * signs - 1) * stiffness.sqrt().unsqueeze(2), None))
-        stacked = self.free.restrict(self._total(probes))
-        return torch.cat([as_real(space.pull(part), 2) for space, part in zip(self.spaces, stacked, strict=True)], 2)
+        """In the entries of the points. Directions that leave a manifold get no gradient and no curvature."""
+        units = torch.eye(self.dimension, dtype=self.gradient.dtype, device=self.gradient.device)
+        parts = zip(self.geometries, self.split(units.expand(len(self.value), -1, -1)), strict=True)
+        projector = self.joined([geometry.project(unit) for geometry, unit in parts])
+        return DenseSystem(self.exact_hessian(projector), self.gradient, lambda coordinates: coordinates)
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        if self.objective.dense_preconditioner:
-            return self._cholesky_preconditioner(damping)
-        parts = zip(self.spaces, self._split(self.random_gradients(_PROBES)), strict=True)
-        blocks = [space.preconditioner(samples, damping) for space, samples in parts]
-
-        def apply(vector: Tensor) -> Tensor:
-            parts = zip(blocks, self._split(vector[:, None].to(self._real)), strict=True)
-            return torch.cat([as_real(block(tangent), 1) for block, tangent in parts], 1)
-
-        return apply
-
-    def _cholesky_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        matrix = self.gauss_newton() + self.curvature(torch.abs)
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal += damping[:, None] + 10 * torch.finfo(self._real).eps * diagonal.amax(1, keepdim=True)
-        factor = torch.linalg.cholesky_ex(matrix).L
-        frame = Frame([space.real_basis for space in self.spaces])
-
-        def apply(vector: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, frame.coordinates(vector[:, None]).mT, upper=False)
-            return frame.lift(torch.linalg.solve_triangular(factor.mT, half, upper=True).mT)[:, 0]
-
-        return apply
+        return lambda vector: vector
 
 
-class Frame(NamedTuple):
-    """Converts between flat tangent vectors (S, K, P) and dense coordinates (S, K, p)."""
-
-    bases: list[Tensor]  # (S, n, p, P) per factor
-
-    def coordinates(self, vectors: Tensor) -> Tensor:
-        return _blockwise(vectors, [basis.mT for basis in self.bases])
-
-    def lift(self, coordinates: Tensor) -> Tensor:
-        return _blockwise(coordinates, self.bases)
+@contextmanager
+def _recording() -> Iterator[None]:
+    """Switch autograd on, inside an optimizer that has switched it off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
-def _blockwise(vectors: Tensor, blocks: list[Tensor]) -> Tensor:
-    parts = vectors.to(blocks[0].dtype).split([block.shape[1] * block.shape[2] for block in blocks], -1)
-    products = [
-        part.unflatten(-1, block.shape[1:3]).transpose(1, 2) @ block for part, block in zip(parts, blocks, strict=True)
-    ]
-    return torch.cat([product.transpose(1, 2).flatten(2) for product in products], -1)
+def _at(precision: torch.dtype, tensor: Tensor) -> Tensor:
+    return tensor.to(precision.to_complex() if tensor.is_complex() else precision)
 
 
-def block_diagonal(blocks: list[Tensor]) -> Tensor:
-    """Blocks (S, n, a, b) along the diagonal of one matrix (S, Σ n·a, Σ n·b)."""
-    heights, widths = ([block.shape[1] * block.shape[axis] for block in blocks] for axis in (2, 3))
-    matrix = blocks[0].new_zeros(len(blocks[0]), sum(heights), sum(widths))
-    for i, (block, rows) in enumerate(zip(blocks, matrix.split(heights, 1), strict=True)):
-        _, n, height, width = block.shape
-        grid = rows.split(widths, 2)[i].unflatten(2, (n, width)).unflatten(1, (n, height))
-        grid.diagonal(dim1=1, dim2=3).copy_(block.permute(0, 2, 3, 1))
-    return matrix
+def _pairing(variable: Transfer, constant: Transfer) -> Tensor:
+    """⟨constant, variable⟩. The copy lets autograd save a constant that was made in inference mode."""
+    flat = variable.flat()
+    return (flat * constant.flat().to(flat.dtype).clone()).sum()
+
+
+def _gradients(scalar: Tensor, leaves: Sequence[Tensor]) -> Sequence[Tensor]:
+    return torch.autograd.grad(scalar, leaves, materialize_grads=True)

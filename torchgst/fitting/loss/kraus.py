@@ -1,4 +1,9 @@
-"""Which parts of a gate set an optimizer may move."""
+"""The Kraus parametrisation (paper, Eqs. 5 to 11):
+
+    G(ρ) = Σ_k K_k ρ K_k†,   E_j = A_j†A_j,   ρ = BB†
+
+Each gate's K, the measurement's A and the state's B are stacked into one Stiefel point. Some may be held fixed.
+"""
 
 from __future__ import annotations
 
@@ -9,80 +14,80 @@ import torch
 from geoopt import ManifoldParameter
 from torch import Tensor
 
-from torchgst.contraction.real_form import EFFECTS, GATES, STATE, RealForm
-from torchgst.model.factors import STIEFEL, Factors, Transfer, parameter_count
-from torchgst.model.gateset import GateSet
+from torchgst.contraction.real_form import EFFECTS, GATES, STATE, RealForm, to_transfer
+from torchgst.model.factors import STIEFEL, Factors, Movable, Transfer, parameter_count
 
-
-class Movable(NamedTuple):
-    """The indices of the free gates, and whether the measurement and the state are free."""
-
-    gates: tuple[int, ...]
-    povm: bool = True
-    state: bool = True
-
-    @classmethod
-    def of(cls, model: GateSet) -> Movable:
-        gates = tuple(i for i, fixed in enumerate(model.fixed_gates) if not fixed)
-        return cls(gates, "povm" not in model.fixed, "rho" not in model.fixed)
+_GATES, _POVM, _STATE = range(3)  # positions in `Factors` and in `Transfer`
 
 
 class Part(NamedTuple):
-    slot: int  # in Factors and Transfer
+    """The free gates, the measurement or the state: blocks of rows F, which enter the model as F†F."""
+
+    position: int
     form: RealForm
-    rows_shape: torch.Size  # (blocks, rank, q)
-    real_shape: torch.Size
+    rows_shape: tuple[int, ...]  # (blocks, rank, q)
+    real_shape: tuple[int, ...]  # of the blocks' real form
 
 
-class FreeFactors:
+class KrausParametrisation:
     """Splits S gate sets into Stiefel points (S, n, rows, d), one per free part, and a fixed remainder."""
 
     def __init__(self, factors: Factors, movable: Movable) -> None:
-        self.template = factors = factors.map(Tensor.detach)
-        self.n_gates, self.n_outcomes, dim = factors.kraus.shape[1], factors.povm.shape[1], factors.dim
-        ranks, n_free, size = factors.ranks, len(movable.gates), torch.Size
+        self.template = factors.map(Tensor.detach)
+        self.n_gates = factors.kraus.shape[1]
+        self.n_outcomes = factors.povm.shape[1]
+        dim, ranks = factors.dim, factors.ranks
+        n_free = len(movable.gates)
         parts = (
-            Part(0, GATES, size((n_free, ranks.kraus, dim**2)), size((n_free, dim**2, dim**2))),
-            Part(1, EFFECTS, size((self.n_outcomes, ranks.povm, dim)), size((self.n_outcomes, dim**2))),
-            Part(2, STATE, size((1, ranks.state, dim)), size((1, dim**2))),
+            Part(_GATES, GATES, (n_free, ranks.kraus, dim**2), (n_free, dim**2, dim**2)),
+            Part(_POVM, EFFECTS, (self.n_outcomes, ranks.povm, dim), (self.n_outcomes, dim**2)),
+            Part(_STATE, STATE, (1, ranks.state, dim), (1, dim**2)),
         )
-        self.parts = [part for part, free in zip(parts, movable, strict=True) if free]
-        counts = parameter_count(n_free, self.n_outcomes, dim, ranks)
-        self.dimension = sum(counts[part.slot] for part in self.parts)
-        self._gates = None if n_free == self.n_gates else torch.tensor(movable.gates, device=factors.state.device)
+        self.parts = [part for part, is_free in zip(parts, movable, strict=True) if is_free]
+        self.dimension = parameter_count(movable, self.n_outcomes, dim, ranks)
+        self._free_gates = None  # unless some gates are free and others are not
+        if 0 < n_free < self.n_gates:
+            self._free_gates = torch.tensor(movable.gates, device=factors.state.device)
 
     def parameters(self) -> list[Tensor]:
+        """The points at which the template lies, for an optimizer."""
         kraus, povm, state = self.template.isometries()
-        points = self._free_gates(kraus, 1), povm[:, None], state[:, None]
-        return [ManifoldParameter(points[part.slot].clone(), manifold=STIEFEL) for part in self.parts]
+        points = self._select_free(kraus, 1), povm[:, None], state[:, None]
+        return [ManifoldParameter(points[part.position].clone(), manifold=STIEFEL) for part in self.parts]
 
-    def _free_gates(self, gates: Tensor, axis: int) -> Tensor:
-        return gates if self._gates is None or not len(self._gates) else gates.index_select(axis, self._gates)
+    def _select_free(self, gates: Tensor, axis: int) -> Tensor:
+        return gates if self._free_gates is None else gates.index_select(axis, self._free_gates)
+
+    def __call__(self, *points: Tensor) -> Transfer:
+        """The map to transfer matrices, for points with the leading dimensions (..., S)."""
+        return to_transfer(self.factors(points))
 
     def factors(self, points: Sequence[Tensor]) -> Factors:
-        """The whole gate sets, for points with leading dimensions (..., S)."""
+        """The whole gate sets, for points with the leading dimensions (..., S)."""
         batch = points[0].shape[:-3]
-        factors = [factor.expand(*batch, *factor.shape[1:]) for factor in self.template]
+        factors = [factor.to(points[0].dtype).expand(*batch, *factor.shape[1:]) for factor in self.template]
         for part, point in zip(self.parts, points, strict=True):
-            if part.slot == 0 and self._gates is not None:
+            if part.position == _GATES and self._free_gates is not None:
                 kraus = point.unflatten(-2, (-1, self.template.dim))
-                factors[0] = factors[0].index_copy(-4, self._gates, kraus)
+                factors[_GATES] = factors[_GATES].index_copy(-4, self._free_gates, kraus)
             else:
-                factors[part.slot] = point.reshape(factors[part.slot].shape)
+                factors[part.position] = point.reshape(factors[part.position].shape)
         return Factors(*factors)
 
     def restrict(self, transfer: Transfer) -> list[Tensor]:
-        """The free parts of a gradient, each with the shape (..., blocks, *real form)."""
-        parts = self._free_gates(transfer.gates, -3), transfer.effects, transfer.state.unsqueeze(-2)
-        return [parts[part.slot] for part in self.parts]
+        """The free parts of a gradient, each with the shape (..., *part.real_shape)."""
+        blocks = self._select_free(transfer.gates, -3), transfer.effects, transfer.state.unsqueeze(-2)
+        return [blocks[part.position] for part in self.parts]
 
     def extend(self, changes: Sequence[Tensor]) -> Transfer:
-        """Undo `restrict` for changes with leading dimensions (S, V); fixed parts do not change."""
-        given = {part.slot: change for part, change in zip(self.parts, changes, strict=True)}
+        """Undo `restrict` for changes with the leading dimensions (S, V); fixed parts do not change."""
         size = self.template.dim**2
-        for index, shape in enumerate([(self.n_gates, size, size), (self.n_outcomes, size), (1, size)]):
-            if index not in given:
-                given[index] = changes[0].new_zeros(*changes[0].shape[:2], *shape)
-            elif index == 0 and self._gates is not None:
-                given[0] = given[0].new_zeros(*given[0].shape[:2], *shape).index_copy_(2, self._gates, given[0])
-        return Transfer(given[0], given[1], given[2].squeeze(-2))
+        batch = changes[0].shape[:2]
+        shapes = (self.n_gates, size, size), (self.n_outcomes, size), (1, size)
+        given = {part.position: change for part, change in zip(self.parts, changes, strict=True)}
+        for position, shape in enumerate(shapes):
+            if position not in given:
+                given[position] = changes[0].new_zeros(*batch, *shape)
+            elif position == _GATES and self._free_gates is not None:
+                given[_GATES] = changes[0].new_zeros(*batch, *shape).index_copy_(2, self._free_gates, given[_GATES])
+        return Transfer(given[_GATES], given[_POVM], given[_STATE].squeeze(-2))

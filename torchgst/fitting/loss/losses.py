@@ -1,4 +1,10 @@
-"""Losses as functions of probabilities and counts (..., N, m). All weigh circuits by their shots."""
+"""Losses as functions of probabilities p and counts k, both of shape (..., circuits, outcomes).
+
+With n shots of a circuit and the frequencies y = k/n:
+
+    least squares   m Σ n (p − y)²      the paper's Eq. 20, weighted by shots; m is the number of outcomes
+    deviance        2 Σ k log(y/p)      −2 log of the likelihood (paper, appendix), up to a constant
+"""
 
 from __future__ import annotations
 
@@ -7,14 +13,18 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# Below this fraction of the observed frequency, the logarithm continues as a parabola.
+# Below this fraction of the observed frequency, the logarithm continues as a parabola, so that a start may
+# predict zero for an outcome that occurred. No optimum lies that low, and float32 can still square its inverse.
 _FLOOR = 1e-6
+# A probability that rounding cannot tell from zero.
+_ROUNDING = 1e-15
 
 
 def circuit_deviances(probabilities: Tensor, counts: Tensor) -> Tensor:
-    """2 Σ_j k log(y/p) for each circuit."""
-    expected = counts.sum(-1, keepdim=True) * probabilities.clamp_min(1e-15)
-    return 2 * (counts * torch.where(counts > 0, counts / expected, 1).log()).sum(-1)
+    """2 Σ_j k log(y/p) for each circuit, of shape (..., circuits)."""
+    expected = counts.sum(-1, keepdim=True) * probabilities.clamp_min(_ROUNDING)
+    ratios = torch.where(counts > 0, counts / expected, 1)
+    return 2 * (counts * ratios.log()).sum(-1)
 
 
 def deviance(probabilities: Tensor, counts: Tensor) -> Tensor:
@@ -26,50 +36,78 @@ def deviance(probabilities: Tensor, counts: Tensor) -> Tensor:
 
 
 class Loss(Protocol):
+    """A sum of one term for each probability."""
+
     counts: Tensor
 
     def __init__(self, counts: Tensor) -> None: ...
 
-    def value(self, probabilities: Tensor) -> Tensor: ...
+    def value(self, probabilities: Tensor) -> Tensor:
+        """Of shape (...)."""
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and second derivative with respect to each probability."""
+        """The slope and the stiffness: the first and second derivative with respect to each probability."""
 
 
 class LeastSquares:
-    """m Σ shots · (p − y)². The factor m makes it about as large as the deviance."""
+    """The factor m makes it about as large as the deviance, so one tolerance serves both."""
 
     def __init__(self, counts: Tensor) -> None:
         shots = counts.sum(-1, keepdim=True)
-        self.counts, self.frequencies, self.weights = counts, counts / shots, shots * counts.shape[-1]
+        self.counts = counts
+        self.frequencies = counts / shots
+        self.weights = shots * counts.shape[-1]
 
     def value(self, probabilities: Tensor) -> Tensor:
-        return (self.weights * (probabilities - self.frequencies).square()).sum((-2, -1))
+        residuals = probabilities - self.frequencies
+        return (self.weights * residuals.square()).sum((-2, -1))
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        return 2 * self.weights * (probabilities - self.frequencies), (2 * self.weights).expand_as(probabilities)
+        stiffness = 2 * self.weights
+        return stiffness * (probabilities - self.frequencies), stiffness.expand_as(probabilities)
 
 
 class Likelihood:
-    """The deviance as 2 Σ [k log(y/p) + shots · (p − y)], whose terms are each non-negative."""
+    """The deviance as 2 Σ [k log(y/p) + n (p − y)]. The added terms sum to zero, and make each term positive."""
 
     def __init__(self, counts: Tensor) -> None:
-        self.counts, self.shots = counts, counts.sum(-1, keepdim=True)
+        self.counts = counts
+        self.shots = counts.sum(-1, keepdim=True)
         self.frequencies = counts / self.shots
-        self._inverse = torch.where(counts > 0, self.frequencies, 1).reciprocal()
+        self._inverse_frequencies = torch.where(counts > 0, self.frequencies, 1).reciprocal()
 
-    def _ratio(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        """p/y, clipped at the floor, and how far below the floor it was, relative to it."""
-        ratio = probabilities * self._inverse
+    def _clipped_ratio(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """p/y, clipped at the floor, and the (negative) part that was clipped off, in units of the floor."""
+        ratio = probabilities * self._inverse_frequencies
         clipped = ratio.clamp_min(_FLOOR)
         return clipped, (ratio - clipped) / _FLOOR
 
     def value(self, probabilities: Tensor) -> Tensor:
-        clipped, below = self._ratio(probabilities)
-        logarithm = clipped.log() + below - below.square() / 2
-        return 2 * (self.shots * (probabilities - self.frequencies) - self.counts * logarithm).sum((-2, -1))
+        clipped, shortfall = self._clipped_ratio(probabilities)
+        logarithm = clipped.log() + shortfall - shortfall.square() / 2
+        terms = self.shots * (probabilities - self.frequencies) - self.counts * logarithm
+        return 2 * terms.sum((-2, -1))
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        clipped, below = self._ratio(probabilities)
-        inverse = self._inverse / clipped
-        return 2 * (self.shots - self.counts * inverse * (1 - below)), 2 * self.counts * inverse.square()
+        clipped, shortfall = self._clipped_ratio(probabilities)
+        inverse_probabilities = self._inverse_frequencies / clipped
+        slope = 2 * (self.shots - self.counts * inverse_probabilities * (1 - shortfall))
+        stiffness = 2 * self.counts * inverse_probabilities.square()
+        return slope, stiffness
+
+
+class ExpectedLikelihood(Likelihood):
+    """The stiffness averaged over data sets, so that an outcome never seen still carries information."""
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        slope, _ = super().derivatives(probabilities)
+        # n shots cannot tell a probability below half a count from zero.
+        return slope, 2 * self.shots / torch.maximum(probabilities, 0.5 / self.shots)
+
+
+class Pearson(ExpectedLikelihood):
+    """The derivatives of Σ n (p − y)²/p with the denominator held: the deviance without its pull towards p ≥ 0."""
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        _, stiffness = super().derivatives(probabilities)
+        return stiffness * (probabilities - self.frequencies), stiffness

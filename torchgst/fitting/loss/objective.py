@@ -1,106 +1,172 @@
-"""A loss over circuits, split into chunks that fit a memory budget and shared among processes."""
+"""The loss of Kraus gate sets, as an `Objective` for the optimizer (paper, Eq. 21).
+
+The exact Hessian comes from `expansion`, as for any parametrisation. This module adds what is special to Kraus
+operators: coordinates without redundant directions, preconditioners, and the cheap approximation
+
+    H ≈ Jᵀ (∂²loss/∂p²) J + C
+
+where J is the Jacobian of the probabilities and C the curvature of the parametrisation. C is what holds
+unneeded Kraus operators at zero, so unlike the curvature of the circuits it cannot be left out.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.contraction import Layout, Sweep
-from torchgst.contraction.chain import layout_of
-from torchgst.contraction.real_form import to_transfer
+from torchgst.contraction.real_form import factor_gradient
+from torchgst.fitting.loss.blocks import block_diagonal, times_blocks
 from torchgst.fitting.loss.expansion import Expansion
-from torchgst.fitting.loss.kraus import FreeFactors
-from torchgst.fitting.loss.losses import Loss, circuit_deviances
-from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.model.circuits import Circuits
-from torchgst.model.factors import Factors, Transfer
+from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.tangent import TangentSpace
+from torchgst.fitting.loss.transfer_loss import TransferLoss
+from torchgst.geometry.batched import eigh
+from torchgst.model.factors import Transfer
+from torchgst.optim import DenseSystem
+from torchgst.optim.directions import solve_factorised
 
-_LIVE_COPIES = 12  # of the states, during a Hessian-vector product or a line search
+# Random gradients behind the diagonal preconditioner. Each costs half a Hessian product.
+_PROBES = 4
+# Coordinates up to which a stiff problem gets a dense preconditioner. It admits two qubits at full rank.
 _CHOLESKY_LIMIT = 2000
-_CPU_SLAB = 24 << 20  # larger blocks come fresh from the system on every call, at a page fault each
 
 
-class Chunk(NamedTuple):
-    layout: Layout
-    loss: Loss
-
-    def sweep(self, transfer: Transfer) -> Sweep:
-        return Sweep(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
-
-
-def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALONE) -> list[tuple[np.ndarray, Layout]]:
-    """This process's share of the circuits, as (indices, layout) pairs whose sweeps fit `limit` bytes."""
-    whole = layout_of(circuits, dim)
-    count = min(len(circuits), group.size * -(-whole.sweep_bytes // (max(1, limit) * group.size)))
-    if count == 1 and group.size == 1:
-        return [(np.arange(len(circuits)), whole)]
-    key = dim, count, group
-    if key not in circuits._plans:
-        # Neighbours in sorted order share their prefixes.
-        order = np.array(sorted(range(len(circuits)), key=circuits.codes.__getitem__))
-        shares = np.array_split(order, max(count, group.size))[group.rank :: group.size]
-        circuits._plans[key] = [(share, layout_of(circuits.select(share), dim)) for share in shares]
-    return circuits._plans[key]
-
-
-def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
-    """Probabilities (S, N, m) of S gate sets, in chunks, without gradients."""
-    transfer = to_transfer(factors.map(Tensor.detach))
-    n_models, device = len(transfer.state), transfer.state.device
-    shares = split_circuits(circuits, factors.dim, memory // (4 * n_models))
-    parts = [Sweep(layout.plan(n_models, device), transfer).probabilities for _, layout in shares]
-    order = torch.from_numpy(np.argsort(np.concatenate([share for share, _ in shares]))).to(device)
-    return torch.cat(parts, 1).index_select(1, order)
-
-
-class GSTObjective:
-    """The `Objective` of S gate sets on the same circuits, for counts (S or 1, N, m).
-
-    If `exact` is switched off, the Hessian omits the chain's second derivative, which is its dearest part and
-    averages out near a good fit.
-    """
+class KrausObjective:
+    """With `exact_hessian` switched off, the optimizer sees the cheap approximation."""
 
     def __init__(
-        self,
-        circuits: Circuits,
-        counts: Tensor,
-        free: FreeFactors,
-        loss: type[Loss],
-        *,
-        memory: int,
-        curvature_dtype: torch.dtype = torch.float64,
-        group: Group = ALONE,
+        self, loss: TransferLoss, parametrisation: KrausParametrisation, curvature_dtype: torch.dtype = torch.float64
     ) -> None:
-        n_models, dim = len(free.template.state), free.template.dim
-        # Repeated germs make the Hessian too stiff for float32 and for a diagonal preconditioner.
-        stiff = layout_of(circuits, dim).amplifies
-        self.free, self.curvature_dtype, self.exact = free, torch.float64 if stiff else curvature_dtype, True
-        self.dense_preconditioner = stiff and free.dimension <= _CHOLESKY_LIMIT
-        self.group = group if len(circuits) >= group.size else ALONE
-        shares = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), self.group)
-        self.chunks = [
-            Chunk(layout, loss(counts.index_select(1, torch.from_numpy(share).to(counts.device))))
-            for share, layout in shares
-        ]
-        whole = n_models * layout_of(circuits, dim).sweep_bytes // self.group.size
-        self.keep_sweeps = 4 * whole < memory // 2
-        self.slab_bytes = memory // 16 if counts.is_cuda else min(memory // 16, _CPU_SLAB)
-        self.direction_batch = max(1, self.slab_bytes * len(shares) // max(1, whole))
+        self.loss = loss
+        self.parametrisation = parametrisation
+        self.curvature_dtype = torch.float64 if loss.is_stiff else curvature_dtype
+        self.exact_hessian = True
 
-    def expand(self, points: Sequence[Tensor]) -> Expansion:
-        return Expansion(self, points)
-
-    def deviance(self, points: Sequence[Tensor]) -> Tensor:
-        transfer = to_transfer(self.free.factors(points))
-        terms = [circuit_deviances(chunk.sweep(transfer).probabilities, chunk.loss.counts) for chunk in self.chunks]
-        return self.group.sum(torch.cat(terms, 1).sum(1))
+    def expand(self, points: Sequence[Tensor]) -> KrausExpansion:
+        return KrausExpansion(self, points)
 
     def values(self, candidates: Sequence[Tensor]) -> Tensor:
-        batch = candidates[0].shape[:2]
-        transfer = to_transfer(self.free.factors(candidates).map(lambda factor: factor.flatten(0, 1)))
-        terms = [chunk.loss.value(chunk.sweep(transfer).probabilities.unflatten(0, batch)) for chunk in self.chunks]
-        return self.group.sum(torch.stack(terms).sum(0))
+        return self.loss.values(self.parametrisation(*candidates))
+
+
+class KrausExpansion(Expansion):
+    """Dense matrices are in the p coordinates of `TangentSpace.basis`."""
+
+    parametrisation: KrausParametrisation
+
+    def __init__(self, objective: KrausObjective, points: Sequence[Tensor]) -> None:
+        super().__init__(objective.loss, objective.parametrisation, points, objective.curvature_dtype)
+        self.loss = objective.loss
+        self.is_exact = objective.exact_hessian
+        self.dimension = objective.parametrisation.dimension
+
+    def _parts_of_gradient(self) -> zip:
+        gradients = self.parametrisation.restrict(self.in_transfer_space.gradient)
+        return zip(self.parametrisation.parts, self.points, gradients, strict=True)
+
+    def euclidean_gradients(self) -> Sequence[Tensor]:
+        return [
+            factor_gradient(part.form, point.reshape(-1, *part.rows_shape), gradient).reshape(point[:, None].shape)
+            for part, point, gradient in self._parts_of_gradient()
+        ]
+
+    @cached_property
+    def spaces(self) -> list[TangentSpace]:
+        precision = self.curvature_dtype
+        return [
+            TangentSpace(part, point.to(precision.to_complex()), gradient.to(precision))
+            for part, point, gradient in self._parts_of_gradient()
+        ]
+
+    def hessian_product(self, vector: Tensor) -> Tensor:
+        if self.is_exact:
+            return super().hessian_product(vector)
+        tangents = self.split(vector[:, None].to(self.curvature_dtype))
+        changes = [space.push(tangent) for space, tangent in zip(self.spaces, tangents, strict=True)]
+        response = self.in_transfer_space.gradient_change(self.parametrisation.extend(changes), gauss_newton=True)
+        parts = zip(self.spaces, tangents, self.parametrisation.restrict(response), strict=True)
+        return self.joined([space.hessian_product(tangent, change) for space, tangent, change in parts])[:, 0]
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        """From vectors (S, K, P) to coordinates (S, K, p)."""
+        return times_blocks(vectors, [space.real_basis.mT for space in self.spaces])
+
+    def lift(self, coordinates: Tensor) -> Tensor:
+        """From coordinates (S, K, p) to vectors (S, K, P)."""
+        return times_blocks(coordinates, [space.real_basis for space in self.spaces])
+
+    def dense(self) -> DenseSystem:
+        gradient = self.coordinates(self.gradient[:, None])[:, 0]
+        if self.is_exact:
+            basis = block_diagonal([space.real_basis for space in self.spaces])
+            return DenseSystem(self.exact_hessian(basis), gradient, self.lift)
+        return DenseSystem(self._convex_hessian(), gradient, self.lift, convex=True)
+
+    def _convex_hessian(self) -> Tensor:
+        """The approximation, with |C| in place of C."""
+        jacobians = [space.jacobian for space in self.spaces]
+        hessian = self.gauss_newton(jacobians) + self.curvature(torch.abs)
+        if stiffness := self.in_transfer_space.prior_stiffness:
+            hessian += stiffness * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])
+        return (hessian + hessian.mT) / 2
+
+    def directions(self, jacobians: list[Tensor]) -> Transfer:
+        """Blocks (S, n, p, numbers) of the real form's changes as gate sets with the leading dimensions (S, p)."""
+        widths = [block.shape[1] * block.shape[3] for block in jacobians]
+        parts = zip(block_diagonal(jacobians).split(widths, -1), self.parametrisation.parts, strict=True)
+        return self.parametrisation.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
+
+    def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
+        """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
+        jacobians = [self.loss.group.broadcast(block) for block in jacobians]
+
+        def in_coordinates(gradients: Transfer) -> Tensor:
+            columns = []
+            for block, gradient in zip(jacobians, self.parametrisation.restrict(gradients), strict=True):
+                n_models, n_points, _, n_numbers = block.shape
+                rows = gradient.reshape(n_models, -1, n_points, n_numbers).transpose(1, 2)
+                columns.append((rows @ block.mT).transpose(1, 2).flatten(2))
+            return torch.cat(columns, -1)
+
+        return self.in_transfer_space.gauss_newton(lambda: self.directions(jacobians), in_coordinates, self.dimension)
+
+    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""
+        decompositions = [eigh(space.curvature()) for space in self.spaces]
+        return block_diagonal([axes * spectrum(values).unsqueeze(-2) @ axes.mT for values, axes in decompositions])
+
+    def random_gradients(self, count: int) -> Tensor:
+        """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
+        gradients = self.parametrisation.restrict(self.in_transfer_space.random_gradients(count))
+        return self.joined([space.pull(gradient) for space, gradient in zip(self.spaces, gradients, strict=True)])
+
+    def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        if self.loss.is_stiff and self.dimension <= _CHOLESKY_LIMIT:
+            return self._dense_preconditioner(damping)
+        return self._diagonal_preconditioner(damping + self.in_transfer_space.prior_stiffness)
+
+    def _diagonal_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        parts = zip(self.spaces, self.split(self.random_gradients(_PROBES)), strict=True)
+        inverses = [space.preconditioner(samples, damping) for space, samples in parts]
+
+        def apply(vector: Tensor) -> Tensor:
+            tangents = self.split(vector[:, None].to(self.curvature_dtype))
+            return self.joined([inverse(tangent) for inverse, tangent in zip(inverses, tangents, strict=True)])[:, 0]
+
+        return apply
+
+    def _dense_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        matrix = self._convex_hessian()
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        rounding = 10 * torch.finfo(matrix.dtype).eps * diagonal.amax(1, keepdim=True)
+        diagonal += damping[:, None] + rounding
+        factor = torch.linalg.cholesky_ex(matrix).L
+
+        def apply(vector: Tensor) -> Tensor:
+            column = self.coordinates(vector[:, None]).mT
+            return self.lift(solve_factorised(factor, column).mT)[:, 0]
+
+        return apply

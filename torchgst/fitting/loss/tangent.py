@@ -1,7 +1,13 @@
-"""How the real form of one Stiefel factor changes along its tangent space.
+"""Hand-written derivatives of the Kraus parametrisation, for the cheap steps of a fit.
 
-A point X has shape (S, n, rows, d), and tangents have shape (S, V, n, rows, d). The same numbers,
-viewed as rows F of shape (S, blocks, rank, q), enter the model only through F†F.
+A Stiefel point, viewed as blocks of rows F, enters the model only through its Gram matrices. So
+
+    change of the real form along Δ:   fold(F†Δ + Δ†F)
+    gradient with respect to F:        F W,   with W = unfold(gradient) + its adjoint
+    curvature of the map:              Δ ↦ Δ W
+
+`torch.func` gives the same numbers; docs/architecture.md has the time that these formulas save.
+Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and rows (S, V, blocks, rank, q).
 """
 
 from __future__ import annotations
@@ -12,66 +18,47 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgst.contraction.real_form import RealForm, factor_gradient
-from torchgst.model.factors import STIEFEL
-
-
-def as_real(tangent: Tensor, first: int) -> Tensor:
-    """Flatten a complex tensor, from dimension `first` on, into real coordinates."""
-    return torch.view_as_real(tangent.resolve_conj()).flatten(first)
-
-
-def as_complex(vector: Tensor, shape: torch.Size) -> Tensor:
-    return torch.view_as_complex(vector.contiguous().unflatten(-1, (*shape, 2)))
+from torchgst.contraction.real_form import factor_gradient, gram_gradient
+from torchgst.fitting.loss.expansion import as_real
+from torchgst.fitting.loss.kraus import Part
+from torchgst.geometry.batched import eigh, qr
+from torchgst.optim.manifolds import StiefelGeometry
 
 
 class TangentSpace:
-    """The tangent space at `point`, with `gradient`, the loss's gradient with respect to the real form."""
+    """The tangent space of one part at `point`, where the loss has `gradient` with respect to the real form."""
 
-    def __init__(self, point: Tensor, form: RealForm, rows_shape: torch.Size, gradient: Tensor) -> None:
-        self.form, self.rows_shape = form, rows_shape
+    def __init__(self, part: Part, point: Tensor, gradient: Tensor) -> None:
+        self.part = part
         self.point = point.detach().unsqueeze(1)
         self.rows = self._as_rows(self.point)
-        unfolded = form.unfold(gradient.unsqueeze(1))
-        self.gram_gradient = unfolded + unfolded.mH
-        euclidean = self._as_point(self.rows @ self.gram_gradient)
-        overlap = self.point.mH @ euclidean
-        self.multiplier = (overlap + overlap.mH) / 2  # of the constraint X†X = 1
-        self.normal_gradient = euclidean - self.point @ overlap
-        self.gradient = euclidean - self.point @ self.multiplier
+        self.gram_gradient = gram_gradient(part.form, gradient.unsqueeze(1))
+        self.geometry = StiefelGeometry(self.point, self._as_point(self.rows @ self.gram_gradient))
 
     def _as_rows(self, tangent: Tensor) -> Tensor:
-        return tangent.reshape(*tangent.shape[:2], *self.rows_shape)
+        return tangent.reshape(*tangent.shape[:2], *self.part.rows_shape)
 
     def _as_point(self, rows: Tensor) -> Tensor:
         return rows.reshape(*rows.shape[:2], *self.point.shape[2:])
 
-    def project(self, matrix: Tensor) -> Tensor:
-        return STIEFEL.proju(self.point, matrix)
-
     def push(self, tangent: Tensor) -> Tensor:
-        """The change (S, V, blocks, ...) of the real form."""
+        """The change (S, V, *real_shape) of the real form."""
         half = self.rows.mH @ self._as_rows(tangent)
-        return self.form.fold(half + half.mH)
+        return self.part.form.fold(half + half.mH)
 
     def pull(self, gradient: Tensor) -> Tensor:
         """The adjoint of `push`."""
-        return self.project(self._as_point(factor_gradient(self.form, self.rows, gradient)))
+        return self.geometry.project(self._as_point(factor_gradient(self.part.form, self.rows, gradient)))
 
-    def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None, *, exact: bool = True) -> Tensor:
-        """The Riemannian Hessian times `tangent`, given the change of the real form's gradient along it.
+    def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None) -> Tensor:
+        """The Hessian times `tangent`, as at an optimum, given the change of the real form's gradient along it.
 
         Without that change, this is the curvature of the parametrisation alone, which is block diagonal.
         """
         rows = self._as_rows(tangent) @ self.gram_gradient
         if gradient_change is not None:
-            rows += factor_gradient(self.form, self.rows, gradient_change)
-        image = self._as_point(rows) - tangent @ self.multiplier
-        # Canonical and Euclidean geodesics differ by this term, which vanishes with the gradient.
-        if exact and self.point.shape[-2] > self.point.shape[-1]:
-            adjoint = tangent.mH / 2
-            image += self.normal_gradient @ (adjoint @ self.point) + self.point @ (adjoint @ self.normal_gradient)
-        return self.project(image)
+            rows += factor_gradient(self.part.form, self.rows, gradient_change)
+        return self.geometry.stationary_hessian_product(tangent, self._as_point(rows))
 
     @cached_property
     def basis(self) -> Tensor:
@@ -79,15 +66,18 @@ class TangentSpace:
 
         It leaves out the directions that only mix the rows F, because those change nothing.
         """
-        point, (blocks, rank, _) = self.point, self.rows_shape
-        normal = point @ _hermitian_units(point.shape[-1], point)[:, None]
+        point = self.point
+        n_blocks, rank, _ = self.part.rows_shape
+        leaving_manifold = point @ _hermitian_units(point.shape[-1], point)[:, None]
         mixing = 1j * _hermitian_units(rank, point)[:, None] @ self.rows
-        if blocks != point.shape[2]:  # one point holds all of a POVM's blocks, and each mixes separately
-            separate = torch.eye(blocks, dtype=point.dtype, device=point.device)[:, :, None, None]
-            mixing = (mixing.unsqueeze(2) * separate).flatten(1, 2)
-        excluded = as_real(torch.cat([normal, self._as_point(mixing)], 1), 3).permute(0, 2, 3, 1)
-        complement = torch.linalg.qr(excluded, mode="complete").Q[..., excluded.shape[-1] :]
-        return as_complex(complement.permute(0, 3, 1, 2), point.shape[-2:])
+        if n_blocks != point.shape[2]:
+            # One point holds all of a POVM's blocks, and each mixes separately.
+            one_block = torch.eye(n_blocks, dtype=point.dtype, device=point.device)[:, :, None, None]
+            mixing = (mixing.unsqueeze(2) * one_block).flatten(1, 2)
+        excluded = as_real(torch.cat([leaving_manifold, self._as_point(mixing)], 1), 3).permute(0, 2, 3, 1)
+        complement = qr(excluded, complete=True)[0][..., excluded.shape[-1] :]
+        vectors = complement.permute(0, 3, 1, 2).contiguous()
+        return torch.view_as_complex(vectors.unflatten(-1, (*point.shape[-2:], 2)))
 
     @cached_property
     def real_basis(self) -> Tensor:
@@ -102,36 +92,47 @@ class TangentSpace:
 
     def curvature(self) -> Tensor:
         """The parametrisation's curvature (S, n, p, p) in `basis`."""
-        return as_real(self.hessian_product(self.basis), 3).transpose(1, 2) @ self.real_basis.mT
+        images = as_real(self.hessian_product(self.basis), 3)
+        return images.transpose(1, 2) @ self.real_basis.mT
 
-    def slack(self) -> Tensor:
-        """Z of shape (S, 1, blocks, q, q), such that the parametrisation's curvature is about Δ ↦ ΔZ."""
-        copies = self.rows_shape[-1] // self.point.shape[-1]
-        if self.point.shape[-1] == 1 or copies > 1:
-            identity = torch.eye(copies, dtype=self.point.dtype, device=self.point.device)
-            spread = identity[:, None, :, None] * self.multiplier[..., None, :, None, :]
-            return self.gram_gradient - spread.flatten(-4, -3).flatten(-2)
-        return self.gram_gradient - self.multiplier
+    def positivity_multiplier(self) -> Tensor:
+        """Z of shape (S, 1, blocks, q, q), such that the parametrisation's curvature is about Δ ↦ ΔZ.
+
+        At an optimum, Z is the Lagrange multiplier of F†F ≥ 0: what a new row would cost, per unit of weight.
+        """
+        multiplier = self.geometry.multiplier
+        n_columns = self.point.shape[-1]
+        rows_per_block_row = self.part.rows_shape[-1] // n_columns
+        if n_columns == 1 or rows_per_block_row > 1:
+            # A row of F holds several rows of the point, and the constraint acts on each: 1 ⊗ Λ.
+            identity = torch.eye(rows_per_block_row, dtype=self.point.dtype, device=self.point.device)
+            product = identity[:, None, :, None] * multiplier[..., None, :, None, :]
+            multiplier = product.flatten(-4, -3).flatten(-2)
+        return self.gram_gradient - multiplier
 
     def preconditioner(self, samples: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of the slack.
+        """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of Z.
 
-        `samples` are random tangents whose covariance is the Gauss-Newton matrix.
+        `samples` are random tangents whose covariance is the Gauss-Newton matrix, and `damping` has shape (S,).
         """
-        _, mixing = torch.linalg.eigh(self.rows @ self.rows.mH)
-        slack, axes = torch.linalg.eigh(self.slack().nan_to_num(0.0, 0.0, 0.0))
-        power = (mixing.mH @ self._as_rows(samples) @ axes).abs().square().mean(1, keepdim=True) / 2
-        power = (power + power.mean(-1, keepdim=True)) / 2
-        inverse = 1 / (power + slack.abs().unsqueeze(-2) + damping.view(-1, 1, 1, 1, 1).to(power.dtype))
-        unmixing, unaxes = mixing.mH.resolve_conj(), axes.mH.resolve_conj()
+        _, row_axes = eigh(self.rows @ self.rows.mH)
+        costs, column_axes = eigh(self.positivity_multiplier())
+        rotated_samples = row_axes.mH @ self._as_rows(samples) @ column_axes
+        stiffness = rotated_samples.abs().square().mean(1, keepdim=True) / 2
+        # A few samples give noisy entries, so each is averaged with its row.
+        stiffness = (stiffness + stiffness.mean(-1, keepdim=True)) / 2
+        inverse = 1 / (stiffness + costs.abs().unsqueeze(-2) + damping.view(-1, 1, 1, 1, 1).to(stiffness.dtype))
+        row_adjoint = row_axes.mH.resolve_conj()
+        column_adjoint = column_axes.mH.resolve_conj()
 
         def apply(tangent: Tensor) -> Tensor:
-            scaled = unmixing @ self._as_rows(tangent) @ axes * inverse
-            return self.project(self._as_point(mixing @ scaled @ unaxes))
+            scaled = row_adjoint @ self._as_rows(tangent) @ column_axes * inverse
+            return self.geometry.project(self._as_point(row_axes @ scaled @ column_adjoint))
 
         return apply
 
 
 def _hermitian_units(size: int, like: Tensor) -> Tensor:
+    """An orthogonal basis (size², size, size) of the Hermitian matrices."""
     units = torch.eye(size**2, dtype=like.dtype, device=like.device).view(-1, size, size)
     return (1 + 1j) * units + (1 - 1j) * units.mT

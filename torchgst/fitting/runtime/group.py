@@ -1,42 +1,79 @@
-"""The processes that share one piece of work, over `torch.distributed`. Only tensors travel."""
+"""The processes that share one piece of work, over `torch.distributed`. Only tensors travel, never pickles.
+
+Processes on unequal hardware round differently. If each branched on its own numbers they would fall out of
+step, so whatever steers the work is taken from process 0.
+"""
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchgst.errors import InputError
+
 
 @dataclass(frozen=True)
 class Group:
-    """By default, this process alone."""
+    """By default, this process alone. Every process must call the same methods in the same order."""
 
     rank: int = 0
     size: int = 1
+    device: str = "cpu"  # where the backend wants its tensors
 
     @classmethod
     def world(cls) -> Group:
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            return cls(torch.distributed.get_rank(), torch.distributed.get_world_size())
-        return cls()
+        distributed = torch.distributed
+        if not (distributed.is_available() and distributed.is_initialized()):
+            return cls()
+        device = "cuda" if distributed.get_backend() == "nccl" else "cpu"
+        return cls(distributed.get_rank(), distributed.get_world_size(), device)
 
     def sum(self, tensor: Tensor) -> Tensor:
+        """The sum over all processes. `tensor` may be overwritten."""
         if self.size > 1:
             tensor = tensor.contiguous()
             torch.distributed.all_reduce(tensor)
         return tensor
 
+    def broadcast(self, tensor: Tensor) -> Tensor:
+        """Process 0's `tensor`, whose shape must be the same everywhere."""
+        if self.size == 1:
+            return tensor
+        received = tensor.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        torch.distributed.broadcast(torch.view_as_real(received) if received.is_complex() else received, 0)
+        return received
+
     def gather(self, tensor: Tensor) -> Tensor:
         """Every process's `tensor`, concatenated in the order of ranks. Their lengths may differ."""
         if self.size == 1:
             return tensor
-        lengths = torch.zeros(self.size, dtype=torch.int64, device=tensor.device)
-        lengths[self.rank] = len(tensor)
-        sizes = self.sum(lengths).tolist()
-        total = tensor.new_zeros(sum(sizes), *tensor.shape[1:])
-        total.split(sizes)[self.rank].copy_(tensor)
+        lengths = self.numbers(len(tensor))
+        total = tensor.new_zeros(sum(lengths), *tensor.shape[1:])
+        total.split(lengths)[self.rank].copy_(tensor)
         return self.sum(total)
+
+    def numbers(self, mine: int) -> list[int]:
+        """One whole number from each process, in the order of ranks."""
+        if self.size == 1:
+            return [mine]
+        slots = [0] * self.size
+        slots[self.rank] = mine
+        return self.sum(torch.tensor(slots, dtype=torch.int64, device=self.device)).tolist()
+
+    def agree(self, decision: Tensor | bool) -> bool:
+        """Process 0's decision."""
+        return bool(self.numbers(int(decision))[0])
+
+    def require_same(self, what: str, description: str) -> None:
+        """Refuse to go on, on every process, unless all of them give the same `description`."""
+        digest = int.from_bytes(hashlib.sha256(description.encode()).digest()[:7], "little")
+        digests = self.numbers(digest)
+        for rank, other in enumerate(digests):
+            if other != digests[0]:
+                raise InputError(f"processes 0 and {rank} differ in their {what}; all of them must get the same")
 
 
 ALONE = Group()

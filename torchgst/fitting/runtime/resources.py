@@ -7,13 +7,17 @@ import re
 import torch
 
 from torchgst.errors import InputError
-from torchgst.fitting.options import format_bytes, parse_bytes
+from torchgst.fitting.options import parse_bytes
+from torchgst.memory import format_bytes
 from torchgst.model.factors import Ranks
 
+# Enough for every fit on three qubits to keep its sweeps, and little enough for a laptop.
 _CPU_BUDGET = 2 << 30
+_REAL_BYTES, _COMPLEX_BYTES = 8, 16
 
 
 def resolve_device(name: str) -> torch.device:
+    """The device that `--device` names. This does not initialise CUDA."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if not re.fullmatch(r"cpu|cuda(:\d{1,2})?", name):
@@ -25,17 +29,24 @@ def resolve_device(name: str) -> torch.device:
 
 
 def memory_budget(requested: int | str | None, device: torch.device) -> int:
-    """By default half of a GPU's free memory, or 2 GB on a CPU."""
+    """Bytes for work arrays: as requested, or else half of a GPU's free memory, or 2 GB on a CPU."""
     if requested is not None:
         return parse_bytes(requested)
-    return torch.cuda.mem_get_info(device)[0] // 2 if device.type == "cuda" else _CPU_BUDGET
+    if device.type == "cuda":
+        free_bytes, _ = torch.cuda.mem_get_info(device)
+        return free_bytes // 2
+    return _CPU_BUDGET
 
 
 def irreducible_bytes(n_gates: int, n_outcomes: int, dim: int, ranks: Ranks, n_circuits: int) -> int:
     """What one model needs however finely its circuits are chunked."""
-    line_search = 6 * 4 * 16 * n_gates * dim**4
-    krylov_basis = 3 * 40 * 16 * dim * (n_gates * ranks.kraus * dim + n_outcomes * ranks.povm + ranks.state)
-    return line_search + krylov_basis + 6 * 8 * n_circuits * n_outcomes
+    n_trials, copies_per_trial = 6, 4
+    line_search = n_trials * copies_per_trial * _COMPLEX_BYTES * n_gates * dim**4
+    n_entries = dim * (n_gates * ranks.kraus * dim + n_outcomes * ranks.povm + ranks.state)
+    n_lanczos_vectors = 3 * 40  # the basis, its duals and its images
+    krylov_basis = n_lanczos_vectors * _COMPLEX_BYTES * n_entries
+    probabilities = n_trials * _REAL_BYTES * n_circuits * n_outcomes
+    return line_search + krylov_basis + probabilities
 
 
 def require_memory(needed: int, budget: int) -> None:

@@ -1,30 +1,27 @@
-"""What a running fit tells its callbacks, and what it remembers so that it can be resumed."""
+"""What a running fit tells its callbacks, and how it remembers its work so that it can be resumed."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.runtime.records import Progress, Record
 from torchgst.fitting.runtime.resources import memory_budget, resolve_device
 from torchgst.model.factors import Factors
 
-State = dict[str, Tensor]
+STAGES = ("search", "least-squares", "likelihood", "bootstrap")
+# Below this, smaller chunks cannot help: the memory is taken by something else.
+_SMALLEST_BUDGET = 1 << 20
 
-
-@dataclass
-class Progress:
-    """All that a checkpoint holds. A resumed fit runs the same code, and skips the work recorded here."""
-
-    states: dict[str, State] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list)
-    seconds: float = 0.0
+Result = TypeVar("Result")
+SomeRecord = TypeVar("SomeRecord", bound=Record)
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,6 @@ class Step:
 
 
 Callback = Callable[[Step], object]
-STAGES = ("search", "least-squares", "likelihood", "bootstrap")
 
 
 class Stopped(Exception):
@@ -63,56 +59,75 @@ class Session:
         progress: Progress | None = None,
         group: Group = ALONE,
     ) -> None:
-        self.options, self.callbacks, self.group = options, list(callbacks), group
-        self.device = resolve_device(options.device)
-        self.memory = memory_budget(options.memory, self.device)
+        self.options = options
+        self.callbacks = list(callbacks)
         self.progress = progress or Progress()
+        self.group = group
+        self.device = resolve_device(options.device)
+        # The budget decides how circuits are split, so all processes must use the same one.
+        self.memory = min(group.numbers(memory_budget(options.memory, self.device)))
         self.latest: Factors | None = None
         self._scope = ""
         self._started = time.perf_counter() - self.progress.seconds
 
+    def unrecorded(self) -> Session:
+        """A session for side work, which is neither reported nor stored."""
+        side = Session(self.options, group=self.group)
+        side.memory = self.memory
+        return side
+
     def clock(self) -> float:
+        """Seconds since the fit began, not counting interruptions."""
         self.progress.seconds = time.perf_counter() - self._started
         return self.progress.seconds
 
-    def once(self, name: str, compute: Callable[[], State]) -> State:
-        """The result of `compute`, or its stored result. Out of memory, try again with half the budget."""
-        outer, states = self._scope, self.progress.states
-        self._scope = key = f"{outer}/{name}"
+    def within_memory(self, compute: Callable[[], Result]) -> Result:
+        """Call `compute`, again with half the budget whenever the device runs out of memory."""
+        while True:
+            try:
+                return compute()
+            except torch.OutOfMemoryError:
+                # A process that retried alone would fall out of step with the others.
+                if self.group.size > 1 or self.memory < _SMALLEST_BUDGET:
+                    raise
+                self.memory //= 2
+
+    def once(self, name: str, compute: Callable[[], SomeRecord]) -> SomeRecord:
+        """The result of `compute`, or what it gave before the fit was interrupted.
+
+        Calls nest like directories. The names are part of the checkpoint format.
+        """
+        records = self.progress.records
+        outer_scope = self._scope
+        self._scope = key = f"{outer_scope}/{name}"
         try:
-            while key not in states:
-                try:
-                    states[key] = compute()
-                except torch.OutOfMemoryError:
-                    # A process that retried alone would fall out of step with the others.
-                    if self.group.size > 1 or self.memory < 1 << 20:
-                        raise
-                    self.memory //= 2
+            if key not in records:
+                records[key] = self.within_memory(compute)
         finally:
-            self._scope = outer
-        for inner in [other for other in states if other.startswith(key + "/")]:
-            del states[inner]
-        return self._on_device(states[key])
+            self._scope = outer_scope
+        for inner_key in [other for other in records if other.startswith(key + "/")]:
+            del records[inner_key]
+        return cast(SomeRecord, self._on_device(records[key]))
 
-    def unfinished(self) -> State | None:
-        """What the running `compute` last passed to `keep`."""
-        state = self.progress.states.get(self._scope + "/unfinished")
-        return None if state is None else self._on_device(state)
+    def keep(self, record: Record) -> None:
+        """Remember how far the running `compute` has come."""
+        self.progress.records[self._scope + "/unfinished"] = record
 
-    def keep(self, state: State) -> None:
-        self.progress.states[self._scope + "/unfinished"] = state
+    def kept_or(self, initial: SomeRecord) -> SomeRecord:
+        """What the running `compute` last passed to `keep`, or else `initial`."""
+        record = self.progress.records.get(self._scope + "/unfinished", initial)
+        return cast(SomeRecord, self._on_device(record))
 
-    def _on_device(self, state: State) -> State:
-        return {name: tensor.to(self.device) for name, tensor in state.items()}
+    def _on_device(self, record: Record) -> Record:
+        return record.combine(lambda tensor: tensor.to(self.device))
 
     def report(self, stage: str, metrics: Mapping[str, Tensor | float], factors: Factors | None = None) -> None:
-        """Record a step and call the callbacks. All metrics reach the host in one transfer."""
-        tensors = {name: value.double() for name, value in metrics.items() if isinstance(value, Tensor)}
-        numbers = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}
-        numbers |= zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True) if tensors else ()
+        """Record a step and call the callbacks."""
+        numbers = _on_host(metrics)
         history = self.progress.history
         history.append({"stage": stage, **numbers})
-        self.latest = self.latest if factors is None else factors
+        if factors is not None:
+            self.latest = factors
         self.clock()
         for callback in self.callbacks:
             try:
@@ -121,8 +136,13 @@ class Session:
                 raise Stopped from None
 
 
-def factors_of(state: State) -> Factors:
-    return Factors(*(state[name] for name in Factors._fields))
+def _on_host(metrics: Mapping[str, Tensor | float]) -> dict[str, float]:
+    """All scalar tensors reach the host in one transfer."""
+    numbers = {name: value for name, value in metrics.items() if not isinstance(value, Tensor)}
+    tensors = {name: value.double() for name, value in metrics.items() if isinstance(value, Tensor)}
+    if tensors:
+        numbers |= zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True)
+    return numbers
 
 
 def log_scalars(writer: Any, step: Step) -> None:

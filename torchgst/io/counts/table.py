@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,39 +13,38 @@ import numpy as np
 
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.io.counts.numbers import parse_numbers
+from torchgst.io.counts.options import ReadOptions
+from torchgst.io.counts.tally import Counter, Tally
 from torchgst.io.text import UNDECODED
-from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset, complete_outcomes
-from torchgst.model.grammar import CircuitParser, layer_gates
+from torchgst.memory import require_room
+from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
+from torchgst.model.dataset import MAX_QUBITS, Dataset, complete_outcomes
+from torchgst.model.grammar import CircuitParser, named_qubits
 
-MAX_TOTAL_LENGTH = 250_000_000
 MAX_GATES = 10_000
-MAX_OUTCOMES = 1024
+MAX_OUTCOMES = 2**MAX_QUBITS
+# A `Dataset` is built through about this many copies of its counts and of its circuits.
+_COPIES = 4
 _COMPLEMENTS = {"0": "1", "1": "0", "plus": "minus", "minus": "plus"}
-
-
-class Column(NamedTuple):
-    outcome: str
-    kind: str = "count"  # or "frequency" or "total"
-
-
-TOTAL = Column("", "total")
+_OLD_NAMES = {"plus": "1", "minus": "0"}
+HEX_KEY = re.compile("0x[0-9a-f]{1,8}", re.IGNORECASE)
+SPACED_KEY = re.compile("[01]+(?: +[01]+)+")
 
 
 class CountTable:
-    """A reader sets `line`, calls `start` for each circuit and `add` for its values, and returns `finish()`."""
+    """The distinct circuits and outcomes of one file. Memory follows these, however often they are repeated.
 
-    def __init__(self, path: Path, *, spreadsheet: bool = False) -> None:
-        self.path, self.line, self.spreadsheet = path, 1, spreadsheet
+    A reader keeps `line` up to date, and ends by passing its numbers to `finish`.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path = path
+        self.options = options
+        self.line = 1
         self.parser = CircuitParser()
-        self.columns: dict[Column, int] = {}
-        self._codes: list[str] = []
-        self._lines: list[int] = []
-        self._rows: list[int] = []
-        self._columns: list[int] = []
-        self._tokens: list[str] = []
+        self.outcomes: dict[str, int] = {}
+        self.codes: dict[str, int] = {}
         self._length = 0
-        self._by_appearance: dict[str, str] = {}
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -54,127 +52,197 @@ class CountTable:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.path}, line {self.line}: {error}") from None
+            raise InputError(f"{self.place()}: {error}") from None
+
+    def place(self, line: int | None = None) -> str:
+        return f"{self.path}, line {line or self.line}"
 
     def warn(self, message: str, line: int | None = None) -> None:
-        warnings.warn(f"{self.path}, line {line or self.line}: {message}", InputWarning, stacklevel=2)
+        warnings.warn(f"{self.place(line)}: {message}", InputWarning, stacklevel=2)
 
-    def column(self, column: Column) -> int:
-        if column not in self.columns:
-            if ":" in column.outcome:
-                raise InputError(f"outcome {excerpt(column.outcome)}: mid-circuit measurements are not supported yet")
-            if column != TOTAL:
-                _check_label(column.outcome)
-                if column.outcome.isdigit() and not column.outcome.isascii():
-                    raise InputError(f"write the outcome {excerpt(column.outcome)} with the digits 0 to 9")
-            if len(self.columns) > MAX_OUTCOMES:
-                raise InputError(f"there are more than {MAX_OUTCOMES} outcomes")
-            self.columns[column] = len(self.columns)
-        return self.columns[column]
+    def outcome(self, name: str) -> int:
+        """The index of an outcome, which is checked when it is first seen."""
+        if name not in self.outcomes:
+            if ":" in name:
+                raise InputError(f"outcome {excerpt(name)}: mid-circuit measurements are not supported yet")
+            check_label(name)
+            if name.isdigit() and not name.isascii():
+                raise InputError(f"write the outcome {excerpt(name)} with the digits 0 to 9")
+            if len(self.outcomes) >= MAX_OUTCOMES:
+                raise InputError(f"there are more than {MAX_OUTCOMES:,} outcomes")
+            self.outcomes[name] = len(self.outcomes)
+        return self.outcomes[name]
 
-    def start(self, code: str) -> None:
-        self._length += len(code)
-        if self._length > MAX_TOTAL_LENGTH:
-            raise InputError(f"the circuits expand to more than {MAX_TOTAL_LENGTH:,} layers in all")
-        if len(self.parser.labels) > MAX_GATES:
-            raise InputError(f"there are more than {MAX_GATES:,} different gates")
-        self._codes.append(code)
-        self._lines.append(self.line)
+    def circuit(self, code: str) -> int:
+        """The index of a circuit that `parser` has read."""
+        if code not in self.codes:
+            self._length += len(code)
+            if self._length > MAX_TOTAL_LENGTH:
+                raise InputError(f"the circuits expand to more than {MAX_TOTAL_LENGTH:,} layers in all")
+            if len(code) > 10_000 or len(self.codes) % 1000 == 0:
+                require_room(_COPIES * self._length, f"circuits of {self._length:,} layers")
+            if len(self.parser.labels) > MAX_GATES:
+                raise InputError(f"there are more than {MAX_GATES:,} different gates")
+            self.codes[code] = len(self.codes)
+        return self.codes[code]
 
-    def start_named(self, circuit: str | Sequence[str]) -> None:
-        """Start a circuit whose gates may have any names."""
-        known = len(self.parser.labels)
-        parser = self.parser
-        code = parser.parse_words(circuit) if isinstance(circuit, str) else "".join(map(parser.code, circuit))
-        for label in parser.labels[known:]:
-            _check_label(label)
-            twin = self._by_appearance.setdefault(unicodedata.normalize("NFKC", label), label)
-            if twin != label:
-                raise InputError(f"the gate names {twin[:40]!a} and {label[:40]!a} look alike; spell them one way")
-        self.start(code)
+    def finish(self, tally: Tally) -> Dataset:
+        if not len(tally.line):
+            raise InputError(f"{self.place()}: the file holds no circuits")
 
-    def add(self, columns: Sequence[int], tokens: Sequence[str]) -> None:
-        self._rows += [len(self._codes) - 1] * len(tokens)
-        self._columns += columns
-        self._tokens += tokens
+        def refuse(is_faulty: np.ndarray, cause: str) -> None:
+            if np.any(is_faulty):
+                raise InputError(f"{self.place(int(tally.line[np.argmax(is_faulty)]))}: {cause}")
 
-    def _place(self, row: int) -> str:
-        return f"{self.path}, line {self._lines[row]}"
+        counter = Counter(tally, self.options.shots, refuse)
+        record, outcome = tally.record, tally.outcome
+        if len(self.outcomes) == 1 and counter.has_total.any() and (only := min(self.outcomes)) in _COMPLEMENTS:
+            counts, remainders = counter.counts_with_complement()
+            counts = np.concatenate([counts, remainders])
+            record = np.concatenate([record, np.arange(len(remainders))])
+            outcome = np.concatenate([outcome, np.full(len(remainders), self.outcome(_COMPLEMENTS[only]))])
+        else:
+            counts = counter.counts()
 
-    def finish(self) -> Dataset:
-        if not self._codes:
-            raise InputError(f"{self.path}, line {self.line}: the file holds no circuits")
-        numbers = parse_numbers(
-            dict.fromkeys(self._tokens),
-            lambda token: self._place(self._rows[self._tokens.index(token)]),
-            spreadsheet=self.spreadsheet,
-        )
-        values = np.zeros((len(self._codes), len(self.columns)))
-        index = np.array(self._rows, int), np.array(self._columns, int)
-        np.add.at(values, index, [numbers[token] for token in self._tokens])
-        circuits = Circuits.from_codes(self._codes, self.parser.labels, self.parser.lines)
-        counts = self._restore_zeros(self._counts(values), circuits)
-        totals = sum(counts.values(), np.zeros(len(values)))
-        if not totals.any():
-            raise InputError(f"{self._place(0)}: every count is zero or missing; this is an unfilled template")
-        if np.allclose(totals[totals > 0], 1, atol=0.02) and any((column % 1).any() for column in counts.values()):
-            raise InputError(f"{self._place(0)}: each row sums to 1; give counts, or frequencies with a total column")
-        outcomes = complete_outcomes(counts)
-        if len(outcomes) < 2:
-            raise InputError(f"{self._place(0)}: there is only one outcome, {excerpt(outcomes[0])}")
-        data = Dataset(circuits, np.stack([counts.get(name, 0 * totals) for name in outcomes], 1), outcomes)
-        data.circuits = data.circuits.relabel()
-        if len(empty := np.flatnonzero(totals == 0)):
-            self.warn(f"left out {len(empty)} row(s) without counts, of which this is the first", self._lines[empty[0]])
+        self.line = int(tally.line[0])
+        is_empty = np.bincount(record, counts, len(tally.line)) == 0
+        with self.reading():
+            if is_empty.all():
+                raise InputError("every count is zero or missing; this is an unfilled template")
+            # Circuits keep the order in which they were first measured.
+            order = list(dict.fromkeys(tally.circuit[~is_empty].tolist()))
+            data = self._dataset(order, tally.circuit[record], outcome, counts, bool(np.isfinite(tally.total).any()))
+        if is_empty.any():
+            first_line = int(tally.line[is_empty.argmax()])
+            self.warn(f"left out {is_empty.sum()} row(s) without counts, of which this is the first", first_line)
         return data
 
-    def _counts(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Resolve frequencies, totals and the one outcome that a total implies."""
-        total = values[:, self.columns[TOTAL]] if TOTAL in self.columns else None
-        given = {column: values[:, i] for column, i in self.columns.items() if column != TOTAL}
-        if total is None:
-            self._refuse(np.array([any(column.kind == "frequency" for column in given)]), "frequencies need a total")
-            return {column.outcome: value for column, value in given.items()}
-        counts = {}
-        for column, value in given.items():
-            if column.kind == "frequency":
-                self._refuse(value > 1, "a frequency must lie between 0 and 1")
-            counts[column.outcome] = value * total if column.kind == "frequency" else value
-        counted = sum(counts.values(), 0 * total)
-        if len(counts) == 1 and (outcome := next(iter(counts))) in _COMPLEMENTS:
-            self._refuse(counted > total, "the count exceeds the total; if these are two counts, add a header")
-            if Column(outcome) in given:
-                self._refuse((counted > 0) & (counted < 1), "a count between 0 and 1 looks like a frequency")
-            counts[_COMPLEMENTS[outcome]] = total - counted
-        else:
-            rounding = 1e-2 if any(column.kind == "frequency" for column in given) else 1e-5
-            self._refuse(
-                (counted > 0) & (abs(counted - total) > rounding * total), "the counts do not add up to the total"
-            )
-        return {{"plus": "1", "minus": "0"}.get(outcome, outcome): value for outcome, value in counts.items()}
+    def _dataset(
+        self, order: list[int], circuit: np.ndarray, outcome: np.ndarray, counts: np.ndarray, has_total: bool
+    ) -> Dataset:
+        """The circuits `order`, from the circuit, outcome and count of each entry."""
+        names = self._with_leading_zeros(self._from_qiskit_keys(list(self.outcomes)))
+        if has_total:  # as pyGSTi's old dialect does
+            names = [_OLD_NAMES.get(name, name) for name in names]
+        outcomes = complete_outcomes(names)
+        if len(outcomes) < 2:
+            raise InputError(f"there is only one outcome, {excerpt(outcomes[0])}")
+        shape = len(self.codes), len(outcomes)
+        require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
+        position = {name: index for index, name in enumerate(outcomes)}
+        column = np.array([position[name] for name in names])[outcome]
+        matrix = np.bincount(circuit * shape[1] + column, counts, shape[0] * shape[1]).reshape(shape)
+        circuits = Circuits.from_codes(list(self.codes), self.parser.labels, self.parser.lines)
+        return Dataset(circuits.select(order).relabel(), matrix[order], outcomes)
 
-    def _refuse(self, faulty: np.ndarray, cause: str) -> None:
-        if faulty.any():
-            raise InputError(f"{self._place(int(faulty.argmax()))}: {cause}")
+    def _n_qubits(self) -> int:
+        """As far as the circuits tell."""
+        return len(self.parser.lines or named_qubits(self.parser.labels))
 
-    def _restore_zeros(self, counts: dict[str, np.ndarray], circuits: Circuits) -> dict[str, np.ndarray]:
-        """Spreadsheets turn the outcomes 00, 01, 10, 11 into 0, 1, 10, 11."""
-        widths = set(map(len, counts))
-        if len(widths) < 2 or not all(re.fullmatch("[01]+", outcome) for outcome in counts):
-            return counts
-        named = {qubit for label in circuits.labels for gate in layer_gates(label) or () for qubit in gate.targets}
-        width = max(widths)
-        padded = {outcome.zfill(width): value for outcome, value in counts.items()}
-        if len(padded) < len(counts) or len(circuits.lines or named) > width:
+    def _from_qiskit_keys(self, names: list[str]) -> list[str]:
+        """Qiskit writes outcomes in hexadecimal, or with a space between registers. Both keep its bit order."""
+        is_hex = [bool(HEX_KEY.fullmatch(name)) for name in names]
+        keys = [
+            name for name, hexadecimal in zip(names, is_hex, strict=True) if hexadecimal or SPACED_KEY.fullmatch(name)
+        ]
+        if not keys:
+            return names
+        if len(keys) < len(names) or any(is_hex) != all(is_hex):
+            raise InputError(f"the outcomes {', '.join(names[:8])} are written in different ways")
+        bits = [name.replace(" ", "") for name in names]
+        if all(is_hex):
+            numbers = [int(name, 16) for name in names]
+            width = max(1, self._n_qubits(), max(numbers).bit_length())
+            bits = [format(number, f"0{width}b") for number in numbers]
+        if len(set(map(len, bits))) > 1 or len(bits[0]) > MAX_QUBITS:
             raise InputError(
-                f"{self._place(0)}: the outcomes {', '.join(list(counts)[:8])} differ in length, as if leading "
-                "zeros were dropped; write them in full, and store them as text in a spreadsheet"
+                f"the outcomes {', '.join(names[:8])} are not those of one register of up to {MAX_QUBITS} qubits"
             )
-        self.warn(f"restored the leading zeros of the outcomes, to {width} bits", self._lines[0])
+        if len(bits[0]) > 1 and self.options.bit_order != "qiskit":
+            raise InputError(
+                f"outcomes such as {excerpt(keys[-1])} are Qiskit's, which puts qubit 0 on the right; "
+                "pass --bit-order qiskit, or write plain bit strings with qubit 0 on the left"
+            )
+        return bits
+
+    def _with_leading_zeros(self, names: list[str]) -> list[str]:
+        """Spreadsheets turn the outcomes 00, 01, 10, 11 into 0, 1, 10, 11."""
+        widths = set(map(len, names))
+        if len(widths) < 2 or not all(re.fullmatch("[01]+", name) for name in names):
+            return names
+        if self.parser.has_partial_lines:
+            raise InputError(
+                "rows on different qubits have outcomes of different widths; each must show the whole register"
+            )
+        padded = [name.zfill(max(widths)) for name in names]
+        has_kept_zeros = any(len(name) > 1 and name.startswith("0") for name in names)
+        if has_kept_zeros or self._n_qubits() > max(widths):
+            raise InputError(
+                f"the outcomes {', '.join(names[:8])} differ in length, as if leading zeros were dropped; "
+                "write them in full, and store them as text in a spreadsheet"
+            )
+        self.warn(f"restored the leading zeros of the outcomes, to {max(widths)} bits")
         return padded
 
 
-def _check_label(label: str) -> None:
+class Column(NamedTuple):
+    """A column of pyGSTi's text format."""
+
+    outcome: str
+    kind: str = "count"  # or "frequency" or "total"
+
+
+TOTAL = Column("", "total")
+
+
+class RowCollector:
+    """Builds a `Tally` row by row: `start` each circuit, `add` its values, and `finish`."""
+
+    def __init__(self, table: CountTable) -> None:
+        self.table = table
+        self.circuits: list[int] = []
+        self.lines: list[int] = []
+        self.records: list[int] = []
+        self.columns: list[Column] = []
+        self.tokens: list[str] = []
+
+    def start(self, code: str) -> None:
+        self.circuits.append(self.table.circuit(code))
+        self.lines.append(self.table.line)
+
+    def add(self, columns: Sequence[Column], tokens: Sequence[str]) -> None:
+        """The columns' outcomes must be known to the table."""
+        self.records += [len(self.lines) - 1] * len(tokens)
+        self.columns += columns
+        self.tokens += tokens
+
+    def finish(self) -> Dataset:
+        table = self.table
+
+        def place(token: str) -> str:
+            return table.place(self.lines[self.records[self.tokens.index(token)]])
+
+        numbers = parse_numbers(dict.fromkeys(self.tokens), place, "text")
+        values = np.array([numbers[token] for token in self.tokens], float)
+        records = np.array(self.records, int)
+        outcomes = np.array([table.outcomes.get(column.outcome, -1) for column in self.columns], int)
+        is_frequency = np.array([column.kind == "frequency" for column in self.columns], bool)
+        is_count = outcomes >= 0
+        totals = np.full(len(self.lines), np.nan)
+        totals[records[~is_count]] = values[~is_count]
+        tally = Tally(
+            circuit=np.array(self.circuits, int),
+            line=np.array(self.lines, int),
+            total=totals,
+            record=records[is_count],
+            outcome=outcomes[is_count],
+            value=values[is_count],
+            is_frequency=is_frequency[is_count],
+        )
+        return table.finish(tally)
+
+
+def check_label(label: str) -> None:
     if UNDECODED in label:
         raise InputError(f"the label {excerpt(label)} is not UTF-8; save the file as UTF-8, or pass --encoding")
     if not label or not label.isprintable():

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from torchgst.errors import InputError, InputWarning, located
 from torchgst.io.counts.datasets import format_counts
-from torchgst.io.stored.storage import read_mapping, require_empty, write_file, write_json
-from torchgst.io.stored.targets import format_target, read_target
+from torchgst.io.stored import storage
+from torchgst.io.stored.target_files import format_target
+from torchgst.io.stored.targets import read_target
 from torchgst.io.toolkits.qasm import to_qasm
 from torchgst.model.circuits import Circuits
 from torchgst.planning.design import Design
@@ -20,44 +21,48 @@ _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checke
 def write_template(directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts") -> Path:
     """pyGSTi text if the labels allow it, and otherwise CSV."""
     zeros = [[0.0] * len(outcomes)] * len(circuits)
+    path = directory / f"{stem}.txt"
     try:
-        text = format_counts(path := directory / f"{stem}.txt", circuits, outcomes, zeros)
+        text = format_counts(path, circuits, outcomes, zeros)
     except InputError:
-        text = format_counts(path := directory / f"{stem}.csv", circuits, outcomes, zeros)
-    write_file(path, text, overwrite=False)
+        path = path.with_suffix(".csv")
+        text = format_counts(path, circuits, outcomes, zeros)
+    storage.write_file(path, text, overwrite=False)
     return path
 
 
 def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     """Write a new directory, and return the path of the template. Row k of it is the program numbered k."""
     directory = Path(directory)
-    require_empty(directory)
+    storage.require_empty(directory)
     template = write_template(directory, design.circuits, design.target.outcomes)
-    write_file(directory / "target.json", format_target(design.target))
-    indices = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
-    numbers = {name: getattr(design, name) for name in _NUMBERS}
-    write_json(directory / "design.json", {**numbers, "labels": design.circuits.labels, "circuits": indices})
+    storage.write_file(directory / "target.json", format_target(design.target))
+    content = {name: getattr(design, name) for name in _NUMBERS}
+    content["labels"] = design.circuits.labels
+    content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
+    storage.write_json(directory / "design.json", storage.DESIGN, content)
     try:
         programs = {version: to_qasm(design.circuits, design.target, version) for version in (2, 3)}
     except (InputError, ImportError) as error:
         warnings.warn(f"no OpenQASM was written: {error}", InputWarning, stacklevel=2)
         return template
+    n_digits = max(4, len(str(len(design.circuits))))
     for version, texts in programs.items():
         (directory / f"qasm{version}").mkdir()
         for index, text in enumerate(texts):
-            (directory / f"qasm{version}" / f"{index:0{max(4, len(str(len(texts))))}}.qasm").write_text(text)
+            (directory / f"qasm{version}" / f"{index:0{n_digits}}.qasm").write_text(text)
     return template
 
 
 def load_design(directory: str | os.PathLike[str]) -> Design:
     """Read the directory that `save_design` or `torchgst design` wrote."""
     path = Path(directory) / "design.json"
-    content, target = read_mapping(path), read_target(path.with_name("target.json"))
+    content = storage.read_mapping(path, storage.DESIGN)
+    target = read_target(path.with_name("target.json"))
     with located(path):
         try:
-            circuits = Circuits.from_indices(
-                [list(map(int, row.split())) for row in content["circuits"]], content["labels"]
-            )
+            indices = [list(map(int, row.split())) for row in content["circuits"]]
+            circuits = Circuits.from_indices(indices, content["labels"])
             numbers = {name: int(content[name]) for name in _NUMBERS}
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the design is damaged: {error!r}") from None

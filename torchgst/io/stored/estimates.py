@@ -1,4 +1,4 @@
-"""Gate sets on disk: `estimate.npz`."""
+"""Gate sets on disk: `estimate.npz`. docs/formats.md lists its arrays."""
 
 from __future__ import annotations
 
@@ -9,20 +9,20 @@ import numpy as np
 import torch
 
 from torchgst.errors import InputError, located
-from torchgst.io.stored.storage import pack_arrays, read_arrays, write_file
+from torchgst.io.stored import storage
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
 
-ESTIMATE = "estimate.npz"
+ESTIMATE_FILE = "estimate.npz"
+_OPERATORS = ("kraus", "rho", "effects")
 
 
 def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
-    factors = model.double_factors().map(lambda factor: factor.cpu())
-    _, effects, rho = factors._replace(kraus=factors.kraus[:0]).operators()
+    factors = model.double_factors().to(torch.device("cpu"))
     tensors = {
         "kraus": factors.kraus,
-        "rho": rho,
-        "effects": effects,
+        "rho": factors.rho(),
+        "effects": factors.effects(),
         "povm_factor": factors.povm,
         "state_factor": factors.state,
     }
@@ -32,38 +32,39 @@ def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
 
 
 def estimate_from_arrays(arrays: dict[str, np.ndarray]) -> GateSet:
-    labels, outcomes = ([str(name) for name in arrays[key].ravel()] for key in ("labels", "outcomes"))
-    if arrays["kraus"].ndim != 4 or len(arrays["kraus"]) != len(labels):
-        raise InputError(f"kraus: expected shape ({len(labels)}, rank, d, d), got {arrays['kraus'].shape}")
-    if bad := [
-        name
-        for name in ("kraus", "rho", "effects")
-        if arrays[name].dtype.kind not in "ifc" or not np.isfinite(arrays[name]).all()
-    ]:
-        raise InputError(f"{bad[0]} does not hold finite numbers")
-    gates = dict(zip(labels, arrays["kraus"], strict=True))
+    labels, outcomes, fixed = (list(map(str, np.ravel(arrays.get(key, [])))) for key in ("labels", "outcomes", "fixed"))
+    kraus = arrays["kraus"]
+    if kraus.ndim != 4 or len(kraus) != len(labels):
+        raise InputError(f"kraus: expected shape ({len(labels)}, rank, d, d), got {kraus.shape}")
+    for name in _OPERATORS:
+        if arrays[name].dtype.kind not in "ifc" or not np.isfinite(arrays[name]).all():
+            raise InputError(f"{name} does not hold finite numbers")
+    gates = dict(zip(labels, kraus, strict=True))
     model = GateSet.from_kraus(gates, rho=arrays["rho"], effects=arrays["effects"], outcomes=outcomes)
-    # The stored factors restore the parameters bit for bit, unless someone has edited the operators.
+    return (_from_stored_factors(model, arrays) or model).fix(*fixed)
+
+
+def _from_stored_factors(model: GateSet, arrays: dict[str, np.ndarray]) -> GateSet | None:
+    """The parameters bit for bit. The operators are what counts, so None if the factors are missing or disagree."""
     try:
         stored = (torch.from_numpy(arrays[name].astype(complex)) for name in ("kraus", "povm_factor", "state_factor"))
         exact = model.with_factors(Factors(*stored))
-        if torch.allclose(exact.rho(), model.rho(), atol=1e-12) and torch.allclose(
-            exact.effects(), model.effects(), atol=1e-12
-        ):
-            model = exact
+        pairs = (exact.rho(), model.rho()), (exact.effects(), model.effects())
+        return exact if all(torch.allclose(*pair, atol=1e-12) for pair in pairs) else None
     except (KeyError, ValueError, RuntimeError, IndexError):
-        pass
-    return model.fix(*map(str, np.ravel(arrays.get("fixed", []))))
+        return None
 
 
 def save_estimate(model: GateSet, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a gate set as an .npz archive of plain arrays."""
-    write_file(Path(path), pack_arrays(estimate_arrays(model)), overwrite=overwrite)
+    storage.write_file(Path(path), storage.pack_arrays(storage.ESTIMATE, estimate_arrays(model)), overwrite=overwrite)
 
 
 def load_estimate(path: str | os.PathLike[str]) -> GateSet:
     """Read a gate set from an .npz file, or from the run directory that holds `estimate.npz`."""
-    path = Path(path) / ESTIMATE if Path(path).is_dir() else Path(path)
-    arrays = read_arrays(path, ("labels", "outcomes", "kraus", "rho", "effects"))
+    path = Path(path)
+    if path.is_dir():
+        path /= ESTIMATE_FILE
+    arrays = storage.read_arrays(path, storage.ESTIMATE, ("labels", "outcomes", *_OPERATORS))
     with located(path):
         return estimate_from_arrays(arrays)

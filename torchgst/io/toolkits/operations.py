@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgst.errors import InputError
+from torchgst.model.channels import pauli
 from torchgst.model.gateset import GateSet
-from torchgst.model.standard import UNITARIES, embed, pauli
+from torchgst.model.standard import UNITARIES, embed
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
 _ROTATIONS = ("X", "Y", "Z", "XX", "YY", "ZZ")

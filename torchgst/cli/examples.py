@@ -1,0 +1,40 @@
+"""The examples with which each command's `--help` ends. A test runs them all, in this order."""
+
+from __future__ import annotations
+
+EXAMPLES = {
+    "demo": ["demo"],
+    "design": [
+        "design --target 2q-xyi-cz --rank 2 --out design",
+        "design --target 1q-xyi --germs 256 --out long-design",
+    ],
+    "simulate": [
+        "simulate --target 1q-xyi --circuits 200 --out counts.txt",
+        "simulate --design design --shots 500 --out pair.txt",
+    ],
+    "inspect": [
+        "inspect counts.txt",
+        "inspect pair.txt --keep-qubits 0 --json",
+    ],
+    "fit": [
+        "fit counts.txt --out runs/first",
+        "fit counts.txt --init random --rank auto --out runs/blind",
+        "fit --out runs/first --resume --bootstrap 100",
+    ],
+    "report": ["report runs/first"],
+    "compare": ["compare runs/first runs/blind"],
+    "shadows design": ["shadows design --qubits 4 --out calibration"],
+    "shadows calibrate": ["shadows calibrate calibration --out calibration.npz"],
+    "shadows estimate": ["shadows estimate shots.csv --observable energy.txt --calibration calibration.npz"],
+}
+_FIRST_STEPS = ("demo", "simulate", "fit")
+
+
+def examples(command: str) -> str:
+    """For a command, such as "shadows design"; for a group of them; or, given "", for the program."""
+    if command in EXAMPLES:
+        lines = EXAMPLES[command]
+    else:
+        members = [name for name in EXAMPLES if name.startswith(f"{command} ")] or _FIRST_STEPS
+        lines = [EXAMPLES[name][0] for name in members]
+    return "\n".join(["examples:", *(f"  torchgst {line}" for line in lines)])

@@ -1,0 +1,233 @@
+"""The loss as a function of transfer matrices t, whatever parameters they come from:
+
+    f(t) = Σ_circuits loss(p(t), counts) + w ‖t − t₀‖²
+
+The second term is an optional prior. This is the seam between contraction and parametrisation: it deals with
+chunks and processes, and knows nothing about manifolds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction import Adjoint, Sweep, layout_of
+from torchgst.contraction.jacobian import jacobian_slabs
+from torchgst.fitting.loss.chunks import Chunk, split_circuits
+from torchgst.fitting.loss.losses import Loss, circuit_deviances
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.geometry import seeded
+from torchgst.model.circuits import Circuits
+from torchgst.model.factors import Transfer
+
+# Copies of a sweep's states that are alive in a line search (6 trials, each held twice); a Hessian product has fewer.
+_LIVE_COPIES = 12
+# A sweep that is kept for later Hessian products holds its states, their inputs, and the adjoints of both.
+_KEPT_COPIES = 4
+# Larger blocks come fresh from the system on every call, at a page fault each.
+_CPU_SLAB_BYTES = 24 << 20
+
+
+class Prior(NamedTuple):
+    """A Gaussian prior on every entry of the transfer matrices, of width 1/√weight in units of the deviance."""
+
+    centre: Transfer  # one gate set
+    weight: float
+
+
+class TransferLoss:
+    """The loss of S gate sets on the same circuits, for counts (S or 1, N, m).
+
+    Half of `memory` goes to the chunk in hand, and half to the sweeps that are kept.
+    """
+
+    def __init__(
+        self,
+        circuits: Circuits,
+        counts: Tensor,
+        loss: type[Loss],
+        *,
+        dim: int,
+        n_models: int,
+        memory: int,
+        group: Group = ALONE,
+        prior: Prior | None = None,
+    ) -> None:
+        self.prior = prior
+        self.group = group if len(circuits) >= group.size else ALONE
+        self.chunks = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), self.group)
+        self.losses = [loss(chunk.rows_of(counts)) for chunk in self.chunks]
+
+        whole = layout_of(circuits, dim)
+        self.is_stiff = whole.amplifies  # repeated germs spread the curvatures over many orders of magnitude
+        my_bytes = max(1, n_models * whole.sweep_bytes // self.group.size)
+        self.keeps_sweeps = _KEPT_COPIES * my_bytes < memory // 2
+        self.slab_bytes = memory // 16
+        if not counts.is_cuda:
+            self.slab_bytes = min(self.slab_bytes, _CPU_SLAB_BYTES)
+        # Chunks per process, rounded up so that all processes cut their directions alike.
+        n_chunks = max(self.group.numbers(len(self.chunks)))
+        self.directions_at_once = max(1, self.slab_bytes * n_chunks // my_bytes)
+
+    def shared(self, transfer: Transfer) -> Transfer:
+        """Process 0's `transfer`, so that the terms which the processes add up belong to one gate set."""
+        if self.group.size == 1:
+            return transfer
+        return transfer.like(self.group.broadcast(transfer.flat()))
+
+    def penalty(self, transfer: Transfer) -> Tensor | float:
+        """The prior's term, of shape (...)."""
+        if self.prior is None:
+            return 0.0
+        return self.prior.weight * (transfer.flat() - self.prior.centre.flat()).square().sum(-1)
+
+    def values(self, candidates: Transfer) -> Tensor:
+        """The loss (K, S) of gate sets with the leading dimensions (K, S)."""
+        batch = candidates.state.shape[:2]
+        candidates = self.shared(candidates)
+        in_one_row = candidates.map(lambda part: part.flatten(0, 1))
+        terms = [
+            loss.value(chunk.sweep(in_one_row).probabilities.unflatten(0, batch))
+            for chunk, loss in zip(self.chunks, self.losses, strict=True)
+        ]
+        return self.group.sum(torch.stack(terms).sum(0)) + self.penalty(candidates)
+
+    def deviance(self, transfer: Transfer) -> Tensor:
+        """Of shape (S,), whichever loss is being minimised."""
+        transfer = self.shared(transfer)
+        terms = [
+            circuit_deviances(chunk.sweep(transfer).probabilities, loss.counts)
+            for chunk, loss in zip(self.chunks, self.losses, strict=True)
+        ]
+        return self.group.sum(torch.cat(terms, 1).sum(1))
+
+
+class _Pass(NamedTuple):
+    """One chunk at the point of expansion."""
+
+    chunk: Chunk
+    sweep: Sweep
+    adjoint: Adjoint
+    stiffness: Tensor  # (S, N, m)
+
+
+class TransferExpansion:
+    """The loss to second order around S gate sets.
+
+    The value and the gradient have the precision of `transfer`. The curvature has `curvature_dtype`, which may
+    be lower: it only steers the steps.
+    """
+
+    def __init__(self, loss: TransferLoss, transfer: Transfer, curvature_dtype: torch.dtype) -> None:
+        self.loss = loss
+        self.transfer = transfer = loss.shared(transfer)
+        self.curvature_dtype = curvature_dtype
+        self._derivatives: list[tuple[Tensor, Tensor]] = []
+        self._kept: list[_Pass] = []
+
+        value = transfer.state.new_zeros(len(transfer.state))
+        gradient = torch.zeros_like(transfer.flat())
+        for chunk, chunk_loss in zip(loss.chunks, loss.losses, strict=True):
+            sweep = chunk.sweep(transfer)
+            slope, stiffness = chunk_loss.derivatives(sweep.probabilities)
+            adjoint = sweep.pull_back(slope)
+            value += chunk_loss.value(sweep.probabilities)
+            gradient += adjoint.gradient.flat()
+            self._derivatives.append((slope.to(curvature_dtype), stiffness.to(curvature_dtype)))
+            if loss.keeps_sweeps and curvature_dtype == slope.dtype:
+                self._kept.append(_Pass(chunk, sweep, adjoint, stiffness))
+
+        self.value = loss.group.sum(value) + loss.penalty(transfer)
+        gradient = loss.group.sum(gradient)
+        self.prior_stiffness = 0.0
+        if loss.prior is not None:
+            self.prior_stiffness = 2 * loss.prior.weight
+            gradient += self.prior_stiffness * (transfer.flat() - loss.prior.centre.flat())
+        self.gradient = transfer.like(gradient)
+
+    def _passes(self) -> Iterator[_Pass]:
+        """Stored if they fit in memory, and otherwise computed again on every use."""
+        if self._kept:
+            yield from self._kept
+            return
+        transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
+        passes = []
+        for chunk, (slope, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
+            sweep = chunk.sweep(transfer)
+            current = _Pass(chunk, sweep, sweep.pull_back(slope), stiffness)
+            if self.loss.keeps_sweeps:
+                passes.append(current)
+            yield current
+        self._kept = passes
+
+    def _total(self, terms: list[Transfer]) -> Transfer:
+        """The sum over chunks and processes."""
+        if len(terms) == 1 and self.loss.group.size == 1:
+            return terms[0]
+        mine = torch.stack([term.flat() for term in terms]).sum(0)
+        return self.transfer.like(self.loss.group.sum(mine))
+
+    def gradient_change(self, direction: Transfer, *, gauss_newton: bool) -> Transfer:
+        """The Hessian times directions with the leading dimensions (S, V).
+
+        Gauss-Newton leaves out the second derivative of the probabilities. That is the dearest part, and it is
+        weighted by the residuals, which average out near a good fit.
+        """
+        direction = self.loss.shared(direction)
+        terms = []
+        for _, sweep, adjoint, stiffness in self._passes():
+            tangent = sweep.push_forward(direction)
+            weights = stiffness.unsqueeze(2) * tangent.probabilities
+            terms.append(sweep.pull_back_tangent(weights, None if gauss_newton else (adjoint, tangent)))
+        change = self._total(terms)
+        if self.prior_stiffness:
+            change = change.like(change.flat() + self.prior_stiffness * direction.flat())
+        return change
+
+    def gauss_newton(
+        self, basis: Callable[[], Transfer], in_coordinates: Callable[[Transfer], Tensor], size: int
+    ) -> Tensor:
+        """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), without the prior. For the deviance it is twice the information.
+
+        Args:
+            basis: gives the p directions in transfer space, with the leading dimensions (S, p).
+            in_coordinates: turns gradients (S, ...) into rows (S, rows, p) of derivatives along them.
+        """
+        total = self.value.new_zeros(len(self.value), size, size, dtype=self.curvature_dtype)
+        for jacobian, stiffness in self._jacobians(basis, in_coordinates):
+            weighted = jacobian * stiffness.sqrt().unsqueeze(-1)
+            total.baddbmm_(weighted.mT, weighted)
+        return self.loss.group.sum(total)
+
+    def _jacobians(
+        self, basis: Callable[[], Transfer], in_coordinates: Callable[[Transfer], Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Slabs of rows of the Jacobian (S, rows, p), each with its stiffness (S, rows)."""
+        for chunk, sweep, _, stiffness in self._passes():
+            if chunk.layout.products:
+                # Powers have no state after each gate, so here the Jacobian is built column by column.
+                batches = basis().split(self.loss.directions_at_once, 1)
+                columns = torch.cat([sweep.push_forward(batch).probabilities for batch in batches], 2)
+                yield columns.mT.flatten(1, 2), stiffness.flatten(1)
+                continue
+            if stiffness.shape[-1] == 2:
+                # The two probabilities sum to 1, so one row serves both.
+                stiffness = stiffness.sum(-1, keepdim=True)
+            for circuits, slab in jacobian_slabs(chunk.layout, sweep, stiffness.shape[-1], self.loss.slab_bytes):
+                yield in_coordinates(slab), stiffness.index_select(1, circuits).flatten(1)
+
+    def random_gradients(self, count: int) -> Transfer:
+        """Gradients with the leading dimensions (S, count), whose covariance is the Gauss-Newton matrix."""
+        generator = seeded(0, "probes", self.loss.group.rank)
+        terms = []
+        for _, sweep, _, stiffness in self._passes():
+            _, n_circuits, n_outcomes = stiffness.shape
+            coins = torch.randint(
+                2, (n_circuits, count, n_outcomes), generator=generator, dtype=torch.int8, device="cpu"
+            )
+            signs = 2 * coins.to(stiffness) - 1
+            terms.append(sweep.pull_back_tangent(signs * stiffness.sqrt().unsqueeze(2), None))
+        return self._total(terms)

@@ -1,0 +1,110 @@
+"""Before a fit is called poor, make sure that it is not just stuck in a local minimum.
+
+The ordinary stages are fast because they assume plenty of short circuits, and gates near their start. A second
+look assumes neither:
+
+1. It climbs again in small steps of length, from several starts at once. A prior holds whatever the circuits so
+   far leave open at the start, so that it cannot wander off and meet longer circuits at the wrong phase.
+2. If even the short circuits stay unexplained, some gate is far from its start, and a search looks for it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.loss.chunks import predict
+from torchgst.fitting.loss.transfer_loss import Prior
+from torchgst.fitting.problem import Problem, growing_cutoffs
+from torchgst.fitting.runtime.records import Solution
+from torchgst.fitting.runtime.session import Session
+from torchgst.fitting.stages import WARM_UP, final_stage, minimise
+from torchgst.fitting.starts import FixedParts, near_identity, prepared
+from torchgst.geometry import seeded
+from torchgst.model.factors import Factors, Ranks, parameter_count
+
+# Radians by which the starts are turned: from none to the error at which 8 gates are out of phase.
+_SPREADS = (0.0, 0.05, 0.15, 0.4)
+# Small enough that a start has not lost its signal by the time that a thousand gates join.
+_PADDING = 1e-3
+# A width of 0.1 per entry of a transfer matrix. One circuit of 1,000 shots outweighs it five times.
+PRIOR_WEIGHT = 100.0
+# Phase estimation doubles its lengths because that is the most that tolerates a 35% error in every probability.
+_LENGTH_FACTOR = 2
+# A circuit in the wrong basin is off by a good part of its contrast, which is 1. Drift and a low rank stay below this.
+_GROSS_ERROR = 0.1
+# A start that explains less of the short circuits than this has a gate in the wrong place.
+_UNEXPLAINED = 0.01
+# Fits closer than this in deviance are the same one; moving a parameter by its standard error costs 1.
+SAME_FIT = 0.5
+
+
+def is_suspect(session: Session, problem: Problem, solution: Solution) -> bool:
+    """Whether one model's fit is poor, in a way that a local minimum could explain."""
+    factors = solution.factors
+    # How many parameters the data pin down is not known yet, but unitary gates have the fewest.
+    n_rotations = parameter_count(problem.movable, factors.n_outcomes, factors.dim, Ranks(1, 1, 1))
+    is_poor = not float(solution.deviance) <= problem.shot_noise_limit(max(0, n_rotations))
+    if not is_poor:
+        return False
+    errors = (predict(problem.circuits, factors, session.memory) - problem.frequencies).abs().sum(-1) / 2
+    # Shot noise alone gives a variation distance of at most ½√(m/n) on average, and rarely 2/√n more.
+    shot_noise = (factors.n_outcomes**0.5 / 2 + 2) * problem.shots[..., 0].rsqrt()
+    has_gross_error = not bool((errors <= _GROSS_ERROR + shot_noise).all())
+    # Random short circuits leave no room for a wrong basin that is nearly right; sparse designs do.
+    n_short = int((problem.circuits.lengths <= 16).sum())
+    is_sparse = n_short * (factors.n_outcomes - 1) < 5 * n_rotations
+    return session.group.agree(has_gross_error or is_sparse)
+
+
+def second_look(
+    session: Session,
+    problem: Problem,
+    solution: Solution,
+    start: Factors,
+    fixed: FixedParts,
+    search: Callable[[Factors], Factors] | None,
+) -> Solution:
+    """The best of `solution` and of other attempts from `start`; all are batches of one.
+
+    `search` looks without a prior, and gives back the model that it was given if it finds that again. It is None
+    if `start` came from a search.
+    """
+    ranks = solution.factors.ranks
+    best = _better(solution, session.once("climb", lambda: _climb(session, problem, start, ranks, fixed)))
+    if search is None or not is_suspect(session, problem, best):
+        return best
+    unexplained = problem.shortest(start.dim).unexplained(best.factors, session.memory)
+    if session.group.agree(unexplained < _UNEXPLAINED):
+        return best
+
+    def from_search() -> Solution:
+        found = search(best.factors)
+        return best if found is best.factors else _climb(session, problem, found, ranks, fixed)
+
+    return _better(best, session.once("search", from_search))
+
+
+def _better(first: Solution, second: Solution) -> Solution:
+    gain = float(first.deviance - second.deviance)
+    if abs(gain) <= SAME_FIT:
+        return first if bool(first.converged) else second
+    return first if gain < 0 else second
+
+
+def _climb(session: Session, problem: Problem, start: Factors, ranks: Ranks, fixed: FixedParts) -> Solution:
+    generator = seeded(session.options.seed, "second look")
+    turns = torch.cat([near_identity(1, start.n_gates, start.dim, spread, generator) for spread in _SPREADS])
+    starts = start.repeated(len(_SPREADS))._replace(kraus=turns.to(start.kraus) @ start.kraus)
+    models = prepared(starts, ranks, _PADDING, generator, fixed)
+
+    held = WARM_UP._replace(prior=Prior(to_transfer(start.take(0)), PRIOR_WEIGHT))
+    lengths = np.sort(problem.circuits.lengths)
+    for cutoff in growing_cutoffs(lengths, max(2, int(lengths[0])), _LENGTH_FACTOR):
+        solution = minimise(session, f"length {cutoff}", problem.up_to_length(cutoff), models, held)
+        models = solution.factors
+    leader = solution.deviance.nan_to_num(torch.inf).argmin()[None]
+    return minimise(session, "final", problem, models.take(leader), final_stage(session))

@@ -1,0 +1,73 @@
+"""Matrix decompositions for batches, in forms that suit a GPU.
+
+On CUDA, `torch.linalg.qr` and `eigvals` loop over the batch, and `eigh` has a reported fault in complex64
+(PyTorch issue 192483). Code that runs on batches calls these functions instead.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity (c, c) that multiplies `matrix` (..., r, c) from the right."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues (..., n) and eigenvectors (..., n, n) of Hermitian matrices.
+
+    A matrix that is not finite gets NaN eigenvalues, where LAPACK would fail the whole batch.
+    """
+    working_dtype = torch.complex128 if matrix.is_complex() else matrix.dtype
+    is_finite = matrix.sum((-2, -1)).isfinite()
+    sanitised = torch.where(is_finite[..., None, None], matrix, 0)
+    values, vectors = torch.linalg.eigh(sanitised.to(working_dtype))
+    values = torch.where(is_finite[..., None], values, torch.nan)
+    return values.to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
+
+
+def qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:
+    """Q and R of tall matrices (..., r, c). Q has r columns if `complete`, and otherwise c."""
+    if matrix.device.type == "cpu":
+        return torch.linalg.qr(matrix, mode="complete" if complete else "reduced")
+    return householder_qr(matrix, complete=complete)
+
+
+def householder_qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:
+    """`qr` by one reflection 1 − 2vv† per column, each applied to the whole batch."""
+    n_rows, n_columns = matrix.shape[-2:]
+    identity = torch.eye(n_rows, dtype=matrix.dtype, device=matrix.device)
+    tiny = torch.finfo(matrix.dtype).tiny
+    triangle = matrix
+    normals = []
+    for column in range(n_columns):
+        from_diagonal_down = triangle.narrow(-1, column, 1).tril(-column)
+        pivot = from_diagonal_down.narrow(-2, column, 1)
+        # Reflecting away from the pivot's own phase avoids cancellation.
+        phase = torch.sgn(pivot) + (pivot == 0)
+        length = torch.linalg.vector_norm(from_diagonal_down, dim=-2, keepdim=True)
+        normal = from_diagonal_down + phase * length * identity.narrow(-1, column, 1)
+        normal = normal / torch.linalg.vector_norm(normal, dim=-2, keepdim=True).clamp_min(tiny)
+        triangle = triangle - 2 * normal @ (normal.mH @ triangle)
+        normals.append(normal)
+
+    width = n_rows if complete else n_columns
+    frame = identity.narrow(-1, 0, width)
+    for normal in reversed(normals):
+        frame = frame - 2 * normal @ (normal.mH @ frame)
+    return frame, triangle.narrow(-2, 0, width).triu()
+
+
+def eigenphases(unitary: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending phases (..., d) within π of `centre` (...), and eigenvectors (..., d, d), of unitaries.
+
+    The Cayley transform i(1 − U)/(1 + U) is Hermitian, with eigenvalues tan(φ/2). It is singular if a phase
+    lies exactly opposite the centre, which gives NaN.
+    """
+    centred = unitary * torch.exp(-1j * centre)[..., None, None]
+    identity = identity_like(unitary)
+    cayley = 1j * torch.linalg.solve_ex(identity + centred, identity - centred).result
+    tangents, vectors = eigh((cayley + cayley.mH) / 2)
+    return centre[..., None] + 2 * tangents.atan(), vectors

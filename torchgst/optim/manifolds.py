@@ -1,0 +1,91 @@
+"""From Euclidean to Riemannian derivatives, at one point of a Stiefel or a flat manifold.
+
+For a loss with Euclidean gradient G and Hessian H at a Stiefel point X, the derivatives along the geodesics of
+the canonical metric (paper, Eq. 27 and the appendix on the Newton equation) are
+
+    gradient    = G − XΛ,                              Λ = (X†G + G†X)/2
+    Hessian[Δ]  = P(H[Δ] − ΔΛ + (NΔ†X + XΔ†N)/2),      N = G − XX†G
+
+where P projects on the tangent space. Λ is the Lagrange multiplier of the constraint X†X = 1.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torchgst.geometry import ComplexStiefel
+
+STIEFEL = ComplexStiefel()
+
+
+def is_stiefel(parameter: Tensor) -> bool:
+    """Whether a parameter is a Stiefel point and not a flat one. Real Stiefel matrices follow the same formulas."""
+    manifold = getattr(parameter, "manifold", None)
+    if isinstance(manifold, ComplexStiefel | geoopt.Stiefel):
+        return True
+    if manifold is None or isinstance(manifold, geoopt.Euclidean):
+        return False
+    raise TypeError(f"SaddleFreeNewton supports Stiefel and Euclidean parameters, not {manifold}")
+
+
+def follow_geodesics(parameter: Tensor, tangents: Tensor) -> Tensor:
+    """The ends (K, *parameter.shape) of the geodesics along `tangents` of that shape."""
+    if not is_stiefel(parameter):
+        return parameter + tangents
+    ends = STIEFEL.expmap(parameter, tangents)
+    # A retraction of length zero removes the rounding error, which would otherwise add up over the steps.
+    return STIEFEL.retr(ends, torch.zeros_like(ends))
+
+
+class Geometry(Protocol):
+    """One parameter's manifold near its point. Every tensor broadcasts against that point."""
+
+    gradient: Tensor
+
+    def project(self, matrix: Tensor) -> Tensor:
+        """The tangent part of `matrix`."""
+
+    def hessian_product(self, tangent: Tensor, euclidean_product: Tensor) -> Tensor:
+        """The Riemannian Hessian times `tangent`, from the Euclidean Hessian times it."""
+
+
+class FlatGeometry:
+    """Euclidean parameters, for which nothing changes."""
+
+    def __init__(self, euclidean_gradient: Tensor) -> None:
+        self.gradient = euclidean_gradient
+
+    def project(self, matrix: Tensor) -> Tensor:
+        return matrix
+
+    def hessian_product(self, tangent: Tensor, euclidean_product: Tensor) -> Tensor:
+        return euclidean_product
+
+
+class StiefelGeometry:
+    """The formulas above, for points and gradients (..., D, d)."""
+
+    def __init__(self, point: Tensor, euclidean_gradient: Tensor) -> None:
+        overlap = point.mH @ euclidean_gradient
+        self.point = point
+        self.multiplier = (overlap + overlap.mH) / 2
+        self.normal_gradient = euclidean_gradient - point @ overlap
+        self.gradient = euclidean_gradient - point @ self.multiplier
+
+    def project(self, matrix: Tensor) -> Tensor:
+        return STIEFEL.proju(self.point, matrix)
+
+    def hessian_product(self, tangent: Tensor, euclidean_product: Tensor) -> Tensor:
+        half_adjoint = tangent.mH / 2
+        bending = self.normal_gradient @ (half_adjoint @ self.point) + self.point @ (
+            half_adjoint @ self.normal_gradient
+        )
+        return self.stationary_hessian_product(tangent, euclidean_product + bending)
+
+    def stationary_hessian_product(self, tangent: Tensor, euclidean_product: Tensor) -> Tensor:
+        """The same without the term in N, which vanishes at an optimum."""
+        return self.project(euclidean_product - tangent @ self.multiplier)
