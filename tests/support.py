@@ -47,6 +47,25 @@ def pair():
     return measure(device, 400), device
 
 
+def device_with(target, gates, depolarizing=1e-3, misread=0.01):
+    """A built-in gate set in which `gates` replace some unitaries, with a little noise on everything."""
+    ideal = torchgst.builtin(target)
+    unitaries = dict(zip(ideal.labels, ideal.unitaries().detach().numpy(), strict=True)) | gates
+    return noisy(unitaries, depolarizing, misread)
+
+
+def noisy(unitaries, depolarizing=1e-3, misread=0.01):
+    return noise.misread(noise.depolarize(torchgst.GateSet.from_unitaries(unitaries), depolarizing), misread, misread)
+
+
+def analysed(data, *target, **options):
+    return torchgst.analyze(torchgst.fit(data, *target, **options))
+
+
+def true_deviance(device, data):
+    return float(torchgst.deviance(device(data.circuits).detach(), data.counts))
+
+
 def close(actual, expected, tolerance=1e-10):
     # Through NumPy, because torch would round Python's numbers to float32.
     actual, expected = (x.detach() if torch.is_tensor(x) else torch.from_numpy(np.array(x)) for x in (actual, expected))

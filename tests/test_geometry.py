@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import close
 
+import torchgst
 from torchgst import ComplexStiefel
-from torchgst.geometry import gaussian, gue, gue_isometry, haar_isometry, seeded
+from torchgst.geometry import batched, gaussian, gue, gue_isometry, haar_isometry, seeded
 
 STIEFEL = ComplexStiefel()
 
@@ -69,3 +70,26 @@ def test_geoopt_optimizers_train_on_it(optimizer):
         steps.step()
     close(point, goal, 1e-3)
     assert STIEFEL.check_point_on_manifold(point)
+
+
+def test_amsgrad_descends_and_random_takes_a_shape():
+    manifold = torchgst.ComplexStiefel()
+    goal = manifold.random((2, 6, 2))
+    point = geoopt.ManifoldParameter(manifold.random(2, 6, 2), manifold)
+    optimizer = geoopt.optim.RiemannianAdam([point], lr=0.05, amsgrad=True)
+    for _ in range(300):
+        optimizer.zero_grad()
+        (point - goal).abs().square().sum().backward()
+        optimizer.step()
+    close(point, goal.detach(), 1e-2)
+    close(point.mH @ point, torch.eye(2), 1e-8)
+
+
+@pytest.mark.parametrize("complete", [False, True])
+def test_the_qr_for_gpus_factorises_even_a_singular_matrix(complete):
+    matrices = torch.randn(3, 7, 4, dtype=torch.complex128)
+    matrices[1, :, 2] = 0
+    frame, triangle = batched.householder_qr(matrices, complete=complete)
+    close(frame @ triangle, matrices)
+    close(frame.mH @ frame, torch.eye(7 if complete else 4))
+    close(triangle.tril(-1), 0)

@@ -71,6 +71,7 @@ def test_rigetti_is_not_markovian_and_reads_asymmetrically(scored, tmp_path):
 def test_sandia_reproduces_the_published_figures(scored):
     summary = scored(SANDIA)
     assert summary["deviance"] <= 5042 and summary["n_sigma"] == pytest.approx(4.3, abs=0.1)
+    assert summary["undetermined"] == []
     published = {"Gi": (6.94, 0.60, 1.58, 0.15), "Gx": (6.13, 0.74, 1.40, 0.22), "Gy": (7.15, 0.69, 1.62, 0.26)}
     for label, (infidelity, width, norm, norm_width) in published.items():
         assert 1e5 * summary["gates"][label]["process_infidelity"] == pytest.approx(infidelity, abs=width)
@@ -111,3 +112,36 @@ def test_the_mgst_sample_fits_with_a_target_file(tmp_path, cli):
     assert cli("fit", DATA / "formats/mgst", "--target", tmp_path / "gates.toml", "--out", tmp_path / "run")[0] == 0
     summary = summary_of(tmp_path / "run")
     assert summary["verdict"] == "good" and max(gate["average_infidelity"] for gate in summary["gates"].values()) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("run", "fidelity", "angles", "povm"),
+    [
+        (1132, 0.363, [1.03, -3.01], [0.85, 0.96, 0.75, 0.84]),
+        (1319, 0.26, [0.75, -2.79], [0.96, 1.00, 0.86, 0.90]),
+        (1313, 0.705, [0.32, 0.84], [1.00, 0.91, 0.92, 0.83]),
+    ],
+)
+def test_an_uncalibrated_transmon_cz_is_shown_as_its_owners_see_it(scored, run, fidelity, angles, povm):
+    summary = scored(f"measured/qw5q-2q/run-{run}.txt", "--no-report")
+    (cz,) = (gate for label, gate in summary["gates"].items() if label.startswith(("Gcphase", "Gcz")))
+    assert 1 - cz["average_infidelity"] == pytest.approx(fidelity, abs=0.01)
+    assert [cz["hamiltonian"]["ZI"], cz["hamiltonian"]["IZ"]] == pytest.approx(angles, abs=0.1)
+    assert np.diag(summary["spam"]["assignment"]) == pytest.approx(povm, abs=0.04)
+
+
+def test_a_transmon_with_its_third_level_dropped_gives_the_owners_angle():
+    data = torchgst.read_dataset(DATA / "measured/transmons-three-level/Q2_xgate.txt", drop=["2"])
+    summary = torchgst.analyze(torchgst.fit(data)).summary
+    (gate,) = (gate for label, gate in summary["gates"].items() if label.startswith("Gxpi2"))
+    assert summary["status"] == "converged" and gate["over_rotation"] == pytest.approx(14.7e-3, abs=0.5e-3)
+
+
+def test_one_experiment_saved_in_many_ways():
+    clean = torchgst.read_dataset(DATA / "files/clean.csv")
+    for folder, bit_order in ("same", "pygsti"), ("qiskit-order", "qiskit"):
+        for path in (DATA / "files" / folder).iterdir():
+            assert torchgst.read_dataset(path, bit_order=bit_order).fingerprint() == clean.fingerprint(), path
+    for path in (DATA / "files/refuse").iterdir():
+        with pytest.raises(torchgst.InputError, match=r"line \d+: .* --\w+"):
+            torchgst.read_dataset(path)

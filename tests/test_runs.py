@@ -208,3 +208,42 @@ def test_the_papers_methods_write_checkpoints(tmp_path, data, cli, method):
     (tmp_path / "run/checkpoint.npz").unlink()
     assert cli(*arguments, "--resume")[0] == 0
     assert summary_of(tmp_path / "run")["fit_deviance"] == pytest.approx(first)
+
+
+# Each process reads its own arguments from a file, as if its node differed from the other's.
+PER_RANK = """
+import os, pathlib, sys
+from torchgst.cli import main
+sys.exit(main(pathlib.Path(sys.argv[1], os.environ["RANK"]).read_text().splitlines()))
+"""
+
+
+def run_unequal(tmp_path, script, *argument_lists):
+    (tmp_path / "per_rank.py").write_text(script)
+    for rank, arguments in enumerate(argument_lists):
+        (tmp_path / str(rank)).write_text("\n".join(map(str, ["fit", "--out", tmp_path / "two", *arguments])))
+    process = start(*TORCHRUN[:-1], tmp_path / "per_rank.py", tmp_path)
+    _, error = process.communicate(timeout=300)
+    return process.returncode, error
+
+
+def test_unequal_budgets_and_unequal_rounding_count_every_circuit_once(tmp_path):
+    rounds_differently = """
+import os
+from torchgst.fitting.loss import kraus
+if os.environ["RANK"] == "1":
+    exact = kraus.KrausParametrisation.__call__
+    kraus.KrausParametrisation.__call__ = lambda *points: exact(*points).map(lambda part: part * (1 + 1e-13))
+"""
+    path = saved(pair()[0], tmp_path / "data.txt")
+    budgets = ([path, "--no-report", "--memory", size] for size in ("2G", "4M"))
+    status, error = run_unequal(tmp_path, rounds_differently + PER_RANK, *budgets)
+    assert status == 0, error
+    assert summary_of(tmp_path / "two")["fit_deviance"] == pytest.approx(torchgst.fit(pair()[0]).deviance, abs=0.5)
+
+
+@pytest.mark.parametrize("differs", ["data", "options"])
+def test_processes_with_different_inputs_refuse_to_start(tmp_path, data, differs):
+    other = [saved(measure(qubit()[1], seed=5), tmp_path / "other.txt")] if differs == "data" else [data, "--rank", 2]
+    status, error = run_unequal(tmp_path, PER_RANK, [data], other)
+    assert status != 0 and "differ in their data or options" in error and not (tmp_path / "two").exists()

@@ -18,14 +18,16 @@ def contract(equation: str, *operands: Tensor) -> Tensor:
         return torch.einsum(equation, *operands)
     pending = list(operands)
     for positions, kernel in _planned(equation, *[operand.shape for operand in operands]):
-        pending.append(kernel(*[pending.pop(position) for position in positions]))
+        factors = [pending.pop(position) for position in positions]
+        pending.append(kernel(*factors))
     return pending[0]
 
 
 @lru_cache(maxsize=8192)
 def _planned(equation: str, *shapes: torch.Size) -> list[tuple[tuple[int, ...], Kernel]]:
+    """For each step, the places of its operands among those that are left, and what multiplies them."""
     _, info = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="optimal")
-    return [(step[0], _kernel(step[2])) for step in info.contraction_list]
+    return [(positions, _kernel(step)) for positions, _, step, *_ in info.contraction_list]
 
 
 def _kernel(equation: str) -> Kernel:

@@ -14,6 +14,8 @@ CHOICES = {
     "loss": ("likelihood", "least-squares"),
     "precision": ("mixed", "double"),
 }
+_LOWEST = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
+_UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,12 +63,11 @@ class FitOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name}: expected one of {', '.join(choices)}, got {getattr(self, name)!r}")
-        lowest = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
-        for name, minimum in lowest.items():
+        for name, lowest in _LOWEST.items():
             value = getattr(self, name)
-            if (value is None and getattr(FitOptions, name) is None) or (name, value) == ("rank", "auto"):
-                continue
-            object.__setattr__(self, name, whole_number(name, value, minimum))
+            is_left_open = value is None and getattr(FitOptions, name) is None
+            if not is_left_open and (name, value) != ("rank", "auto"):
+                object.__setattr__(self, name, whole_number(name, value, lowest))
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
         if self.memory is not None:
@@ -84,4 +85,5 @@ def parse_bytes(size: int | str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", str(size).strip().lower())
     if not match or not float(match[1]):
         raise InputError(f"memory: expected a size such as 500M or 2G, got {size!r}")
-    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+    number, unit = match.groups()
+    return int(float(number) * _UNITS[unit])

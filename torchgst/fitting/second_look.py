@@ -5,12 +5,14 @@ look assumes neither:
 
 1. It climbs again in small steps of length, from several starts at once. A prior holds whatever the circuits so
    far leave open at the start, so that it cannot wander off and meet longer circuits at the wrong phase.
+   A loose prior is tried first, and then a tight one.
 2. If even the short circuits stay unexplained, some gate is far from its start, and a search looks for it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -32,6 +34,8 @@ _SPREADS = (0.0, 0.05, 0.15, 0.4)
 _PADDING = 1e-3
 # A width of 0.1 per entry of a transfer matrix. One circuit of 1,000 shots outweighs it five times.
 PRIOR_WEIGHT = 100.0
+# A width of 0.01. Under the loose prior, shot noise can tilt an idle's axis in a direction that only shows later.
+_TIGHT_PRIOR_WEIGHT = 10_000.0
 # Phase estimation doubles its lengths because that is the most that tolerates a 35% error in every probability.
 _LENGTH_FACTOR = 2
 # A circuit in the wrong basin is off by a good part of its contrast, which is 1. Drift and a low rank stay below this.
@@ -74,8 +78,13 @@ def second_look(
     if `start` came from a search.
     """
     ranks = solution.factors.ranks
-    best = _better(solution, session.once("climb", lambda: _climb(session, problem, start, ranks, fixed)))
-    if search is None or not is_suspect(session, problem, best):
+    best = solution
+    for weight in PRIOR_WEIGHT, _TIGHT_PRIOR_WEIGHT:
+        climb = partial(_climb, session, problem, start, ranks, fixed, weight)
+        best = _better(best, session.once(f"climb {weight:g}", climb))
+        if not is_suspect(session, problem, best):
+            return best
+    if search is None:
         return best
     unexplained = problem.shortest(start.dim).unexplained(best.factors, session.memory)
     if session.group.agree(unexplained < _UNEXPLAINED):
@@ -83,7 +92,7 @@ def second_look(
 
     def from_search() -> Solution:
         found = search(best.factors)
-        return best if found is best.factors else _climb(session, problem, found, ranks, fixed)
+        return best if found is best.factors else _climb(session, problem, found, ranks, fixed, PRIOR_WEIGHT)
 
     return _better(best, session.once("search", from_search))
 
@@ -95,13 +104,15 @@ def _better(first: Solution, second: Solution) -> Solution:
     return first if gain < 0 else second
 
 
-def _climb(session: Session, problem: Problem, start: Factors, ranks: Ranks, fixed: FixedParts) -> Solution:
+def _climb(
+    session: Session, problem: Problem, start: Factors, ranks: Ranks, fixed: FixedParts, prior_weight: float
+) -> Solution:
     generator = seeded(session.options.seed, "second look")
     turns = torch.cat([near_identity(1, start.n_gates, start.dim, spread, generator) for spread in _SPREADS])
     starts = start.repeated(len(_SPREADS))._replace(kraus=turns.to(start.kraus) @ start.kraus)
     models = prepared(starts, ranks, _PADDING, generator, fixed)
 
-    held = WARM_UP._replace(prior=Prior(to_transfer(start.take(0)), PRIOR_WEIGHT))
+    held = WARM_UP._replace(prior=Prior(to_transfer(start.take(0)), prior_weight))
     lengths = np.sort(problem.circuits.lengths)
     for cutoff in growing_cutoffs(lengths, max(2, int(lengths[0])), _LENGTH_FACTOR):
         solution = minimise(session, f"length {cutoff}", problem.up_to_length(cutoff), models, held)

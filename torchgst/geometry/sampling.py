@@ -39,6 +39,7 @@ def gue_isometry(*shape: int, generator: Generator | None = None) -> Tensor:
 
 def orthonormalize(matrix: Tensor) -> Tensor:
     """The Q of the unique QR decomposition whose R has a positive diagonal."""
-    q, r = torch.linalg.qr(matrix)
-    phases = torch.sgn(r.diagonal(dim1=-2, dim2=-1))
-    return (q * (phases + (phases == 0)).unsqueeze(-2)).contiguous()
+    frame, triangle = torch.linalg.qr(matrix)
+    phases = torch.sgn(triangle.diagonal(dim1=-2, dim2=-1))
+    phases = torch.where(phases == 0, 1, phases)
+    return (frame * phases.unsqueeze(-2)).contiguous()

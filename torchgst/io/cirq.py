@@ -19,7 +19,8 @@ _KEY = "gst"
 
 def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any]:
     """Circuits with one moment per layer, on `qubits` (by default a line). Operations are tagged `nocompile`."""
-    cirq, n_qubits = require("cirq", "cirq"), count_qubits(design.target)
+    cirq = require("cirq", "cirq")
+    n_qubits = count_qubits(design.target)
     register = cirq.LineQubit.range(n_qubits) if qubits is None else list(qubits)
     if len(register) != n_qubits:
         raise InputError(f"qubits: expected {n_qubits}, got {len(register)}")

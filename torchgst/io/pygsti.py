@@ -23,15 +23,7 @@ def to_pygsti(model: GateSet, qubits: Sequence[str] | None = None) -> Any:
     pygsti = require("pygsti", "pygsti")
     if bad := [label for label in model.labels if not is_layer(label)]:
         raise InputError(f"the gate name {excerpt(bad[0])} is outside pyGSTi's grammar")
-    if model.dim & (model.dim - 1):
-        space = pygsti.baseobjs.ExplicitStateSpace(["T0"], [model.dim])
-        basis = "gm"
-    else:
-        lines = register(model.labels, model.dim.bit_length() - 1, qubits)
-        named = any(gate.targets for label in model.labels for gate in layer_gates(label) or ())
-        labels = [int(line) if line.isdigit() else line for line in lines]
-        space = pygsti.baseobjs.QubitSpace(labels if named or qubits else [f"Q{line}" for line in lines])
-        basis = "pp"
+    space, basis = _state_space(pygsti, model, qubits)
     result = pygsti.models.ExplicitOpModel(space, basis)
     gates, effects, state = (part.detach().cpu().double().numpy() for part in model.factors().pauli())
     change = _basis_change(result.basis, model.dim)
@@ -42,6 +34,17 @@ def to_pygsti(model: GateSet, qubits: Sequence[str] | None = None) -> Any:
     for label, gate in zip(model.labels, gates, strict=True):
         result[pygsti.circuits.Circuit(label)[0]] = change @ gate @ change.T
     return result
+
+
+def _state_space(pygsti: Any, model: GateSet, qubits: Sequence[str] | None) -> tuple[Any, str]:
+    """With the name of its basis: Pauli products for qubits, and otherwise Gell-Mann matrices."""
+    if model.dim & (model.dim - 1):
+        return pygsti.baseobjs.ExplicitStateSpace(["T0"], [model.dim]), "gm"
+    lines = register(model.labels, channels.qubit_count(model.dim), qubits)
+    gates_name_qubits = any(gate.targets for label in model.labels for gate in layer_gates(label) or ())
+    if gates_name_qubits or qubits:
+        return pygsti.baseobjs.QubitSpace([int(line) if line.isdigit() else line for line in lines]), "pp"
+    return pygsti.baseobjs.QubitSpace([f"Q{line}" for line in lines]), "pp"
 
 
 def from_pygsti(model: Any) -> GateSet:

@@ -1,7 +1,11 @@
-"""The gate set as a torch module."""
+"""The gate set as a torch module (paper, Eqs. 2, 5 and 9 to 11):
+
+p(j | g_1 ... g_l) = tr[E_j G_l(... G_1(ρ))],   G(ρ) = Σ_k K_k ρ K_k†,   E_j = A_j†A_j,   ρ = Σ_k b_k b_k†
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,11 +23,12 @@ from torchgst.model.factors import STIEFEL, Factors, Movable, Ranks
 from torchgst.model.grammar import canonical
 
 STATE, MEASUREMENT = "rho", "povm"
+# Matrices that were typed with six digits, or stored in single precision, must pass as physical.
 _TOLERANCE = 1e-5
 
 
 class GateSet(nn.Module):
-    """Gates, an initial state and a measurement: p(j | g_1 ... g_l) = tr[E_j G_l(... G_1(ρ))].
+    """Gates, an initial state and a measurement.
 
     The parameters are complex points on Stiefel manifolds, so every value is physical:
 
@@ -38,17 +43,9 @@ class GateSet(nn.Module):
         self, factors: Factors, labels: Sequence[str], outcomes: Sequence[str], fixed: Iterable[str] = ()
     ) -> None:
         super().__init__()
-        self.labels, self.outcomes = tuple(labels), tuple(outcomes)
-        for name, names, count in (
-            ("labels", self.labels, len(factors.kraus)),
-            ("outcomes", self.outcomes, len(factors.povm)),
-        ):
-            if len(names) != count or len(set(map(canonical, names))) != count:
-                raise InputError(f"{name}: expected {count} distinct names, got {names}")
-        points = [x.detach().resolve_conj().contiguous().clone() for x in factors.isometries()]
-        self.gate_isometries, self.povm_isometry, self.state_isometry = (
-            ManifoldParameter(point, manifold=STIEFEL) for point in points
-        )
+        self.labels = _distinct_names("labels", labels, len(factors.kraus))
+        self.outcomes = _distinct_names("outcomes", outcomes, len(factors.povm))
+        self.gate_isometries, self.povm_isometry, self.state_isometry = map(_parameter, factors.isometries())
         self.fixed: tuple[str, ...] = ()
         self.fix(*fixed)
 
@@ -62,24 +59,18 @@ class GateSet(nn.Module):
         """
         operators = _complex_tensors(gates, 3, "(rank, d, d)")
         rank = max(map(len, operators))
-        kraus = torch.stack([nn.functional.pad(k, (0, 0, 0, 0, 0, rank - len(k))) for k in operators])
+        with_zeros_added = [nn.functional.pad(gate, (0, 0, 0, 0, 0, rank - len(gate))) for gate in operators]
+        kraus = torch.stack(with_zeros_added)
         dim = kraus.shape[-1]
         identity = torch.eye(dim, dtype=kraus.dtype, device=kraus.device)
         for label, total in zip(gates, (kraus.mH @ kraus).sum(1), strict=True):
             _require_close(total, identity, f"gate {excerpt(label)} is not unitary or trace preserving")
         if rank > dim**2:
             kraus = channels.choi_to_kraus(channels.kraus_to_choi(kraus))
-        projectors = torch.diag_embed(identity)
-        rho = projectors[0] if rho is None else as_complex(rho).to(kraus)
-        effects = projectors if effects is None else as_complex(effects).to(kraus)
-        if rho.shape != (dim, dim):
-            raise InputError(f"rho: expected shape ({dim}, {dim}), got {tuple(rho.shape)}")
-        if effects.shape[1:] != (dim, dim):
-            raise InputError(f"effects: expected shape (m, {dim}, {dim}), got {tuple(effects.shape)}")
-        _require_close(rho.trace(), identity[0, 0], "rho does not have trace 1")
-        _require_close(effects.sum(0), identity, "the effects do not sum to the identity")
-        povm, state = _exact_factor(effects.mT, "an effect"), _exact_factor(rho, "rho")
-        outcomes = default_outcomes(len(effects)) if outcomes is None else outcomes
+        basis_projectors = torch.diag_embed(identity)
+        state = _state_factor(basis_projectors[0] if rho is None else as_complex(rho).to(kraus), identity)
+        povm = _povm_factor(basis_projectors if effects is None else as_complex(effects).to(kraus), identity)
+        outcomes = default_outcomes(len(povm)) if outcomes is None else outcomes
         return cls(Factors(kraus, povm, state).normalized(), list(gates), outcomes)
 
     @classmethod
@@ -113,8 +104,9 @@ class GateSet(nn.Module):
         outcomes = default_outcomes(dim) if outcomes is None else outcomes
         check_ranks(Ranks(rank, dim, dim), dim, len(outcomes))
         generator = seeded(seed, "gate set")
-        shapes = (len(labels), rank * dim, dim), (len(outcomes) * dim, dim), (dim * dim, 1)
-        kraus, povm, state = (haar_isometry(*shape, generator=generator) for shape in shapes)
+        kraus = haar_isometry(len(labels), rank * dim, dim, generator=generator)
+        povm = haar_isometry(len(outcomes) * dim, dim, generator=generator)
+        state = haar_isometry(dim * dim, 1, generator=generator)
         return cls(Factors.from_isometries(kraus, povm, state, len(outcomes)), labels, outcomes)
 
     def forward(self, circuits: Circuits | CircuitsLike) -> Tensor:
@@ -176,14 +168,11 @@ class GateSet(nn.Module):
         if set(outcomes) != set(self.outcomes):
             raise InputError(f"expected the outcomes {', '.join(outcomes)}, got {', '.join(self.outcomes)}")
         kraus, povm, state = self.factors()
-        gates = [position[canonical(label)] for label in labels]
-        factors = Factors(
-            torch.stack([kraus[i] for i in gates]),
-            torch.stack([povm[self.outcomes.index(outcome)] for outcome in outcomes]),
-            state,
-        )
+        chosen_gates = torch.stack([kraus[position[canonical(label)]] for label in labels])
+        ordered_povm = torch.stack([povm[self.outcomes.index(outcome)] for outcome in outcomes])
         kept = {*map(canonical, labels), STATE, MEASUREMENT}
-        return GateSet(factors, labels, outcomes, [name for name in self.fixed if canonical(name) in kept])
+        still_fixed = [name for name in self.fixed if canonical(name) in kept]
+        return GateSet(Factors(chosen_gates, ordered_povm, state), labels, outcomes, still_fixed)
 
     @property
     def dim(self) -> int:
@@ -244,18 +233,47 @@ def movable_parts(model: GateSet) -> Movable:
 
 
 def check_ranks(ranks: Ranks, dim: int, n_outcomes: int) -> None:
-    limits = (1, dim**2), (-(-dim // n_outcomes), dim), (1, dim)
+    # The effects must add up to the identity, which has rank d.
+    lowest_povm_rank = math.ceil(dim / n_outcomes)
+    limits = (1, dim**2), (lowest_povm_rank, dim), (1, dim)
     for name, rank, (low, high) in zip(("rank", "povm rank", "state rank"), ranks, limits, strict=True):
         if not low <= rank <= high:
             raise InputError(f"{name} {rank} is impossible in dimension {dim}; choose from {low} to {high}")
 
 
 def as_complex(value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.detach().to(
-            torch.promote_types(value.dtype, torch.complex64 if value.is_complex() else torch.complex128)
-        )
-    return torch.from_numpy(np.array(value, dtype=np.complex128))
+    """A complex tensor keeps its precision; anything else becomes complex128."""
+    if not isinstance(value, Tensor):
+        return torch.from_numpy(np.array(value, dtype=np.complex128))
+    least_precision = torch.complex64 if value.is_complex() else torch.complex128
+    return value.detach().to(torch.promote_types(value.dtype, least_precision))
+
+
+def _distinct_names(what: str, names: Sequence[str], count: int) -> tuple[str, ...]:
+    names = tuple(names)
+    if len(names) != count or len(set(map(canonical, names))) != count:
+        raise InputError(f"{what}: expected {count} distinct names, got {names}")
+    return names
+
+
+def _parameter(isometry: Tensor) -> ManifoldParameter:
+    return ManifoldParameter(isometry.detach().resolve_conj().contiguous().clone(), manifold=STIEFEL)
+
+
+def _state_factor(rho: Tensor, identity: Tensor) -> Tensor:
+    """The vectors b_k (rank, d) of a valid state."""
+    if rho.shape != identity.shape:
+        raise InputError(f"rho: expected shape {tuple(identity.shape)}, got {tuple(rho.shape)}")
+    _require_close(rho.trace(), identity[0, 0], "rho does not have trace 1")
+    return _exact_factor(rho, "rho")
+
+
+def _povm_factor(effects: Tensor, identity: Tensor) -> Tensor:
+    """The blocks A_j (m, rank, d) of a valid measurement."""
+    if effects.shape[1:] != identity.shape:
+        raise InputError(f"effects: expected shape (m, {len(identity)}, {len(identity)}), got {tuple(effects.shape)}")
+    _require_close(effects.sum(0), identity, "the effects do not sum to the identity")
+    return _exact_factor(effects.mT, "an effect")
 
 
 def _complex_tensors(gates: Mapping[str, Any], ndim: int, shape: str) -> list[Tensor]:
@@ -282,4 +300,6 @@ def _exact_factor(matrix: Tensor, name: str) -> Tensor:
     factor = channels.positive_factor(matrix)
     _require_close(factor.mT @ factor.conj(), matrix, f"{name} is not positive")
     weights = factor.abs().square().sum(-1)
-    return factor[..., : int((weights > 20 * torch.finfo(weights.dtype).eps).sum(-1).max()), :]
+    rounding = 20 * torch.finfo(weights.dtype).eps
+    rank = int((weights > rounding).sum(-1).max())
+    return factor[..., :rank, :]

@@ -33,6 +33,7 @@ __all__ = [
 
 
 def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> GateSet:
+    """`model` with other Choi matrices (n, d², d²), or another `rho` or `effects`."""
     gates = dict(zip(model.labels, model.choi() if choi is None else choi, strict=True))
     spam = {"rho": model.rho(), "effects": model.effects(), **spam}
     return GateSet.from_choi(gates, outcomes=model.outcomes, **spam)
@@ -53,14 +54,15 @@ def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measur
         raise InputError("a depolarising strength must lie between 0 and 1")
     ptm, effects, rho = model.factors().pauli().map(Tensor.detach)
 
-    def shrink(strength: float) -> Tensor:
+    def shrinking(strength: float) -> Tensor:
+        """The channel's diagonal (d²,) in the Pauli basis: it keeps the trace, and shrinks all else."""
         return torch.cat([rho.new_ones(1), rho.new_full((len(rho) - 1,), 1 - strength)])
 
     return _rebuilt(
         model,
-        channels.ptm_to_choi(shrink(gates)[:, None] * ptm),
-        rho=channels.vector_to_operator(shrink(state) * rho),
-        effects=channels.vector_to_operator(shrink(measurement) * effects),
+        channels.ptm_to_choi(shrinking(gates)[:, None] * ptm),
+        rho=channels.vector_to_operator(shrinking(state) * rho),
+        effects=channels.vector_to_operator(shrinking(measurement) * effects),
     )
 
 
@@ -68,8 +70,10 @@ def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     """Follow each gate with K₁ = diag(1, Γ), K₂ = √(1 − Γ²)|0⟩⟨1| on every qubit, for Γ = `amplitude`."""
     if not abs(amplitude) <= 1 or model.dim & (model.dim - 1):
         raise InputError("amplitude damping needs qubits and an amplitude between -1 and 1")
-    single = np.array([[[1, 0], [0, amplitude]], [[0, math.sqrt(1 - amplitude**2)], [0, 0]]])
-    return apply_channel(model, reduce(np.kron, [single] * (model.dim.bit_length() - 1)))
+    no_decay = [[1, 0], [0, amplitude]]
+    decay = [[0, math.sqrt(1 - amplitude**2)], [0, 0]]
+    on_each_qubit = [np.array([no_decay, decay])] * channels.qubit_count(model.dim)
+    return apply_channel(model, reduce(np.kron, on_each_qubit))
 
 
 def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
@@ -84,11 +88,14 @@ def misread(model: GateSet, zero_as_one: float, one_as_zero: float) -> GateSet:
     """Flip each measured bit with these probabilities."""
     if not outcome_qubits(model.outcomes) or not (0 <= zero_as_one <= 1 and 0 <= one_as_zero <= 1):
         raise InputError("readout errors need bit strings as outcomes and probabilities between 0 and 1")
-    flip = {"00": 1 - zero_as_one, "01": zero_as_one, "10": one_as_zero, "11": 1 - one_as_zero}
-    confusion = [
-        [math.prod(flip[a + b] for a, b in zip(true, read, strict=True)) for true in model.outcomes]
-        for read in model.outcomes
-    ]
+    # By the true bit, and the bit that is read.
+    chance = {("0", "0"): 1 - zero_as_one, ("0", "1"): zero_as_one}
+    chance |= {("1", "0"): one_as_zero, ("1", "1"): 1 - one_as_zero}
+
+    def chance_to_read(read: str, true: str) -> float:
+        return math.prod(chance[bits] for bits in zip(true, read, strict=True))
+
+    confusion = [[chance_to_read(read, true) for true in model.outcomes] for read in model.outcomes]
     effects = model.effects().detach()
     return _rebuilt(model, effects=torch.tensordot(effects.new_tensor(confusion), effects, 1))
 
@@ -133,5 +140,6 @@ def simulate(
     with torch.no_grad():
         probabilities = model(circuits).double().clamp_min(0).cpu().numpy()
     probabilities /= probabilities.sum(1, keepdims=True)
-    counts = shots * probabilities if exact else np.random.default_rng(seed).multinomial(shots, probabilities)
-    return Dataset(circuits, counts, model.outcomes)
+    if exact:
+        return Dataset(circuits, shots * probabilities, model.outcomes)
+    return Dataset(circuits, np.random.default_rng(seed).multinomial(shots, probabilities), model.outcomes)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import re
 
+# The germs of standard designs have at most 8 layers. The search takes time in proportion to this limit.
+_LONGEST_WORD = 32
 # Long runs first, so that a repetition inside a germ does not hide the germ's own.
-_RUNS = [re.compile(rf"(.{{1,32}}?)\1{{{copies - 1},}}+", re.DOTALL) for copies in (16, 4)]
+_FEWEST_COPIES = (16, 4)
+_RUNS = [re.compile(rf"(.{{1,{_LONGEST_WORD}}}?)\1{{{copies - 1},}}+", re.DOTALL) for copies in _FEWEST_COPIES]
 
 
 class PowerFinder:
@@ -22,8 +25,11 @@ class PowerFinder:
         return code
 
     def _symbol(self, run: re.Match[str]) -> str:
-        power = run[1], (run.end() - run.start()) // len(run[1])
+        word = run[1]
+        exponent = (run.end() - run.start()) // len(word)
+        power = word, exponent
         if power not in self._symbols:
-            self._symbols[power] = symbol = chr(self._n_gates + len(self.powers))
+            symbol = chr(self._n_gates + len(self.powers))
+            self._symbols[power] = symbol
             self.powers[symbol] = power
         return self._symbols[power]

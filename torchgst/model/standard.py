@@ -49,15 +49,21 @@ def _named_unitaries() -> dict[str, np.ndarray]:
     for axis in "xyz":
         for suffix, turns in {"": 1, "pi2": 1, "mpi2": -1, "pi": 2, "pi4": 0.5}.items():
             gates[f"G{axis}{suffix}"] = rotation(axis.upper(), turns * quarter)
-    # pyGSTi's Cliffords are one of six permutations of the axes, after a Pauli.
-    h, s = gates["Gh"], gates["Gp"]
-    permutations = [np.eye(2), h @ s.conj(), s @ h, h, gates["Gxmpi2"], s]
-    for index in range(24):
-        gates[f"Gc{index}"] = permutations[index // 12 * 3 + index % 3] @ pauli("IXYZ"[index % 12 // 3])
+    gates |= _cliffords(gates)
     return {name: unitary.astype(complex) for name, unitary in gates.items()}
 
 
+def _cliffords(gates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """pyGSTi's Gc0 to Gc23: a Pauli, followed by a cyclic permutation of the axes or, from Gc12 on, by a swap."""
+    hadamard, phase = gates["Gh"], gates["Gp"]
+    cycles = [np.eye(2), hadamard @ phase.conj(), phase @ hadamard]
+    swaps = [hadamard, gates["Gxmpi2"], phase]
+    products = [move @ pauli(letter) for moves in (cycles, swaps) for letter in "IXYZ" for move in moves]
+    return {f"Gc{index}": product for index, product in enumerate(products)}
+
+
 UNITARIES = _named_unitaries()
+# One transfer matrix takes 134 MB on six qubits, and 2 GB on seven.
 MAX_TARGET_QUBITS = 6
 IDLES = ("Gi", "{idle}", "Gidle")
 
@@ -108,9 +114,11 @@ def local_unitary(
 
 def embed(unitary: np.ndarray, positions: Sequence[int], n_qubits: int) -> np.ndarray:
     """Extend a matrix on the qubits at `positions` to the register. Qubit 0 is the left factor."""
-    order = np.argsort([*positions, *(q for q in range(n_qubits) if q not in positions)])
-    full = np.kron(unitary, np.eye(2 ** (n_qubits - len(positions)))).reshape((2,) * 2 * n_qubits)
-    return full.transpose([*order, *(order + n_qubits)]).reshape(2**n_qubits, -1)
+    others = [qubit for qubit in range(n_qubits) if qubit not in positions]
+    others_last = np.kron(unitary, np.eye(2 ** len(others)))
+    one_axis_per_qubit = others_last.reshape((2,) * 2 * n_qubits)
+    row_axes = np.argsort([*positions, *others])
+    return one_axis_per_qubit.transpose([*row_axes, *(row_axes + n_qubits)]).reshape(2**n_qubits, -1)
 
 
 def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -161,11 +169,9 @@ def qubit_names(data: Dataset, dim: int) -> tuple[str, ...]:
 
 def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
     """The ideal gate set that the data's gate names stand for; `custom` defines further names."""
-    basis = (
-        ("minus", "plus")
-        if set(data.outcomes) == {"minus", "plus"}
-        else bit_strings(outcome_qubits(data.outcomes) or 1)
-    )
+    basis = bit_strings(outcome_qubits(data.outcomes) or 1)
+    if set(data.outcomes) == {"minus", "plus"}:  # the names in early pyGSTi files
+        basis = ("minus", "plus")
     if set(basis) != set(data.outcomes):
         raise InputError(
             f"the outcomes {', '.join(data.outcomes[:8])} are not the bit strings of a qubit register; "

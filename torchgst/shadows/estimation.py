@@ -1,4 +1,10 @@
-"""Estimate observables from recorded settings and bits, in time linear in shots, terms and qubits."""
+"""Estimate observables from recorded settings and bits (paper, Protocol 1).
+
+    ⟨Σ_P c_P P⟩ ≈ mean over shots of Σ_P c_P Π_b (P_b|M_b⁻¹|Π_{x_b})
+
+The product runs over the blocks b of one or two qubits, and x_b is what block b recorded in that shot. Each factor
+is looked up in a table from `frames`, so the time is linear in shots, terms and qubits.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +21,13 @@ from torch import Tensor
 
 from torchgst.errors import InputError, located, whole_number
 from torchgst.fitting.runtime.resources import resolve_device
+from torchgst.model.channels import qubit_count
 from torchgst.shadows.calibration import Calibration
 from torchgst.shadows.frames import dual_table, noiseless_table
 from torchgst.shadows.observables import Observable, Term, parse_observable
 
-_MERGED_BLOCKS = 2  # terms on this many blocks share one look-up table
+# All terms on the same two blocks share one table, of 36² entries. One for three would not fit in the cache.
+_MERGED_BLOCKS = 2
 
 
 class Records:
@@ -32,7 +40,8 @@ class Records:
     """
 
     def __init__(self, settings: Any, bits: Any, *, eigenvalues: bool = False) -> None:
-        self.settings, self.bits = _small_integers("settings", settings, 2), _small_integers("bits", bits, 1)
+        self.settings = _small_integers("settings", settings, 2)
+        self.bits = _small_integers("bits", bits, 1)
         self.eigenvalues = eigenvalues
         if self.settings.shape != self.bits.shape:
             raise InputError(f"settings have shape {self.settings.shape}, but bits have {self.bits.shape}")
@@ -99,52 +108,70 @@ def estimate(
     if n_shots < max(2, whole_number("groups", groups, 1)):
         raise InputError(f"{n_shots} shot(s) are too few for {groups} group(s) and a standard error")
     y_gate = calibration.y_gate if calibration else y_gate or "HS"
-    terms, where = parse_observable(observable, n_qubits), resolve_device(str(device))
-    sizes = [block.dim.bit_length() - 1 for block in calibration.blocks] if calibration else [1] * n_qubits
-    tables = [noiseless_table(size, y_gate)[None].to(where) for size in sizes]
+    terms = parse_observable(observable, n_qubits)
+    device = resolve_device(str(device))
+    sizes = [qubit_count(block.dim) for block in calibration.blocks] if calibration else [1] * n_qubits
+
+    tables = [noiseless_table(size, y_gate)[None].to(device) for size in sizes]
     for index, block in enumerate(calibration.blocks if calibration else ()):
         with located(f"block {index}"):
-            tables[index] = torch.cat([tables[index], dual_table(block, readout=readout)[None].to(where)])
-    shots = _single_shots(_block_events(records, sizes, y_gate, where), tables, sizes, terms)
-    plain, *mitigated = (_averaged(row, groups) for row in shots)
+            mitigating = dual_table(block, readout=readout)[None].to(device)
+        tables[index] = torch.cat([tables[index], mitigating])
+    events = _block_events(records, sizes, y_gate, device)
+    plain, *mitigated = (_averaged(shots, groups) for shots in _single_shots(events, tables, sizes, terms))
     return ShadowResult(plain, mitigated[0] if mitigated else None, n_shots)
 
 
 def _block_events(records: Records, sizes: Sequence[int], y_gate: str, device: torch.device) -> list[Tensor]:
-    """Each block's (setting, outcome) as one byte per shot."""
+    """For each block, one byte per shot: the column of its table for that setting and outcome."""
     settings, bits = (torch.from_numpy(np.array(x.T, order="C")).to(device) for x in (records.settings, records.bits))
     if records.eigenvalues and y_gate == "HS":
-        bits ^= settings == 1
-    return [
-        s[0] * 2 + b[0] if len(s) == 1 else (s[0] * 3 + s[1]) * 4 + b[0] * 2 + b[1]
-        for s, b in zip(settings.split(list(sizes)), bits.split(list(sizes)), strict=True)
-    ]
+        bits ^= settings == "XYZ".index("Y")  # HS takes the eigenvalue +1 of Y to the bit 1
+
+    def event(setting: Tensor, bit: Tensor) -> Tensor:
+        if len(setting) == 1:
+            return 2 * setting[0] + bit[0]
+        return 4 * (3 * setting[0] + setting[1]) + 2 * bit[0] + bit[1]
+
+    return list(map(event, settings.split(list(sizes)), bits.split(list(sizes))))
+
+
+def _table_rows(paulis: dict[int, int], places: list[tuple[int, int]]) -> dict[int, int]:
+    """For each block on which a Pauli string is not the identity, the row of its table."""
+    rows: dict[int, int] = defaultdict(int)
+    for qubit, letter in sorted(paulis.items()):
+        block, place_value = places[qubit]
+        rows[block] += place_value * letter
+    return rows
 
 
 def _single_shots(events: list[Tensor], tables: list[Tensor], sizes: Sequence[int], terms: list[Term]) -> Tensor:
-    """The single-shot estimates (frames, shots). Where a term is the identity, its factor is exactly 1."""
-    places = [(block, 4 ** (size - 1 - offset)) for block, size in enumerate(sizes) for offset in range(size)]
+    """The single-shot estimates (frames, shots), from one table (frames, Pauli strings, events) per block."""
+    places = [(block, 4**power) for block, size in enumerate(sizes) for power in reversed(range(size))]
     total = tables[0].new_zeros(len(tables[0]), len(events[0]))
-    merged: dict[tuple[int, ...], Tensor | float] = defaultdict(float)
+    merged_tables: dict[tuple[int, ...], Tensor] = {}
     for paulis, coefficient in terms:
-        rows: dict[int, int] = defaultdict(int)
-        for qubit in sorted(paulis):
-            rows[places[qubit][0]] += places[qubit][1] * paulis[qubit]
+        rows = _table_rows(paulis, places)
         factors = [tables[block][:, row] for block, row in rows.items()]
         if not factors:
             total += coefficient
         elif len(factors) <= _MERGED_BLOCKS:
-            merged[tuple(rows)] += coefficient * reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), factors)
+            merged_tables[tuple(rows)] = merged_tables.get(tuple(rows), 0) + coefficient * reduce(_joint_table, factors)
         else:
             values = (_look_up(factor, events[block].int()) for block, factor in zip(rows, factors, strict=True))
             total.add_(reduce(Tensor.mul_, values), alpha=coefficient)
-    for blocks, table in merged.items():
-        index = events[blocks[0]].int()
-        for block in blocks[1:]:
-            index = index * tables[block].shape[-1] + events[block]
-        assert isinstance(table, Tensor)
-        total += _look_up(table, index)
+
+    for (first, *others), table in merged_tables.items():
+        joint_event = events[first].int()
+        for block in others:
+            joint_event = joint_event * tables[block].shape[-1] + events[block]
+        total += _look_up(table, joint_event)
     return total
+
+
+def _joint_table(first: Tensor, second: Tensor) -> Tensor:
+    """From (frames, a) and (frames, b) to the products (frames, a·b)."""
+    return (first[:, :, None] * second[:, None]).flatten(1)
 
 
 def _look_up(table: Tensor, index: Tensor) -> Tensor:

@@ -1,4 +1,9 @@
-"""The noisy frame operator M = Σ_x |Π_x)(Π♮_x| of one block, and the dual frame that it gives."""
+"""The noisy frame operator of one block, and the dual frame that it gives (paper, Protocol 1):
+
+    M = Σ_x |Π_x)(Π♮_x|,   single-shot estimate of P = (P|M⁻¹|Π_x)
+
+where x is a setting with an outcome, Π_x its ideal effect and Π♮_x the one that tomography found.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,8 @@ from torchgst.model.factors import Transfer
 from torchgst.model.gateset import GateSet
 from torchgst.shadows.calibration import calibration_target, y_gate_of
 
-_SMALLEST_SINGULAR_VALUE = 0.02  # relative to the noiseless frame's
+# Relative to the noiseless frame's. Inverting a smaller one would multiply the variance by more than 2,500.
+_SMALLEST_SINGULAR_VALUE = 0.02
 
 
 @cache
@@ -29,13 +35,12 @@ def measured_effects(block: GateSet, *, readout: bool) -> Tensor:
     """Π♮ for each (setting, outcome), as Pauli vectors (3ⁿ·2ⁿ, 4ⁿ). They sum to the identity."""
     gates, effects, state = block.double_factors().pauli()
     _, ideal_effects, ideal_state = _ideal(block).map(lambda x: x.to(state))
-    if readout:
-        # Tomography sees only the product of the state's and the readout's contrast: the readout gets it all.
-        scale = torch.cat(
-            [state.new_ones(1), (state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()).expand(len(state) - 1)]
-        )
-        gates, effects = gates * scale / scale[:, None], effects * scale
-    return ((effects if readout else ideal_effects) @ gates).flatten(0, 1) / len(gates)
+    if not readout:
+        return (ideal_effects @ gates).flatten(0, 1) / len(gates)
+    # Tomography sees only the product of the state's and the readout's contrast: the readout gets it all.
+    contrast = state[1:] @ ideal_state[1:] / ideal_state[1:].square().sum()
+    gauge = torch.cat([state.new_ones(1), contrast.expand(len(state) - 1)])
+    return ((effects * gauge) @ (gates * gauge / gauge[:, None])).flatten(0, 1) / len(gates)
 
 
 def _ideal_effects(block: GateSet) -> Tensor:
@@ -53,8 +58,10 @@ def frame_operator(block: GateSet, *, readout: bool = False) -> Tensor:
 
 def dual_table(block: GateSet, *, readout: bool = False) -> Tensor:
     """The single-shot estimate (P|M⁻¹|Π_x) of each Pauli string P, of shape (4ⁿ, 3ⁿ·2ⁿ)."""
-    frame, ideal = frame_operator(block, readout=readout), len(block.labels) * _ideal_effects(block)
-    relative = torch.linalg.solve(ideal.mT @ ideal / len(block.labels), frame)
+    frame = frame_operator(block, readout=readout)
+    ideal = len(block.labels) * _ideal_effects(block)
+    noiseless_frame = ideal.mT @ ideal / len(block.labels)
+    relative = torch.linalg.solve(noiseless_frame, frame)
     smallest = float(torch.linalg.svdvals(relative.nan_to_num(0, 0, 0))[-1])
     if smallest < _SMALLEST_SINGULAR_VALUE:
         raise InputError(

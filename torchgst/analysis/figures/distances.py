@@ -1,4 +1,7 @@
-"""Gauge-free distances between gate sets, from the probabilities that they predict."""
+"""Gauge-free distances between gate sets, from the probabilities that they predict (paper, Eqs. 18, 19):
+
+MVE = mean of ½ Σ_j |p_j − q_j|,   MSE = mean of Σ_j (p_j − q_j)²
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,10 @@ from torchgst.model.gateset import GateSet
 
 
 def _differences(a: GateSet, b: GateSet, circuits: Circuits | int, samples: int, seed: int) -> Tensor:
+    """p − q, of shape (circuits, m)."""
     if isinstance(circuits, int):
-        circuits = random_circuits(a.labels, min(samples, len(a.labels) ** circuits), circuits, seed=seed)
+        length = circuits
+        circuits = random_circuits(a.labels, min(samples, len(a.labels) ** length), length, seed=seed)
     circuits = as_circuits(circuits, a.labels)
     with torch.no_grad():
         first = a(circuits)

@@ -66,6 +66,8 @@ class Figure:
         if not error or error < 1e-14:
             return f"{value:.2e}" if abs(value) > 1e-14 else "0"
         exponent = math.floor(math.log10(max(abs(value), error)))
+        if exponent >= -1:
+            return self.plain()
         return f"({self.plain(10.0**-exponent)})e{exponent}"
 
 

@@ -121,7 +121,8 @@ class Counter:
             return None
         # Whole numbers are counts, unless the header or a total says otherwise.
         is_suspect = is_declared or (self.values % 1).any() or (self.has_total.any() and unit != Unit.COUNT)
-        if is_suspect and self._is_usual(self._sums_to(1)):
+        is_far_below_total = self._is_usual(self._sums_to(1) | (self.sums < 1)) and self.has_total.any()
+        if is_suspect and (self._is_usual(self._sums_to(1)) or (is_far_below_total and self._sums_to(1).any())):
             return 1
         if is_suspect and unit != Unit.COUNT and self._is_usual(self._sums_to(100)):
             return 100

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
@@ -9,12 +11,21 @@ from torchgst.io.counts.numbers import as_digits
 from torchgst.io.counts.tally import Tally, Unit
 from torchgst.io.tables import names
 from torchgst.io.tables.layout import SAME_SUM, Layout, agree, are_shares, is_constant
-from torchgst.io.tables.sheet import OMITTED, Column
+from torchgst.io.tables.sheet import OMITTED, Column, Sheet
+
+
+def outcome_pattern(sheet: Sheet) -> re.Pattern[str] | None:
+    """What the name of the outcomes' column matches. None if there is no such column, so that the table is wide."""
+    header = [column.name for column in sheet.columns]
+    is_wide = any(map(names.outcome_named, header))
+    patterns = [names.OUTCOME] if is_wide else [names.OUTCOME, names.PERHAPS_OUTCOME]
+    return next((pattern for pattern in patterns if any(names.is_named(name, pattern) for name in header)), None)
 
 
 class LongLayout(Layout):
     def tally(self) -> Tally:
-        outcome_cells = self.take_named("outcome", lambda name: names.is_named(name, names.OUTCOME))
+        pattern = outcome_pattern(self.sheet) or names.OUTCOME
+        outcome_cells = self.take_named("outcome", lambda name: names.is_named(name, pattern))
         assert outcome_cells is not None
         total = self.take_named("total", lambda name: names.is_named(name, names.TOTAL))
         self.record = self._records(total)

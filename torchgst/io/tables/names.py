@@ -20,8 +20,10 @@ _SHARE_WORDS = "p|probs?|probability|probabilities|fractions?|populations?|pop"
 _PERCENT_WORDS = "%|pct|percent|percentages?"
 _FREQUENCY_WORDS = "freq|frequency|frequencies"
 
-CIRCUIT = _names("circuits?|sequences?")
+CIRCUIT = _names("(gate ?)?(circuits?|sequences?|seq)|gate ?string|circuit str(ing)?")
 OUTCOME = _names("outcomes?|bitstring|bits|result")
+# These name the outcomes only in a table that has no column for each outcome, nor one of the names above.
+PERHAPS_OUTCOME = _names("((measured|final|basis) )?states?|measured|measurement|readout|bit string|outcome label|key")
 SHOTS = _names("(n|num|number of|total)? ?(shots|samples|repetitions|reps|trials)")
 TOTAL = _names(rf"{SHOTS.pattern}|(.* )?(totals?|sum)( .*)?")
 NOTE = _names("(.* )?(notes?|comments?|remarks?|description|memo|annotations?)")

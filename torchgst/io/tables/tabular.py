@@ -7,7 +7,7 @@ from torchgst.io.counts.table import CountTable
 from torchgst.io.tables import names
 from torchgst.io.tables.circuit_cells import SUMMARY_ROWS
 from torchgst.io.tables.extra_columns import check_extra_column, selected
-from torchgst.io.tables.long import LongLayout
+from torchgst.io.tables.long import LongLayout, outcome_pattern
 from torchgst.io.tables.sheet import Sheet
 from torchgst.io.tables.wide import WideLayout
 from torchgst.model.dataset import Dataset
@@ -17,8 +17,7 @@ def read_sheet(table: CountTable, sheet: Sheet, known_gates: tuple[str, ...]) ->
     if not len(sheet.lines):
         raise InputError(f"{table.place(sheet.header_line)}: the file holds no circuits")
     sheet = _without_summary_rows(table, selected(table, sheet))
-    is_long = any(names.is_named(column.name, names.OUTCOME) for column in sheet.columns)
-    layout = (LongLayout if is_long else WideLayout)(table, sheet, known_gates)
+    layout = (LongLayout if outcome_pattern(sheet) else WideLayout)(table, sheet, known_gates)
     tally = layout.tally()
     for column in layout.unexplained:
         check_extra_column(table, sheet, column, layout.circuit)

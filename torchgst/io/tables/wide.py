@@ -53,6 +53,14 @@ class WideLayout(Layout):
     def _freely_named_outcomes(self) -> list[Column]:
         """With names such as dark and bright, only the sums can show that a numeric column is something else."""
         candidates = [column for column in self.unknown_numbers() if column.name]
+        if values := [column for column in self.unexplained if names.unit_named(column.name) and len(column.name) > 1]:
+            raise self.header_error(
+                f"{values[0].description()} belongs to a table with a row for each outcome, but no column is named "
+                "'outcome'; rename the one that is"
+            )
+        return self._without_total(candidates)
+
+    def _without_total(self, candidates: list[Column]) -> list[Column]:
         if len(candidates) < 3:
             return candidates
         values = np.nan_to_num(np.stack([self.readable(column) for column in candidates], 1))

@@ -33,28 +33,27 @@ def _angle(value: float) -> str:
 
 
 def _synthesised(operation: Operation) -> list[Operation]:
+    """A matrix on several qubits has no statement in OpenQASM, so Qiskit decomposes it."""
     if operation.name != "unitary":
         return [operation]
     qiskit = require("qiskit", "qiskit")
     circuit = qiskit.QuantumCircuit(len(operation.qubits))
     circuit.unitary(operation.matrix, circuit.qubits[::-1])
-    steps = qiskit.transpile(circuit, basis_gates=["u", "cx"], optimization_level=1, seed_transpiler=0)
-    return [
-        operation._replace(
-            name=step.name,
-            angles=tuple(step.params),
-            qubits=tuple(operation.qubits[steps.find_bit(q).index] for q in step.qubits),
-        )
-        for step in steps
-    ]
+    compiled = qiskit.transpile(circuit, basis_gates=["u", "cx"], optimization_level=1, seed_transpiler=0)
+    steps = []
+    for step in compiled:
+        qubits = tuple(operation.qubits[compiled.find_bit(qubit).index] for qubit in step.qubits)
+        steps.append(operation._replace(name=step.name, angles=tuple(step.params), qubits=qubits))
+    return steps
 
 
 def _statement(operation: Operation) -> str:
-    name = {"u": "u3"}.get(
-        operation.name, f"gst_{operation.name}" if operation.name in _DEFINITIONS else operation.name
-    )
+    name = "u3" if operation.name == "u" else operation.name
+    if name in _DEFINITIONS:
+        name = f"gst_{name}"
     angles = f"({', '.join(map(_angle, operation.angles))})" if operation.angles else ""
-    return f"{name}{angles} {', '.join(f'q[{qubit}]' for qubit in operation.qubits)};\n"
+    qubits = ", ".join(f"q[{qubit}]" for qubit in operation.qubits)
+    return f"{name}{angles} {qubits};\n"
 
 
 def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
