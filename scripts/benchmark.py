@@ -9,7 +9,19 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
-SUITES = ("target", "random", "success", "commands", "growth", "rate", "batches", "processes", "coverage", "design")
+SUITES = (
+    "target",
+    "random",
+    "success",
+    "commands",
+    "growth",
+    "rate",
+    "batches",
+    "processes",
+    "derivatives",
+    "coverage",
+    "design",
+)
 
 
 def main() -> None:
@@ -30,7 +42,7 @@ def main() -> None:
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import race, reliability, scaling, tables
+    from studies import derivatives, race, reliability, scaling, tables
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -55,6 +67,7 @@ def main() -> None:
         "rate": partial(scaling.contraction_rate, device),
         "batches": partial(scaling.batches, device),
         "processes": partial(scaling.processes, out, device),
+        "derivatives": derivatives.derivatives,
         "coverage": partial(reliability.coverage, device, seeds or 200),
         "design": partial(reliability.design_gain, device, seeds or 10),
     }

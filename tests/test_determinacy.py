@@ -44,7 +44,10 @@ def test_circuits_that_compose_to_the_identity_do_not_give_a_wrong_readout():
     (zero_as_zero, _), (_, one_as_one) = summary["spam"]["assignment"]
     assert one_as_one is None and "spam.assignment.1.1" in open_figures(summary)
     assert zero_as_zero is None or zero_as_zero == pytest.approx(0.99, abs=0.01)
-    assert summary["gates"]["Gxpi2:0"]["process_infidelity"] == pytest.approx(0.75e-3, abs=5e-4)
+    # Four quarter turns undo each other about any axis, so the axis is open, but the angle and the noise are not.
+    gate = summary["gates"]["Gxpi2:0"]
+    assert gate["hamiltonian"]["Z"] is None and gate["over_rotation"] == pytest.approx(0, abs=3e-3)
+    assert gate["stochastic_rate"] == pytest.approx(0.75e-3, abs=5e-4)
 
 
 @pytest.mark.parametrize(("name", "n_circuits", "rank"), [("1q-xyi", 30, 4), ("2q-xyi-cnot", 200, 4)])

@@ -122,12 +122,13 @@ def test_the_mgst_sample_fits_with_a_target_file(tmp_path, cli):
         (1313, 0.705, [0.32, 0.84], [1.00, 0.91, 0.92, 0.83]),
     ],
 )
-def test_an_uncalibrated_transmon_cz_is_shown_as_its_owners_see_it(scored, run, fidelity, angles, povm):
+def test_an_uncalibrated_transmon_cz_is_shown_as_its_owners_see_it(scored, tmp_path, run, fidelity, angles, povm):
     summary = scored(f"measured/qw5q-2q/run-{run}.txt", "--no-report")
     (cz,) = (gate for label, gate in summary["gates"].items() if label.startswith(("Gcphase", "Gcz")))
     assert 1 - cz["average_infidelity"] == pytest.approx(fidelity, abs=0.01)
     assert [cz["hamiltonian"]["ZI"], cz["hamiltonian"]["IZ"]] == pytest.approx(angles, abs=0.1)
-    assert np.diag(summary["spam"]["assignment"]) == pytest.approx(povm, abs=0.04)
+    effects = torchgst.load_estimate(tmp_path).effects().detach()
+    assert torch.einsum("jjj->j", effects).real.tolist() == pytest.approx(povm, abs=0.035)
 
 
 def test_a_transmon_with_its_third_level_dropped_gives_the_owners_angle():

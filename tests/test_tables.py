@@ -66,6 +66,8 @@ def test_a_table_gives_the_same_counts(read, case):
 REFUSED = [
     ("circuit,0,1 / Gx,0.48,0.52 / Gy,0.25,0.75", r"line 2.*--shots"),
     (long_table("circuit,outcome,probability", lambda c, o, n: f"{c},{o},{n / 1e3}"), r"line \d.*--shots"),
+    ("circuit,00,01,,11 / Gx,1,20,300,4 / Gy,5,6,70,8 / GxGy,1,2,3,4", "line 1.*outcome 10"),
+    ("circuit,outcome,count / Gx,0,480 / Gx,NaN,520", "line 3.*expected an outcome"),
     ("circuit,level,count / Gx,0,480 / Gx,1,520", "line 1.*'outcome'"),
     ("circuit,0,1 / Gx,480,520 / Gy,,700", "line 3.*empty"),
     ("circuit,0,1,total / Gx,480,520,1000 / Gy,,700,1000", "line 3"),
@@ -93,6 +95,11 @@ def test_odd_gate_names_are_read_as_meant_or_refused(read, cell, meant):
         assert "line 2" in str(error)
     else:
         assert data.circuits.lengths.tolist() == meant and data.counts.tolist() == [[480, 520]]
+
+
+def test_gate_names_that_differ_only_in_case_are_pointed_out(read):
+    with pytest.warns(torchgst.InputWarning, match="line 3.*'sx' and 'SX'"):
+        read("circuit,0,1 / sx,1,2 / SX,3,4")
 
 
 @given(st.lists(st.lists(st.integers(0, 5000), min_size=4, max_size=4).filter(sum), min_size=1, max_size=5))

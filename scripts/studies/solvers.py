@@ -34,7 +34,7 @@ IQM_RELEASE = "iqm-benchmarks==3.0.0"
 
 def solve_torchgst(data: Dataset, job: Job) -> Callable[[], GateSet]:
     options = {key: job[key] for key in ("rank", "init", "seed", "device")}
-    torchgst.fit(data.select(range(min(30, len(data)))), rank=1, max_steps=1, device=job["device"])
+    torchgst.fit(data.select(range(min(30, len(data)))), rank=1, max_steps=3, device=job["device"])
     return lambda: torchgst.fit(data, **options).model
 
 
@@ -92,19 +92,20 @@ def solve_pygsti(data: Dataset, job: Job) -> Callable[[], GateSet]:
     copy = Path(job["peers"]) / "pygsti-data.txt"
     torchgst.write_dataset(data, copy, overwrite=True)
     counts = pygsti.io.StdInputParser().parse_datafile(str(copy), show_progress=False)
-    model = to_pygsti(torchgst.standard_target(data), data.circuits.lines)
-    model.set_all_parameterizations("CPTPLND")
-    lists: list[list[Any]] = []
-    while not lists or len(lists[-1]) < len(counts):
-        lists.append([circuit for circuit in counts if len(circuit) <= 2 ** len(lists) + 6])
-    design = pygsti.protocols.CircuitListsDesign(lists, nested=True)
-    protocol = pygsti.protocols.GateSetTomography(model, gaugeopt_suite=None, verbosity=0)
 
-    def run() -> GateSet:
+    def run(circuits: list[Any], optimizer: dict[str, int] | None) -> GateSet:
+        model = to_pygsti(torchgst.standard_target(data), data.circuits.lines)
+        model.set_all_parameterizations("CPTPLND")
+        lists: list[list[Any]] = []
+        while not lists or len(lists[-1]) < len(circuits):
+            lists.append([circuit for circuit in circuits if len(circuit) <= 2 ** len(lists) + 6])
+        design = pygsti.protocols.CircuitListsDesign(lists, nested=True)
+        protocol = pygsti.protocols.GateSetTomography(model, gaugeopt_suite=None, optimizer=optimizer, verbosity=0)
         results = protocol.run(pygsti.protocols.ProtocolData(design, counts), disable_checkpointing=True)
         return from_pygsti(results.estimates["GateSetTomography"].models["final iteration estimate"])
 
-    return run
+    run(sorted(counts, key=len)[:10], {"maxiter": 2})
+    return lambda: run(list(counts), None)
 
 
 def _peak_gb() -> float | None:

@@ -49,6 +49,7 @@ class _CellReader:
         self.free_names: dict[str, int] = {}  # words outside the grammar, each with the line where it first stands
         self.first_words: set[str] = set()
         self.by_appearance: dict[str, str] = {}
+        self.by_lower_case: dict[str, str] = {}
 
     def read(self, text: str) -> int:
         if not text:
@@ -64,6 +65,9 @@ class _CellReader:
             twin = self.by_appearance.setdefault(unicodedata.normalize("NFKC", label), label)
             if twin != label:
                 raise InputError(f"the gate names {twin[:40]!a} and {label[:40]!a} look alike; spell them one way")
+            # x and X are two gates in many labs, but Gx and GX are more likely a slip.
+            if len(label) > 1 and (other := self.by_lower_case.setdefault(label.lower(), label)) != label:
+                self.table.warn(f"took {excerpt(other)} and {excerpt(label)} for two gates", self.table.line)
         return self.table.circuit(code)
 
     def _words(self, words: list[str]) -> str:

@@ -76,7 +76,7 @@ class LongLayout(Layout):
         with self.table.reading():
             for text, line in zip(cells.texts, self.first_lines(cells), strict=True):
                 self.table.line = line
-                if text == OMITTED or names.is_named(text, names.TOTAL):
+                if text == OMITTED or names.is_named(text, names.TOTAL, names.MISSING):
                     raise InputError(f"expected an outcome, got {excerpt(text)}; remove this row")
                 indices.append(self.table.outcome(as_digits(text)) if text else -1)
         return np.array(indices)[cells.codes]

@@ -26,6 +26,8 @@ OUTCOME = _names("outcomes?|bitstring|bits|result")
 PERHAPS_OUTCOME = _names("((measured|final|basis) )?states?|measured|measurement|readout|bit string|outcome label|key")
 SHOTS = _names("(n|num|number of|total)? ?(shots|samples|repetitions|reps|trials)")
 TOTAL = _names(rf"{SHOTS.pattern}|(.* )?(totals?|sum)( .*)?")
+# What programs write into a cell that has lost its value.
+MISSING = _names("nan|inf|n/a|null|#n/a")
 NOTE = _names("(.* )?(notes?|comments?|remarks?|description|memo|annotations?)")
 # These number the rows or the shots, and so say nothing about where the counts come from.
 COUNTER = _names("#|index|idx|row|no|nr|shot( index| id| number| no)?|(circuit|sequence|row) (index|id|number|no)")

@@ -93,7 +93,9 @@ class WideLayout(Layout):
         """An outcome may be left out, unless a column with a damaged name could be holding its counts."""
         outcomes = {meaning.outcome for meaning in meanings}
         missing = sorted(set(complete_outcomes(outcomes)) - outcomes)
-        if missing and (suspects := self.unknown_numbers()):
+        # A nameless first column is an index, as pandas writes it.
+        nameless = [column for column in self.sheet.columns[1:] if not column.name and column.filled]
+        if missing and (suspects := self.unknown_numbers() + [column for column in nameless if column.is_numeric]):
             raise self.header_error(
                 f"the outcome {missing[0]} has no column, and {suspects[0].description()} could be it; "
                 "rename or remove it"
