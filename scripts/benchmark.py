@@ -20,6 +20,8 @@ SUITES = (
     "processes",
     "derivatives",
     "coverage",
+    "shrink",
+    "cross-check",
     "design",
 )
 
@@ -37,12 +39,12 @@ def main() -> None:
         help="for DATA (default: iqm); none also skips the built-in cases' peers",
     )
     add("--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)")
-    add("--seeds", type=int, help="default: 3 in races, 200 for coverage, else 10")
+    add("--seeds", type=int, help="default: 3 in races, 100 for coverage, 2 for shrink, else 10")
     add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import derivatives, race, reliability, scaling, tables
+    from studies import derivatives, precision, race, reliability, scaling, tables
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -68,7 +70,9 @@ def main() -> None:
         "batches": partial(scaling.batches, device),
         "processes": partial(scaling.processes, out, device),
         "derivatives": derivatives.derivatives,
-        "coverage": partial(reliability.coverage, device, seeds or 200),
+        "coverage": partial(precision.precision, device, seeds or 100),
+        "shrink": partial(precision.shrinkage, device, seeds or 2),
+        "cross-check": partial(precision.cross_check, device, seeds or 10),
         "design": partial(reliability.design_gain, device, seeds or 10),
     }
     try:

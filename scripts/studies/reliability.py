@@ -1,12 +1,9 @@
-"""How often searches succeed, intervals cover, and better designs pay off. Every trial has fresh data."""
+"""How often searches succeed, and whether better designs pay off. Every trial has fresh data."""
 
 from __future__ import annotations
 
-import math
 import statistics
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torchgst
 from torchgst import noise
@@ -45,30 +42,6 @@ def search_success(device: str, seeds: int) -> Iterator[Row]:
             "median s": statistics.median(result.seconds for result in results),
             "slowest s": max(result.seconds for result in results),
             "median MVE": statistics.median(errors),
-        }
-
-
-def coverage(device: str, experiments: int, resamples: int = 40) -> Iterator[Row]:
-    """One qubit, 150 circuits, 1,000 shots. The noise runs from the positivity boundary to well inside it."""
-    hits: dict[tuple[str, str], list[bool]] = defaultdict(list)
-    for seed in range(experiments):
-        truth = noise.noisy_device("1q-xyi", depolarizing=(0, 0.001, 0.003, 0.01)[seed % 4], gamma=0.02, seed=seed)
-        circuits = torchgst.random_circuits(truth.labels, 150, range(15), seed=seed)
-        result = torchgst.fit(torchgst.simulate(truth, circuits, 1000, seed=seed), device=device)
-        # A status other than converged makes the analysis leave the true model as it is.
-        true = torchgst.analyze(replace(result, model=truth, status="stopped")).summary["gates"]
-        for method, bootstrap in ("Hessian", 0), (f"bootstrap of {resamples}", resamples):
-            for label, gate in torchgst.analyze(result, bootstrap=bootstrap).summary["gates"].items():
-                for figure in "process_infidelity", "rotation_angle", "diamond_distance":
-                    if figure != "diamond_distance" or bootstrap:
-                        low, high = gate["intervals"].get(figure, (math.inf, 0))
-                        hits[method, figure].append(low <= true[label][figure] <= high)
-    for (method, figure), covered in hits.items():
-        yield {
-            "method": method,
-            "figure": figure,
-            "intervals": len(covered),
-            "coverage": f"{statistics.mean(covered):.1%}",
         }
 
 

@@ -47,7 +47,7 @@ def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
         change = math.remainder(change, 2 * math.pi)
     if before.standard_error is None or after.standard_error is None:
         return Figure(change)
-    return Figure(change, math.hypot(before.standard_error, after.standard_error))
+    return Figure(change, math.hypot(before.error, after.error))
 
 
 def compare(before: Sections, after: Sections) -> str:

@@ -40,7 +40,7 @@ def place(surface: LikelihoodSurface, result: FitResult, weights: GaugeWeights) 
     held = None
     if result.status == "converged" and surface.agree(bool(left_open and left_open.size)):
         held = held_at_target(surface, choice, _deviance_limit(result, left_open))
-    if result.status == "converged" and held is None:
+    if result.status == "converged" and held is None and result.noise_widths is None:
         choice = along_blocked_gauge(surface, choice, result.deviance)
     choice = held or choice
     if choice.gauge.far_gates:

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS, GaugeWeights, checked_weights
 from torchgst.analysis.placement import place
+from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.fit_test import FitTest, fit_test
 from torchgst.analysis.sections.gates import ErrorBars, GateResult, Gates
@@ -24,11 +26,12 @@ from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.spam import Spam
 from torchgst.analysis.tabulate import GateTabulator, ambiguity, as_figures, spam_section
 from torchgst.analysis.uncertainty.determinacy import Determinacy, advice, determinacy
-from torchgst.analysis.uncertainty.error_bars import Estimate, bootstrap_errors, hessian_errors
+from torchgst.analysis.uncertainty.error_bars import Estimate, Uncertain, bootstrap_errors, linear_errors, with_scatter
+from torchgst.analysis.uncertainty.null_deviance import null_deviance
 from torchgst.analysis.uncertainty.propagation import gauge_dependence
 from torchgst.analysis.uncertainty.visibility import NoiselessGates
 from torchgst.errors import InputError, whole_number
-from torchgst.fitting.surface import Callback, FitResult, LikelihoodSurface
+from torchgst.fitting.surface import Callback, FitResult, LikelihoodSurface, ParameterCount
 from torchgst.model.factors import Factors, parameter_count
 from torchgst.model.gateset import GateSet
 from torchgst.model.standard import qubit_names
@@ -121,9 +124,6 @@ class _Analyst:
         self.gauge = self.placement.choice.gauge
         self.qubits = qubit_names(result.data, self.factors.dim)
         self.probabilities = surface.probabilities(self.factors)
-        self.information = surface.information(
-            self.factors, covariance=not options.bootstrap, anchor=self.placement.held_at
-        )
 
     def analysis(self) -> Analysis:
         run = RunFacts.of(self.result)
@@ -132,21 +132,22 @@ class _Analyst:
         known, reason = self._determinacy(at_anchor)
         figures = self._figures_near(self.factors, known)
         estimate = Estimate(self.factors, self.gauge, self.placement.held_at, figures, self._values(figures))
-        errors, error_bars = self._errors(estimate, test)
+        uncertain, error_bars = self._errors(estimate, test)
 
         model = self.result.model.with_factors(self.factors)
         has_target = self.result.target is not None
-        table = as_figures(estimate.values, errors, known, reason)
+        table: Any = as_figures(uncertain, known, reason)
         anchor = self.gauge.anchor.pauli()
         dependent = gauge_dependence(at_anchor, anchor, self.gauge.generators(self.factors.pauli()))
         tabulator = GateTabulator(model, figures, table, self.qubits, has_target)
         gates = tuple(tabulator.gate(index, dependent, known, reason) for index in range(len(model.labels)))
         spam = spam_section(table, dependent, self.qubits)
+        rb_error_rate = table.rb_error_rate if bool(estimate.values.rb_error_rate.isfinite()) else Figure()
         sections = Sections(
             run=run,
             test=test,
             gauge=self._gauge_facts(gates, spam, estimate.values),
-            gates=Gates(gates=gates, error_bars=error_bars),
+            gates=Gates(gates=gates, error_bars=error_bars, rb_error_rate=rb_error_rate),
             spam=spam,
             findings=Findings.of(gates, has_target=has_target),
             caveats=Caveats(warnings=tuple(self.notes)),
@@ -171,14 +172,13 @@ class _Analyst:
             gauge_size = min(gauge_size, factors.dim**2)
         n_seen = 1 + data.n_independent // len(data)
         parameters = max(0, parameter_count(self.surface.movable, n_seen, factors.dim, factors.ranks) - gauge_size)
-        effective = self.information.effective_parameters
-        if not math.isfinite(effective):
+        count = self.surface.count_parameters(factors, self.placement.held_at)
+        if not math.isfinite(count.absorbed_deviance):
             self.notes.append("The count of determined parameters failed, so the fit test counts all of them.")
-            effective = parameters
-        deviances = self.surface.circuit_deviances(self.probabilities)
-        return fit_test(
-            run, data, np.array(self.probabilities.tolist()), np.array(deviances.tolist()), parameters, effective
-        )
+            count = ParameterCount(parameters, parameters)
+        deviances = np.array(self.surface.circuit_deviances(self.probabilities).tolist())
+        null = null_deviance(self.probabilities, self.surface.counts.sum(-1))
+        return fit_test(run, data, np.array(self.probabilities.tolist()), deviances, null, parameters, count)
 
     def _determinacy(self, at_anchor: Figures) -> tuple[Determinacy, str]:
         errors = self.placement.open_errors
@@ -195,25 +195,33 @@ class _Analyst:
         for label, has_converged in zip(self.result.data.labels, distances.converged.tolist(), strict=True):
             if not has_converged:
                 self.notes.append(f"The diamond distance of {label} did not converge, and is only a lower bound.")
-        return figures(self.factors.pauli())._replace(diamond_distance=distances.values)
+        point = self.factors.pauli()
+        rb_error_rate = benchmarking.error_rate(point.gates, figures.reference.gates)
+        return figures(point)._replace(diamond_distance=distances.values, rb_error_rate=rb_error_rate)
 
-    def _errors(self, estimate: Estimate, test: FitTest) -> tuple[FigureValues | None, ErrorBars]:
-        deviations = self.information.deviations
-        errors = None
+    def _errors(self, estimate: Estimate, test: FitTest) -> tuple[Uncertain, ErrorBars]:
+        uncertain, bars = Uncertain(estimate.values), ErrorBars(None)
+        if self.result.status == "converged" and test.verdict != "underdetermined":
+            is_poor = self.surface.agree(test.verdict == "poor")
+            linear = self.surface.linear_estimate(self.factors, estimate.anchor, robust=is_poor)
+            if self.surface.agree(linear.deviations.flat().isfinite().all()):
+                uncertain, bars = linear_errors(estimate, linear), ErrorBars("hessian")
+            else:
+                self.notes.append("The Hessian could not be inverted, so it gives no error bars.")
+        elif not self.options.bootstrap:
+            self.notes.append("Hessian error bars need a converged fit of enough circuits; --bootstrap works for any.")
         if self.options.bootstrap:
-            errors, bars = self._bootstrap(estimate)
-        elif deviations is not None and test.verdict != "underdetermined" and self.result.status == "converged":
-            errors, bars = hessian_errors(self.surface, estimate, deviations), ErrorBars("hessian")
-        else:
-            bars = ErrorBars(None)
+            scatter, bars = self._bootstrap(estimate)
+            uncertain = with_scatter(uncertain, scatter) if scatter else Uncertain(estimate.values)
+
+        if uncertain.robust_errors is not None:
             self.notes.append(
-                "Hessian error bars need a converged, determined model of moderate size; --bootstrap works for any."
+                "The fit is poor, so the error bars shown count its misfit as noise; summary.json also has those of "
+                "shot noise alone. Neither covers a fault that the model mistakes for a gate error."
             )
-        if errors is not None and not bool(errors.process_infidelity.isfinite().all()):
-            self.notes.append("Some error bars are missing, because their computation gave no finite number.")
-        if errors is not None and test.verdict == "poor":
+        elif uncertain.errors is not None and test.verdict == "poor":
             self.notes.append("Error bars cover shot noise only, not the misfit of the model.")
-        return errors, bars
+        return uncertain, bars
 
     def _bootstrap(self, estimate: Estimate) -> tuple[FigureValues | None, ErrorBars]:
         options = self.options
@@ -249,5 +257,7 @@ def _caveats_of_fit(result: FitResult) -> Iterable[str]:
             "All circuits have one length, so only positivity limits how depolarising noise is shared between "
             "gates and readout. Add circuits of other lengths to resolve small infidelities."
         )
+    if result.options.shrink and result.noise_widths is None:
+        yield "No prior on the noise predicts better than the plain fit, so --shrink has changed nothing."
     if result.target is None:
         yield "With no target, each gate is compared with its own nearest unitary: figures show incoherent error only."

@@ -16,6 +16,7 @@ from torchgst.analysis.sections.gates import GateFacts, GateFigures, GateResult,
 from torchgst.analysis.sections.gauge import Ambiguity, GateReading, Reading
 from torchgst.analysis.sections.spam import Readout, Spam
 from torchgst.analysis.uncertainty.determinacy import Determinacy
+from torchgst.analysis.uncertainty.error_bars import Uncertain
 from torchgst.model import channels
 from torchgst.model.gateset import GateSet
 
@@ -27,6 +28,8 @@ _PROBABILITIES = (
     "diamond_distance",
     "unitarity",
     "coherent_share",
+    "stochastic_rate",
+    "rb_error_rate",
     "assignment",
     "readout",
     "state_fidelity",
@@ -38,19 +41,28 @@ _DIFFERENT_ANGLE = 0.02
 _CLEARLY_DIFFERENT = 0.05
 
 
-def as_figures(values: FigureValues, errors: FigureValues | None, known: Determinacy, reason: str) -> FigureValues:
-    """The same record, with nested tuples of `Figure` in place of its tensors."""
+def as_figures(uncertain: Uncertain, known: Determinacy, reason: str) -> FigureValues:
+    """The record of figures, with nested tuples of `Figure` in place of its tensors."""
 
-    def nested(is_probability: bool, value: Any, error: Any, is_undetermined: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(nested(is_probability, *member) for member in zip(value, error, is_undetermined, strict=True))
+    def nested(is_probability: bool, is_undetermined: Any, *numbers: Any) -> Any:
+        if isinstance(is_undetermined, list):
+            return tuple(nested(is_probability, *member) for member in zip(is_undetermined, *numbers, strict=True))
         if is_undetermined:
             return Figure(undetermined=reason)
-        return Figure.estimated(value, error, is_probability=is_probability)
+        return Figure.estimated(*numbers, is_probability=is_probability)
 
-    errors = errors or values.combine(lambda value: torch.full_like(value, torch.nan))
-    columns = zip(FigureValues._fields, values, errors, known.undetermined, strict=True)
-    return FigureValues(*(nested(name in _PROBABILITIES, *(x.tolist() for x in tensors)) for name, *tensors in columns))
+    values = uncertain.values
+    missing = values.combine(lambda value: torch.full_like(value, torch.nan))
+    records = known.undetermined, values, uncertain.errors or missing, uncertain.robust_errors or missing
+    columns = zip(FigureValues._fields, *records, strict=True)
+    table: Any = FigureValues(*(nested(name in _PROBABILITIES, *(x.tolist() for x in xs)) for name, *xs in columns))
+    if uncertain.diamond_intervals is None:
+        return table
+    distances = [
+        replace(figure, interval=tuple(interval)) if figure.interval else figure
+        for figure, interval in zip(table.diamond_distance, uncertain.diamond_intervals.tolist(), strict=True)
+    ]
+    return table._replace(diamond_distance=tuple(distances))
 
 
 class GateTabulator:
@@ -116,9 +128,9 @@ class GateTabulator:
             over_rotation = angle
             if angle.value is not None:
                 excess = math.remainder(angle.value - chart.target.angle, 2 * math.pi)
-                over_rotation = Figure.estimated(excess, angle.standard_error)
+                over_rotation = Figure.estimated(excess, angle.standard_error, angle.robust_error)
         # An axis is a direction, whose components have no intervals of their own.
-        axis = [replace(part, standard_error=None, interval=None) for part in self.table.rotation_axis[index]]
+        axis = [Figure(part.value, undetermined=part.undetermined) for part in self.table.rotation_axis[index]]
         return {"rotation_angle": angle, "rotation_axis": self._by_term(axis), "over_rotation": over_rotation}
 
     def _virtual_z(self, index: int) -> dict[str, Any]:
@@ -188,5 +200,5 @@ def _differs(angle: Figure, other: float) -> bool:
         return False
     threshold = _CLEARLY_DIFFERENT
     if angle.standard_error is not None:
-        threshold = max(_DIFFERENT_ANGLE, _DIFFERENT_ERRORS * angle.standard_error)
+        threshold = max(_DIFFERENT_ANGLE, _DIFFERENT_ERRORS * angle.error)
     return abs(math.remainder(angle.value - other, 2 * math.pi)) > threshold

@@ -19,6 +19,10 @@ from torchgst.model.powers import PowerFinder
 
 # In shorter circuits, the rounds of squaring would take as long as the levels that they save.
 _POWERS_FROM_LENGTH = 64
+# On one qubit, a level with fewer circuits than this takes no longer than an empty one. Words then save levels
+# for free; on two qubits their products would cost more than they save.
+_NEARLY_EMPTY = 100
+_WORD_LENGTH = 8
 _BLOCK_SIZES = np.array([1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256])
 # A block's matrix must be fetched, which costs as much as D rows do, and on one qubit as much as 12.
 _LEAST_BLOCK_COST = 12
@@ -53,7 +57,7 @@ class Layout:
         self.products: list[np.ndarray] = []
         self.amplifies = False
         if powers and self.lengths.max(initial=0) >= _POWERS_FROM_LENGTH:
-            self._use_powers()
+            self._use_products()
 
         in_a_row = "".join(self.codes).encode("utf-32-le", "surrogatepass")
         self.tokens = np.frombuffer(in_a_row, np.uint32).astype(np.int64)
@@ -80,21 +84,26 @@ class Layout:
         """The tree of the reversed circuits, along which effects travel backwards."""
         return Layout([code[::-1] for code in self.codes], self.n_gates, self.dim, powers=False)
 
-    def _use_powers(self) -> None:
-        """Replace runs by tokens, if that at least halves the work."""
+    def _use_products(self) -> None:
+        """Replace runs by tokens if that at least halves the work, or else short words if the levels are nearly empty."""
         finder = PowerFinder(self.n_gates)
         compressed = [finder.compress(code) for code in self.codes]
         lengths = _lengths(compressed)
         is_repetition = (self.lengths > _POWERS_FROM_LENGTH) & (2 * lengths <= self.lengths)
         self.amplifies = bool(is_repetition.any())
         if 2 * lengths.sum() > self.lengths.sum():
+            compressed, finder = self.codes, PowerFinder(self.n_gates)
+        longest, total = max(map(len, compressed)), sum(map(len, compressed))
+        if self.dim == 2 and longest >= _POWERS_FROM_LENGTH and total < _NEARLY_EMPTY * longest:
+            compressed = [finder.in_words(code, _WORD_LENGTH) for code in compressed]
+        if not finder.powers:
             return
         graph = ProductGraph(self.n_gates)
         for symbol, (word, exponent) in finder.powers.items():
             graph.define(symbol, word, exponent)
         self.products, to_tokens = graph.in_rounds()
         self.codes = [code.translate(to_tokens) for code in compressed]
-        self.lengths = lengths
+        self.lengths = _lengths(self.codes)
 
     def _tree(self) -> list[_Level]:
         levels = []

@@ -70,10 +70,21 @@ def to_transfer(factors: Factors) -> Transfer:
 
 def to_pauli(transfer: Transfer) -> Transfer:
     """From the real form to the Pauli basis."""
-    basis = operator_basis(transfer.dim, transfer.state)
-    change = (basis.real + basis.imag).flatten(1)
-    gates = contract("pi,...ij,qj->...pq", change, transfer.gates, change)
-    return Transfer(gates, transfer.effects @ change.mT, transfer.state @ change.mT)
+    return _in_basis(_paulis_in_real_form(transfer), transfer)
+
+
+def from_pauli(transfer: Transfer) -> Transfer:
+    return _in_basis(_paulis_in_real_form(transfer).mT, transfer)
+
+
+def _paulis_in_real_form(like: Transfer) -> Tensor:
+    basis = operator_basis(like.dim, like.state)
+    return (basis.real + basis.imag).flatten(1)
+
+
+def _in_basis(rows: Tensor, transfer: Transfer) -> Transfer:
+    gates = contract("pi,...ij,qj->...pq", rows, transfer.gates, rows)
+    return Transfer(gates, transfer.effects @ rows.mT, transfer.state @ rows.mT)
 
 
 def gram_gradient(form: RealForm, gradient: Tensor) -> Tensor:

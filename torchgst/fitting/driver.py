@@ -28,6 +28,7 @@ from torchgst.fitting.search.rounds import Found, Search
 from torchgst.fitting.second_look import SAME_FIT, is_suspect, second_look
 from torchgst.fitting.setup import Setup
 from torchgst.fitting.starts import COLD_PADDING, prepared
+from torchgst.fitting.statistics.shrinkage import shrink
 from torchgst.geometry import seeded
 from torchgst.model.dataset import Dataset
 from torchgst.model.factors import Factors
@@ -119,6 +120,7 @@ def run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, gro
         history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
         rank_comparison=tuple(rung._asdict() for rung in fitter.ladder.rungs) if fitter.ladder else (),
         warnings=tuple(notes),
+        noise_widths=fitter.noise_widths,
     )
 
 
@@ -132,6 +134,7 @@ class _Fitter:
         self.is_newton = setup.options.method == "newton"
         self.found: Found | None = None
         self.ladder: Ladder | None = None
+        self.noise_widths: tuple[float, ...] | None = None
 
     def solve(self) -> tuple[Factors, str, str]:
         """The estimate, its status and the reason for it."""
@@ -150,6 +153,9 @@ class _Fitter:
         ending = Ending(int(solution.ending))
         if ending != Ending.CONVERGED:
             return solution.factors.take(0), "not_converged", _FAILURES[ending]
+        if setup.options.shrink:
+            shrunk = session.within_memory(lambda: shrink(session, self.problem, solution, setup.fixed))
+            solution, self.noise_widths = shrunk
         prelude = f"{self.found.reason}, then " if self.found else ""
         return solution.factors.take(0), "converged", prelude + "the deviance stopped changing"
 

@@ -37,6 +37,7 @@ class FitOptions:
         tolerance: stop once steps gain less deviance than this. By default 1e-3 per parameter.
         search_rounds: the budget of a search from random starts.
         memory: the budget for work arrays, in bytes or as text such as `"2G"`.
+        shrink: pull each gate's noise towards depolarising, as strongly as the data favour.
     """
 
     rank: int | str = 4
@@ -53,6 +54,7 @@ class FitOptions:
     tolerance: float | None = None
     search_rounds: int = 24
     memory: int | str | None = None
+    shrink: bool = False
 
     def __post_init__(self) -> None:
         fix = (self.fix,) if isinstance(self.fix, str) else self.fix
@@ -70,6 +72,8 @@ class FitOptions:
                 object.__setattr__(self, name, whole_number(name, value, lowest))
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
+        if not isinstance(self.shrink, bool):
+            raise InputError(f"shrink: expected true or false, got {self.shrink!r}")
         if self.memory is not None:
             parse_bytes(self.memory)
 

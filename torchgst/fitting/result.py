@@ -23,6 +23,7 @@ class FitResult:
         search_rounds: the rounds or restarts that a random start took, else 0.
         history: each step's stage and metrics.
         rank_comparison: with `rank="auto"`, each rank's `deviance`, `parameters` and `aic`.
+        noise_widths: with `shrink=True`, the width of each gate's prior; None if the data asked for no prior.
     """
 
     model: GateSet
@@ -37,6 +38,7 @@ class FitResult:
     history: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
     rank_comparison: tuple[Mapping[str, float], ...] = ()
     warnings: tuple[str, ...] = ()
+    noise_widths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
         return (

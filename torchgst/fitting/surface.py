@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.information import Information, information
 from torchgst.fitting.loss.chunks import predict
-from torchgst.fitting.loss.losses import Pearson, circuit_deviances
-from torchgst.fitting.loss.transfer_loss import Prior, TransferExpansion, TransferLoss
+from torchgst.fitting.loss.losses import circuit_deviances
+from torchgst.fitting.loss.transfer_loss import Prior
 from torchgst.fitting.problem import Problem
-from torchgst.fitting.resampling import Resampler
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
@@ -22,18 +18,23 @@ from torchgst.fitting.runtime.session import Callback, Session
 from torchgst.fitting.second_look import PRIOR_WEIGHT, SAME_FIT
 from torchgst.fitting.stages import final_stage, minimise
 from torchgst.fitting.starts import FixedParts, prepared, with_ideal_spam
+from torchgst.fitting.statistics.information import ParameterCount, count_parameters
+from torchgst.fitting.statistics.linear import LinearEstimate, LinearModel
+from torchgst.fitting.statistics.resampling import Resampler
+from torchgst.fitting.statistics.shrinkage import shape_prior
 from torchgst.geometry import seeded
-from torchgst.model.factors import Factors, Transfer
+from torchgst.model.factors import Factors
 from torchgst.model.gateset import movable_parts
 
-__all__ = ["SAME_FIT", "Callback", "FitResult", "LikelihoodSurface", "Linearised", "with_ideal_spam"]
-
-
-class Linearised(NamedTuple):
-    """The weighted least-squares problem JᵀWJ x = JᵀW(y − p) of one gate set, with no constraint on x."""
-
-    right_side: Transfer
-    product: Callable[[Transfer], Transfer]
+__all__ = [
+    "SAME_FIT",
+    "Callback",
+    "FitResult",
+    "LikelihoodSurface",
+    "LinearEstimate",
+    "ParameterCount",
+    "with_ideal_spam",
+]
 
 
 class LikelihoodSurface:
@@ -55,6 +56,7 @@ class LikelihoodSurface:
         self.device = self._session.device
         self.movable = movable_parts(result.model)
         self._problem = Problem.of(result.data, self.movable, self.device)
+        self._noise_widths = result.noise_widths
         self.counts = self._problem.counts[0]
         # With several processes, every branch and every gate set that steers the work goes through these.
         self.agree = group.agree
@@ -84,25 +86,17 @@ class LikelihoodSurface:
         fixed = FixedParts(self.movable, fixed_from)
         # Just enough padding for a Kraus operator that was cut to zero to grow again.
         padded = prepared(start.take(None), start.ranks, 1e-7, seeded(0, "valley"), fixed)
-        stage = final_stage(session)._replace(prior=self._prior(anchor))
+        stage = final_stage(session)._replace(prior=self._prior(start, anchor))
         solution = minimise(session, "refit", self._problem, self.shared(padded), stage)
         return solution.factors.take(0), float(solution.deviance)
 
-    def information(self, model: Factors, *, covariance: bool, anchor: Factors | None) -> Information:
-        weight = 0.0 if anchor is None else PRIOR_WEIGHT
-        return information(self._session, self._problem, model, covariance=covariance, prior_weight=weight)
+    def count_parameters(self, model: Factors, anchor: Factors | None) -> ParameterCount:
+        return count_parameters(self._session, self._problem, model, self._prior(model, anchor))
 
-    def linearised(self, model: Transfer) -> Linearised:
-        """In the operator basis of `model`. Each process works alone."""
-        problem = self._problem
-        loss = TransferLoss(problem.circuits, problem.counts, Pearson, dim=model.dim, n_models=1, memory=self.memory)
-        expansion = TransferExpansion(loss, model.map(lambda part: part[None]), torch.float64)
-
-        def product(direction: Transfer) -> Transfer:
-            change = expansion.gradient_change(direction.map(lambda part: part[None, None]), gauss_newton=True)
-            return change.map(lambda part: part[0, 0] / 2)
-
-        return Linearised(expansion.gradient.map(lambda part: -part[0] / 2), product)
+    def linear_estimate(self, model: Factors, anchor: Factors | None, *, robust: bool) -> LinearEstimate:
+        """How far positivity has pulled `model`, and how uncertain it is."""
+        linear = LinearModel(self._problem, model, self.memory, self._session.group)
+        return linear.estimate(robust=robust, width_limit=1.0 if anchor is None else PRIOR_WEIGHT**-0.5)
 
     def refit_resamples(
         self,
@@ -119,10 +113,12 @@ class LikelihoodSurface:
 
         Each batch goes through `finish`, which needs `finish_bytes` per model, and is stored under `name`.
         """
-        resampler = Resampler(self._session, self._problem, model, source, self._prior(anchor), finish)
+        resampler = Resampler(self._session, self._problem, model, source, self._prior(model, anchor), finish)
         refits = resampler.run(count, name, finish_bytes)
         return refits.factors.take(refits.converged > 0)
 
-    @staticmethod
-    def _prior(anchor: Factors | None) -> Prior | None:
+    def _prior(self, model: Factors, anchor: Factors | None) -> Prior | None:
+        """That of a shrunk fit holds the shape of the noise better than an anchor's would."""
+        if self._noise_widths is not None:
+            return shape_prior(model, self.counts.new_tensor(self._noise_widths))
         return None if anchor is None else Prior(to_transfer(anchor), PRIOR_WEIGHT)

@@ -128,3 +128,10 @@ def nearest_unitary(kraus: Tensor) -> Tensor:
     heaviest = choi_to_kraus(kraus_to_choi(kraus), 1).squeeze(-3)
     left, _, right = torch.linalg.svd(heaviest)
     return left @ right
+
+
+def unitary_generators(dim: int, like: Tensor) -> Tensor:
+    """The maps ρ ↦ −i[B_a, ρ] for the traceless basis elements, of shape (D − 1, D, D)."""
+    basis = operator_basis(dim, like)
+    # The Hermitian part of −2i B_a B_j is the commutator.
+    return torch.stack([operator_to_vector(-2j * element @ basis).mT for element in basis[1:]])

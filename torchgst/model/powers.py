@@ -21,15 +21,16 @@ class PowerFinder:
 
     def compress(self, code: str) -> str:
         for pattern in _RUNS:
-            code = pattern.sub(self._symbol, code)
+            code = pattern.sub(lambda run: self._symbol(run[1], len(run[0]) // len(run[1])), code)
         return code
 
-    def _symbol(self, run: re.Match[str]) -> str:
-        word = run[1]
-        exponent = (run.end() - run.start()) // len(word)
-        power = word, exponent
-        if power not in self._symbols:
+    def in_words(self, code: str, length: int) -> str:
+        """With each stretch of `length` layers as one symbol."""
+        return "".join(self._symbol(code[first : first + length], 1) for first in range(0, len(code), length))
+
+    def _symbol(self, word: str, exponent: int) -> str:
+        if (word, exponent) not in self._symbols:
             symbol = chr(self._n_gates + len(self.powers))
-            self._symbols[power] = symbol
-            self.powers[symbol] = power
-        return self._symbols[power]
+            self._symbols[word, exponent] = symbol
+            self.powers[symbol] = word, exponent
+        return self._symbols[word, exponent]

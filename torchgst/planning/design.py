@@ -6,6 +6,8 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,18 +15,31 @@ import torch
 
 from torchgst.errors import InputError, whole_number
 from torchgst.geometry import seeded
-from torchgst.model.circuits import Circuits, random_circuits
+from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
 from torchgst.model.factors import Factors, Movable, Ranks, parameter_count
 from torchgst.model.gateset import GateSet, check_ranks
 from torchgst.model.grammar import MAX_LENGTH
 from torchgst.model.noise import rotate_randomly
 from torchgst.model.standard import builtin
+from torchgst.planning.forecast import Forecast, forecast
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
+from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
 from torchgst.planning.native import native_gates
 
-_OVERSAMPLING, _FEWEST, _MOST = 2, 100, 1_000_000
+# With two frequencies per parameter, every search in the benchmark succeeds. One qubit needs its 100 for precision.
+_OVERSAMPLING = 2
+_FEWEST = 100
+_MOST = 1_000_000
 _POOL_FACTOR = 4
-_CHECK_LIMIT, _SELECTION_LIMIT = 4500, 1600  # parameters
+# One random pair may miss the axis about which a germ's error turns; six rarely all do.
+_FIDUCIAL_PAIRS = 6
+# Parameters up to which the check, and the choice by information, take a few seconds.
+_CHECK_LIMIT = 4500
+_SELECTION_LIMIT = 1600
+# What a forecast assumes if no infidelity is given: a good gate of today.
+_USUAL_INFIDELITY = 1e-3
+# The check is made at a very noisy point, where a long circuit remembers only about its last layers.
+_REMEMBERED_LAYERS = 14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +51,7 @@ class Design:
         determined: the rank of the random circuits' Jacobian at a generic point.
         determinable: the most that any circuits could reach: the model's parameters without the gauge.
         checked_rank: the Kraus rank of that check. It is 1 if the model is too large for `rank`.
+        shots, infidelity: what it was planned for.
     """
 
     target: GateSet
@@ -46,6 +62,14 @@ class Design:
     determined: int
     determinable: int
     checked_rank: int
+    shots: int = 1000
+    infidelity: float | None = None
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """The standard errors to expect, as `infidelity_errors` and `angle_errors` by gate."""
+        with torch.no_grad():
+            return forecast(self.target, self.circuits, self.shots, self.infidelity or _USUAL_INFIDELITY)
 
     @property
     def complete(self) -> bool:
@@ -56,7 +80,7 @@ class Design:
         verdict = "the design is complete" if self.complete else "it is NOT complete; add circuits or lengths"
         lines = [
             f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} "
-            f"({self.recommended} are recommended for rank {self.rank}).",
+            f"({self.recommended} are recommended for rank {self.rank}), with {lengths.sum():,} gates in all.",
             f"They determine {self.determined} of {self.determinable} parameters "
             f"at rank {self.checked_rank}: {verdict}.",
         ]
@@ -64,6 +88,7 @@ class Design:
             lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")
         if lengths.min() == lengths.max():
             lines.append("With a single length, gate infidelities cannot be told from readout errors.")
+        lines += self.forecast.lines() if self.forecast else ["The error bars cannot be predicted."]
         return "\n".join(lines)
 
 
@@ -78,6 +103,8 @@ def design(
     germs: int = 0,
     seed: int = 0,
     qubits: Sequence[int] | None = None,
+    infidelity: float | None = None,
+    shots: int = 1000,
 ) -> Design:
     """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
 
@@ -87,31 +114,34 @@ def design(
         fisher: pick the most informative circuits from a random pool four times as large.
         germs: also append repeated gates and pairs of gates, up to this length, to amplify small errors.
         qubits: for a back end, its physical qubits.
+        infidelity: the rough process infidelity to resolve. Half of the circuits are then long enough to show it.
+        shots: per circuit, for the forecast of the error bars.
     """
-    if not isinstance(target, GateSet | str):
-        target = native_gates(target, qubits)
-    elif qubits is not None:
-        raise InputError("qubits are those of a back end; for other targets, pass them to to_circuits")
-    elif isinstance(target, str):
-        target = builtin(target)
+    target = _as_gate_set(target, qubits)
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
     ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
     check_ranks(ranks, target.dim, len(target.outcomes))
-    if germs and not 16 <= germs <= MAX_LENGTH // 2:
-        raise InputError(f"germs: expected a length from 16 to {MAX_LENGTH // 2:,}, got {germs}")
-    if max(lengths, default=0) > 1000 or (n_circuits or 0) > _MOST:
-        raise InputError(f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones")
-    capacity = sum(len(target.labels) ** min(length, 64) for length in set(lengths))
-    recommended = max(_FEWEST, 10 * math.ceil(_OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1) / 10))
-    count = min(recommended, capacity) if n_circuits is None else whole_number("n_circuits", n_circuits, 1)
-    pool_size = max(count, min(capacity, _POOL_FACTOR * count)) if fisher else count
-    circuits = random_circuits(target.labels, pool_size, lengths, seed=whole_number("seed", seed, 0))
-    if fisher:
-        circuits = most_informative(_near(target, ranks, _SELECTION_LIMIT, 0.02, 0.02), circuits, count)
+    seed = whole_number("seed", seed, 0)
+    shots = whole_number("shots", shots, 1, 10**15)
+    _check_sizes(n_circuits, lengths, germs, infidelity)
 
-    generic = _near(target, ranks, _CHECK_LIMIT, 0.5, 0.2)
-    determined, determinable = _check(generic, circuits)
-    codes = list(dict.fromkeys(circuits.codes + _germ_circuits(target, germs, seed)))
+    n_distinct = sum(distinct_circuits(len(target.labels), length) for length in set(lengths))
+    needed = _OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1)
+    recommended = max(_FEWEST, 10 * math.ceil(needed / 10))
+    count = recommended if n_circuits is None else n_circuits
+    long_codes = long_circuits(target, count // 2, infidelity, seed) if infidelity and count > 1 else []
+    n_short = count - len(long_codes)
+    if n_circuits is None:
+        n_short = min(n_short, n_distinct)
+    pool_size = max(n_short, min(n_distinct, _POOL_FACTOR * n_short)) if fisher else n_short
+    short = random_circuits(target.labels, pool_size, lengths, seed=seed)
+    if fisher:
+        short = most_informative(_near(target, ranks, _SELECTION_LIMIT, rotation=0.02, noise=0.02), short, n_short)
+
+    generic = _near(target, ranks, _CHECK_LIMIT, rotation=0.5, noise=0.2)
+    checked_codes = short.codes + [code[-_REMEMBERED_LAYERS:] for code in long_codes]
+    determined, determinable = _check(generic, Circuits.from_codes(checked_codes, target.labels))
+    codes = list(dict.fromkeys(short.codes + long_codes + _germ_circuits(target, germs, seed)))
     return Design(
         target=target,
         circuits=Circuits.from_codes(codes, target.labels),
@@ -121,56 +151,82 @@ def design(
         determined=determined,
         determinable=determinable,
         checked_rank=generic.ranks.kraus,
+        shots=shots,
+        infidelity=infidelity,
     )
+
+
+def _as_gate_set(target: GateSet | str | Any, qubits: Sequence[int] | None) -> GateSet:
+    if not isinstance(target, GateSet | str):
+        return native_gates(target, qubits)
+    if qubits is not None:
+        raise InputError("qubits are those of a back end; for other targets, pass them to to_circuits")
+    return builtin(target) if isinstance(target, str) else target
+
+
+def _check_sizes(n_circuits: int | None, lengths: list[int], germs: int, infidelity: float | None) -> None:
+    if n_circuits is not None:
+        whole_number("n_circuits", n_circuits, 1)
+    if germs and not 16 <= germs <= MAX_LENGTH // 2:
+        raise InputError(f"germs: expected a length from 16 to {MAX_LENGTH // 2:,}, got {germs}")
+    if max(lengths, default=0) > 1000 or (n_circuits or 0) > _MOST:
+        raise InputError(f"at most {_MOST:,} random circuits of up to 1,000 layers; use germs for longer ones")
+    if infidelity is None:
+        return
+    if not isinstance(infidelity, Real) or not LEAST_INFIDELITY <= infidelity <= 0.1:
+        raise InputError(f"infidelity: expected a number from {LEAST_INFIDELITY:g} to 0.1, got {infidelity!r}")
+    if (n_circuits or 0) * longest_length(infidelity) > MAX_TOTAL_LENGTH:
+        raise InputError(f"{n_circuits:,} circuits of up to {longest_length(infidelity):,} gates are too many")
 
 
 def _size(target: GateSet, ranks: Ranks) -> int:
     return parameter_count(Movable.everything(len(target.labels)), len(target.outcomes), target.dim, ranks)
 
 
-def _near(target: GateSet, ranks: Ranks, limit: int, rotation: float, noise: float) -> Factors:
+def _near(target: GateSet, ranks: Ranks, limit: int, *, rotation: float, noise: float) -> Factors:
     """A random point near the target, at `ranks` or, if that exceeds `limit` parameters, at lower ones."""
-    pure = Ranks(1, -(-target.dim // len(target.outcomes)), 1)
-    options = [
-        option
-        for option in (ranks, ranks._replace(kraus=1), pure)
-        if _size(target, option) <= max(limit, _CHECK_LIMIT * (option == pure))
-    ]
-    if not options:
-        raise InputError(
-            f"even at rank 1 this gate set has {_size(target, pure):,} parameters; the limit is {_CHECK_LIMIT:,}"
-        )
-    return (
-        rotate_randomly(target, rotation)
-        .double_factors()
-        .resized(options[0], padding=noise, generator=seeded(0, "design"))
-    )
+    lowest = Ranks(1, math.ceil(target.dim / len(target.outcomes)), 1)
+    if _size(target, lowest) > _CHECK_LIMIT:
+        size = _size(target, lowest)
+        raise InputError(f"even at rank 1 this gate set has {size:,} parameters; the limit is {_CHECK_LIMIT:,}")
+    affordable = (option for option in (ranks, ranks._replace(kraus=1)) if _size(target, option) <= limit)
+    turned = rotate_randomly(target, rotation).double_factors()
+    return turned.resized(next(affordable, lowest), padding=noise, generator=seeded(0, "design"))
 
 
 def _check(generic: Factors, circuits: Circuits) -> tuple[int, int]:
+    """How many parameters these circuits determine, and how many any circuits could."""
     total = gram(generic, circuits)
-    determined, dim, ranks = numerical_rank(total), generic.dim, generic.ranks
-    # Unitaries are always gauge; with unitary gates and mixed SPAM, so is depolarising noise.
-    gauge = dim**2 * (dim**2 - 1) if ranks == (dim**2, dim, dim) else dim**2 - (ranks != (1, dim, dim))
-    if determined >= len(total) - gauge:
+    determined = numerical_rank(total)
+    if determined >= len(total) - _least_gauge(generic):
         return determined, determined
-    # In between, the size of the gauge has no formula: see where many more circuits level off.
-    lengths = range(max(15, 2 * dim + 4))
-    count = min(2 * len(total) // (len(generic.povm) - 1) + 20, sum(len(circuits.labels) ** n for n in lengths))
+    # At other ranks the size of the gauge has no formula: see where many more circuits level off.
+    lengths = range(max(15, 2 * generic.dim + 4))
+    ample = _OVERSAMPLING * len(total) // (generic.n_outcomes - 1) + 20
+    count = min(ample, sum(distinct_circuits(generic.n_gates, length) for length in lengths))
     total += gram(generic, random_circuits(circuits.labels, count, lengths, seed=1 << 40))
     return determined, max(determined, numerical_rank(total))
+
+
+def _least_gauge(model: Factors) -> int:
+    """The directions that are sure to be gauge."""
+    dim = model.dim
+    if model.ranks == (dim**2, dim, dim):
+        return dim**2 * (dim**2 - 1)
+    # Unitaries always are; with unitary gates and mixed SPAM, so is depolarising noise.
+    return dim**2 - 1 + (model.ranks == (1, dim, dim))
 
 
 def _germ_circuits(target: GateSet, longest: int, seed: int) -> list[str]:
     """Each gate and each pair, repeated to lengths that double, between short random circuits."""
     gates = list(map(chr, range(len(target.labels))))
     germs = gates + ["".join(pair) for pair in itertools.combinations(gates, 2)]
-    lengths = [longest >> halvings for halvings in range(max(0, longest.bit_length() - 4))][::-1]
+    lengths = sorted(longest >> halvings for halvings in range(longest.bit_length()) if longest >> halvings >= 16)
     random = np.random.default_rng([seed, 1])
 
     def fiducial() -> str:
-        return "".join(gates[i] for i in random.integers(len(gates), size=random.integers(1, target.dim + 2)))
+        length = random.integers(1, target.dim + 2)
+        return "".join(gates[index] for index in random.integers(len(gates), size=length))
 
-    return [
-        fiducial() + germ * (length // len(germ)) + fiducial() for length in lengths for germ in germs for _ in range(6)
-    ]
+    repeated = [germ * (length // len(germ)) for length in lengths for germ in germs]
+    return [fiducial() + middle + fiducial() for middle in repeated for _ in range(_FIDUCIAL_PAIRS)]

@@ -49,6 +49,7 @@ class FigureValues(NamedTuple):
     rotation_axis: Tensor  # (n, T)
     virtual_z: Tensor  # (n, q)
     infidelity_after_virtual_z: Tensor  # (n,)
+    rb_error_rate: Tensor  # (): near the target it changes as the mean average infidelity does, which stands in
     state_fidelity: Tensor  # ()
     measurement_fidelity: Tensor  # ()
     assignment: Tensor  # (m, d)
@@ -162,6 +163,7 @@ class Figures:
             rotation_axis=rotation_axis,
             virtual_z=z_angles,
             infidelity_after_virtual_z=after_z,
+            rb_error_rate=infidelity.mean(-1) * dim / (dim + 1),
             state_fidelity=transfer.state @ ideal.state / (ideal.state @ ideal.state),
             measurement_fidelity=(transfer.effects * ideal.effects).sum((-2, -1)) / ideal.effects.square().sum(),
             assignment=assignment,

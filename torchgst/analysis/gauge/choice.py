@@ -94,7 +94,7 @@ class Gauge:
 
     def turned_remainder(self, rows: Tensor, point: Transfer) -> Tensor:
         """The same for `turn`."""
-        rotations = group.allowed(point, group.unitary_generators(point.dim, point.state), self.movable)
+        rotations = group.allowed(point, channels.unitary_generators(point.dim, point.state), self.movable)
         return group.without_gauge(rows, point, rotations, self.weights.metric(point, self.far_gates))
 
 

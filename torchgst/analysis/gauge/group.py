@@ -109,13 +109,6 @@ def without_gauge(directions: Tensor, point: Transfer, generators: Tensor, metri
     return directions - contract("cx,ax,ab,by->cy", directions, weighted, inverse_gram, gauge)
 
 
-def unitary_generators(dim: int, like: Tensor) -> Tensor:
-    """The maps ρ ↦ −i[B_a, ρ] for the traceless basis elements, of shape (D − 1, D, D)."""
-    basis = channels.operator_basis(dim, like)
-    # The Hermitian part of −2i B_a B_j is the commutator.
-    return torch.stack([channels.operator_to_vector(-2j * element @ basis).mT for element in basis[1:]])
-
-
 def depolarizing_generator(dim: int, like: Tensor) -> Tensor:
     """Shape (1, D, D). It commutes with unital gates, so it trades state noise for readout noise."""
     is_traceless = torch.arange(dim**2, device=like.device) > 0
@@ -125,7 +118,7 @@ def depolarizing_generator(dim: int, like: Tensor) -> Tensor:
 def all_generators(dim: int, like: Tensor) -> Tensor:
     """Every trace-preserving generator or, in a large dimension, the unitary and depolarising ones."""
     if dim > FULL_GAUGE_UP_TO:
-        return torch.cat([unitary_generators(dim, like), depolarizing_generator(dim, like)])
+        return torch.cat([channels.unitary_generators(dim, like), depolarizing_generator(dim, like)])
     size = dim**2
     below_first_row = torch.eye(size**2, dtype=like.dtype, device=like.device)[size:]
     return below_first_row.view(-1, size, size)
@@ -151,7 +144,7 @@ def allowed(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
 
 def allowed_hamiltonians(transfer: Transfer, movable: Movable) -> Tensor:
     """Orthonormal Hermitian operators (k, d, d) whose rotations leave one gate set's fixed parts unchanged."""
-    combinations = preserving(transfer, unitary_generators(transfer.dim, transfer.state), movable)
+    combinations = preserving(transfer, channels.unitary_generators(transfer.dim, transfer.state), movable)
     traceless = channels.operator_basis(transfer.dim, transfer.state)[1:]
     return torch.tensordot(combinations.to(traceless.dtype), traceless, 1)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.gauge import group
+from torchgst.model import channels
 from torchgst.model.factors import Factors, Movable, Transfer
 
 # Zero comes first, so that a model which cannot improve stays where it is.
@@ -30,7 +31,7 @@ class UnitaryGauge:
         self.target = target
         self.metric = metric
         self.weights = metric.flat(target)
-        self.generators = group.allowed(example, group.unitary_generators(target.dim, target.state), movable)
+        self.generators = group.allowed(example, channels.unitary_generators(target.dim, target.state), movable)
         self.hamiltonians = group.allowed_hamiltonians(example, movable)
         hessian = group.action_gram(target, self.generators, metric)
         self.inverse_hessian = torch.linalg.pinv(hessian, hermitian=True, rtol=1e-12)

@@ -7,10 +7,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torchgst.analysis.sections.intervals import Z95, probability_interval
+
 NOT_DETERMINED = "not determined"
-_Z95 = 1.959964
 # From here on an angle reads better in radians than in milliradians.
 _LARGE_ANGLE = 0.3
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -21,21 +23,42 @@ class Figure:
     standard_error: float | None = None
     interval: tuple[float, float] | None = None  # 95%
     undetermined: str | None = None
+    # If the fit is poor, the same with the misfit taken for noise. Text shows these, and findings rest on them.
+    robust_error: float | None = None
+    robust_interval: tuple[float, float] | None = None
 
     @classmethod
-    def estimated(cls, value: float, error: float | None, *, is_probability: bool = False) -> Figure:
-        """With a Gaussian interval. A probability is cut to [0, 1], which rounding can overshoot."""
+    def estimated(
+        cls, value: float, error: float | None, robust_error: float | None = None, *, is_probability: bool = False
+    ) -> Figure:
+        """From a Gaussian measurement. That of a probability may lie outside [0, 1]; the figure does not."""
         if not math.isfinite(value):
             return cls(undetermined="Its computation gave no finite number.")
-        low, high = (0.0, 1.0) if is_probability else (-math.inf, math.inf)
-        value = min(high, max(low, value))
-        if error is None or not math.isfinite(error):
-            return cls(value)
-        return cls(value, error, (max(low, value - _Z95 * error), min(high, value + _Z95 * error)))
+
+        def with_interval(width: float | None) -> tuple[float | None, tuple[float, float] | None]:
+            if width is None or not math.isfinite(width):
+                return None, None
+            if is_probability:
+                return width, probability_interval(value, max(width, 1e-300))
+            return width, (value - Z95 * width, value + Z95 * width)
+
+        allowed = min(1.0, max(0.0, value)) if is_probability else value
+        return cls(allowed, *with_interval(error), None, *with_interval(robust_error))
+
+    @property
+    def error(self) -> float:
+        """The most cautious standard error, or 0 if there is none."""
+        return self.robust_error or self.standard_error or 0.0
+
+    @property
+    def upper_bound(self) -> float | None:
+        """The end of the interval, if the figure is not resolved from zero."""
+        low, high = self.robust_interval or self.interval or (None, 0.0)
+        return high if low == 0 and high > _ROUNDING else None
 
     def stands_out(self, n_errors: float) -> bool:
         """Whether it is known, and at least this many standard errors from zero."""
-        return self.value is not None and abs(self.value) >= n_errors * (self.standard_error or 0)
+        return self.value is not None and abs(self.value) >= n_errors * self.error
 
     def _missing(self) -> str:
         return NOT_DETERMINED if self.undetermined else "-"
@@ -44,7 +67,7 @@ class Figure:
         """Such as 20.1 ± 1.3 mrad."""
         if self.value is None:
             return self._missing()
-        return plus_minus(factor * self.value, abs(factor) * (self.standard_error or 0)) + unit
+        return plus_minus(factor * self.value, abs(factor) * self.error) + unit
 
     def angle(self, sign: float = 1.0) -> str:
         if abs(self.value or 0) >= _LARGE_ANGLE:
@@ -52,6 +75,8 @@ class Figure:
         return self.plain(1e3 * sign, " mrad")
 
     def percent(self) -> str:
+        if self.upper_bound is not None:
+            return f"< {100 * self.upper_bound:.2g}%" if self.upper_bound < 0.995 else "< 100%"
         return self.plain(100, "%")
 
     def formatted(self, specification: str) -> str:
@@ -59,12 +84,14 @@ class Figure:
         return self._missing() if self.value is None else format(self.value, specification)
 
     def scientific(self) -> str:
-        """Such as (6.9 ± 0.3)e-5."""
-        value, error = self.value, self.standard_error
+        """Such as (6.9 ± 0.3)e-5, or < 2.1e-4."""
+        value, error = self.value, self.error
         if value is None:
             return self._missing()
-        if not error or error < 1e-14:
-            return f"{value:.2e}" if abs(value) > 1e-14 else "0"
+        if self.upper_bound is not None:
+            return f"< {self.upper_bound:.1e}".replace("e-0", "e-").replace("e+00", "")
+        if error < _ROUNDING:
+            return f"{value:.2e}" if abs(value) > _ROUNDING else "0"
         exponent = math.floor(math.log10(max(abs(value), error)))
         if exponent >= -1:
             return self.plain()
@@ -93,11 +120,15 @@ def figures_to_json(figures: Mapping[str, FigureTree]) -> dict[str, Any]:
     with_bars = {
         name: tree for name, tree in figures.items() if any(x.standard_error is not None for _, x in walk(tree))
     }
-    return {
-        **_attribute(figures, "value"),
+    entry = _attribute(figures, "value")
+    entry |= {
         "standard_errors": _attribute(with_bars, "standard_error"),
         "intervals": _attribute(with_bars, "interval"),
     }
+    if any(figure.robust_error is not None for _, figure in walk(with_bars)):
+        entry["robust_standard_errors"] = _attribute(with_bars, "robust_error")
+        entry["robust_intervals"] = _attribute(with_bars, "robust_interval")
+    return entry
 
 
 def _attribute(tree: FigureTree, name: str) -> Any:
@@ -112,18 +143,18 @@ def _attribute(tree: FigureTree, name: str) -> Any:
 def figures_from_json(entry: Mapping[str, Any], name: str, path: str, reasons: Mapping[str, str]) -> Any:
     """Undo `figures_to_json` for one name. `reasons` has those of the undetermined figures, by their path."""
 
-    def built(value: Any, error: Any, interval: Any, here: str) -> FigureTree:
+    def built(here: str, value: Any, *bars: Any) -> FigureTree:
         if isinstance(value, dict):
-            errors, intervals = error or {}, interval or {}
-            return {key: built(value[key], errors.get(key), intervals.get(key), f"{here}.{key}") for key in value}
+            return {key: built(f"{here}.{key}", value[key], *(bar and bar.get(key) for bar in bars)) for key in value}
         if isinstance(value, list):
-            nothing = [None] * len(value)
-            members = enumerate(zip(value, error or nothing, interval or nothing, strict=True))
-            return tuple(built(*member, f"{here}.{index}") for index, member in members)
-        return Figure(value, error, interval and tuple(interval), reasons.get(here))
+            places = range(len(value))
+            return tuple(built(f"{here}.{i}", value[i], *(bar and bar[i] for bar in bars)) for i in places)
+        error, interval, robust_error, robust_interval = bars
+        robust = robust_error, robust_interval and tuple(robust_interval)
+        return Figure(value, error, interval and tuple(interval), reasons.get(here), *robust)
 
-    error, interval = entry["standard_errors"].get(name), entry.get("intervals", {}).get(name)
-    return built(entry.get(name), error, interval, f"{path}.{name}")
+    kinds = "standard_errors", "intervals", "robust_standard_errors", "robust_intervals"
+    return built(f"{path}.{name}", entry.get(name), *(entry.get(kind, {}).get(name) for kind in kinds))
 
 
 def walk(tree: FigureTree, path: str = "") -> Iterator[tuple[str, Figure]]:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from torchgst.analysis.sections.blocks import Chapter, Items, note
 from torchgst.analysis.sections.figure import Figure, spoken
-from torchgst.analysis.sections.gates import GateResult
+from torchgst.analysis.sections.gates import GateResult, significance
 from torchgst.analysis.sections.section import Section
 
-_SIGNIFICANT = 3.0  # standard errors
 _NEGLIGIBLE = 1e-10  # process infidelity: rounding
 _PER_GATE = 6
 _IN_REPORT = 12
@@ -38,12 +37,13 @@ class Findings(Section):
     findings: tuple[Finding, ...]
 
     @classmethod
-    def of(cls, gates: Iterable[GateResult], *, has_target: bool) -> Findings:
+    def of(cls, gates: Sequence[GateResult], *, has_target: bool) -> Findings:
         """With no target, a gate has no coherent error."""
+        n_errors = significance(gates)
         found = []
         for gate in gates:
             candidates = [*_noise(gate), *(_rotations(gate) if has_target else ())]
-            found += _ranked(candidates)[:_PER_GATE]
+            found += _ranked(finding for finding, figure in candidates if figure.stands_out(n_errors))[:_PER_GATE]
         return cls(findings=tuple(_ranked(found)))
 
     def lines(self, count: int = _IN_REPORT) -> list[str]:
@@ -57,28 +57,32 @@ class Findings(Section):
         return [Chapter("What to recalibrate", [Items(self.lines(), is_ranked=True)])]
 
 
+_Candidate = tuple[Finding, Figure]
+
+
 def _ranked(findings: Iterable[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: -finding.infidelity)
 
 
 def _finding(
     gate: GateResult, kind: str, figure: Figure, infidelity: float, text: str, term: str | None = None
-) -> Iterator[Finding]:
-    """One finding if the figure stands out, and else none."""
-    if figure.value is None or infidelity <= _NEGLIGIBLE or not figure.stands_out(_SIGNIFICANT):
+) -> Iterator[_Candidate]:
+    """One candidate if the figure is known and not negligible, and else none."""
+    if figure.value is None or infidelity <= _NEGLIGIBLE:
         return
     is_gauge_dependent = term in gate.facts.gauge_dependent.hamiltonian
     if is_gauge_dependent:
         text += " (depends on the gauge)"
     text = f"{spoken(gate.label)} {text}"
-    yield Finding(gate.label, kind, term, figure.value, figure.standard_error, infidelity, is_gauge_dependent, text)
+    error = figure.robust_error or figure.standard_error
+    yield Finding(gate.label, kind, term, figure.value, error, infidelity, is_gauge_dependent, text), figure
 
 
 def _rotation_infidelity(angle: Figure) -> float:
     return math.sin((angle.value or 0) / 2) ** 2
 
 
-def _rotations(gate: GateResult) -> Iterator[Finding]:
+def _rotations(gate: GateResult) -> Iterator[_Candidate]:
     terms = dict(gate.figures.hamiltonian or {})
     axis = gate.facts.target_axis or {}
     over = gate.figures.over_rotation
@@ -117,7 +121,7 @@ def _turns_the_wrong_way(gate: GateResult, over_rotation: float) -> bool:
     return has_a_sense and abs(math.remainder(over_rotation + 2 * target, 2 * math.pi)) < _WRONG_WAY
 
 
-def _noise(gate: GateResult) -> Iterator[Finding]:
+def _noise(gate: GateResult) -> Iterator[_Candidate]:
     figures = gate.figures
     if figures.stochastic is None:
         infidelity = figures.process_infidelity
@@ -127,7 +131,7 @@ def _noise(gate: GateResult) -> Iterator[Finding]:
     total = figures.stochastic_rate
     text = f"has stochastic errors at a rate of {total.percent()} per gate"
     term, largest = max(figures.stochastic.items(), key=lambda item: item[1].value or 0)
-    if largest.stands_out(_SIGNIFICANT) and (largest.value or 0) > 0.5 * (total.value or 0):
+    if largest.stands_out(significance([gate])) and (largest.value or 0) > 0.5 * (total.value or 0):
         kind = "dephasing" if set(term) <= set("IZ") else "flips"
         text += f", mostly {term} {kind} ({largest.percent()})"
     yield from _finding(gate, "stochastic", total, total.value or 0, text)

@@ -1,6 +1,9 @@
-"""Does the model describe the data? If it does, the deviance follows χ², and
+"""Does the model describe the data? If it does, and the fit absorbs a deviance of q, the deviance has a known spread:
 
-N-sigma = (deviance − dof)/√(2 dof),   dof = independent frequencies − parameters that the data determine
+    N-sigma = (deviance − s·mean) / √(s·variance),   s = 1 − q/mean
+
+The mean and variance are those of `null_deviance`. With many counts of every outcome they are those of χ², and this
+is (deviance − dof)/√(2 dof), for dof = independent frequencies − parameters.
 """
 
 from __future__ import annotations
@@ -13,6 +16,8 @@ import numpy as np
 from torchgst.analysis.sections.blocks import Chapter, Picture, Table
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
+from torchgst.analysis.uncertainty.null_deviance import NullDeviance
+from torchgst.fitting.surface import ParameterCount
 from torchgst.model.dataset import Dataset
 
 # N-sigma. A right model exceeds it in about 1 of 400 experiments.
@@ -47,6 +52,7 @@ class FitTest(Section):
     deviance: float
     dof: int
     n_sigma: float | None
+    n_sigma_uncorrected: float | None = None  # (deviance − dof)/√(2 dof)
     p_value: float | None
     parameters: int  # of the model, without the gauge
     effective_parameters: float
@@ -70,7 +76,13 @@ class FitTest(Section):
 
 
 def fit_test(
-    run: RunFacts, data: Dataset, probabilities: np.ndarray, deviances: np.ndarray, parameters: int, effective: float
+    run: RunFacts,
+    data: Dataset,
+    probabilities: np.ndarray,
+    deviances: np.ndarray,
+    null: NullDeviance,
+    parameters: int,
+    count: ParameterCount,
 ) -> FitTest:
     """From the estimate's probabilities (N, m) and each circuit's deviance (N,)."""
     from scipy.special import chdtrc
@@ -78,9 +90,15 @@ def fit_test(
     # Rounding can take a perfect fit below zero. Unlike `max`, this keeps a NaN.
     deviances = np.maximum(deviances, 0.0)
     deviance = float(deviances.sum())
-    dof = max(0, round(data.n_independent - effective))
+    dof = max(0, round(data.n_independent - count.effective))
     is_testable = data.n_independent > parameters and dof > 0
-    n_sigma = (deviance - dof) / math.sqrt(2 * dof) if is_testable else None
+    # Rare outcomes determine less than the count of parameters assumes, so the fit never takes all of their deviance.
+    left_over = max(1 - count.absorbed_deviance / max(null.mean, 1e-9), dof / data.n_independent / 2, 1e-9)
+    expected = max(1.0, left_over * null.mean)
+    variance = max(2.0, left_over * null.variance)
+    n_sigma = (deviance - expected) / math.sqrt(variance) if is_testable else None
+    # The χ² distribution, scaled to have that mean and variance.
+    p_value = float(chdtrc(2 * expected**2 / variance, 2 * expected / variance * deviance))
     if not math.isfinite(deviance):
         verdict, text = "poor", "The deviance is not finite: the computation has failed, and no figure can be trusted."
     elif n_sigma is None:
@@ -90,7 +108,9 @@ def fit_test(
             "Measure more circuits, or lower the rank."
         )
     else:
-        numbers = f"deviance {deviance:.1f} on {dof} degrees of freedom, N-sigma {n_sigma:z.1f}"
+        numbers = (
+            f"deviance {deviance:.1f} on {dof} degrees of freedom ({expected:.0f} expected), N-sigma {n_sigma:z.1f}"
+        )
         verdict = "good" if n_sigma <= POOR_FIT else "poor"
         text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {_possible_causes(run)}"
 
@@ -113,9 +133,10 @@ def fit_test(
         deviance=deviance,
         dof=dof,
         n_sigma=n_sigma,
-        p_value=float(chdtrc(dof, deviance)) if is_testable else None,
+        n_sigma_uncorrected=(deviance - dof) / math.sqrt(2 * dof) if is_testable else None,
+        p_value=p_value if is_testable else None,
         parameters=parameters,
-        effective_parameters=effective,
+        effective_parameters=count.effective,
         outcomes=data.outcomes,
         worst_circuits=tuple(worst),
         misfit_by_length=_by_length(data.circuits.lengths, deviances / per_circuit),

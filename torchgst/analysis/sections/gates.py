@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from statistics import NormalDist
 from typing import Any, Self
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Picture, Table, note
 from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, spoken, walk
 from torchgst.analysis.sections.section import Section, plain, reasons_by_path, typed
 
-# Corrections are printed if one of them is this many standard errors from zero...
-_SIGNIFICANT = 3.0
-# ...or, with no error bars, if they remove this share of the infidelity.
+# A device with no coherent error is accused of one in this share of the experiments, however many angles it has.
+_FALSE_ALARMS = 0.02
+_LEAST_SIGNIFICANT = 3.0  # standard errors
+# With no error bars, corrections are printed if they remove this share of the infidelity.
 _WORTHWHILE = 0.1
 # Smaller parts of an axis are not printed.
 _AXIS_ROUNDING = 5e-4
+_RB = "randomized_benchmarking"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,12 +78,18 @@ class GateResult:
         before, after = figures.process_infidelity.scientific(), figures.infidelity_after_virtual_z.scientific()
         return f"After {self.label}, apply {turns}: its process infidelity goes from {before} to {after}"
 
-    def needs_virtual_z(self) -> bool:
+    def needs_virtual_z(self, n_errors: float) -> bool:
         angles = list((self.figures.virtual_z or {}).values())
         if any(angle.standard_error for angle in angles):
-            return any(angle.stands_out(_SIGNIFICANT) for angle in angles)
+            return any(angle.stands_out(n_errors) for angle in angles)
         before, after = self.figures.process_infidelity.value, self.figures.infidelity_after_virtual_z.value
         return before is not None and after is not None and after < (1 - _WORTHWHILE) * before
+
+
+def significance(gates: Sequence[GateResult]) -> float:
+    """The standard errors by which one of these gates' angles must stand out, by Bonferroni's correction."""
+    n_angles = max(1, sum(len(gate.figures.hamiltonian or ()) for gate in gates))
+    return max(_LEAST_SIGNIFICANT, NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * n_angles)))
 
 
 @dataclass(frozen=True)
@@ -101,11 +110,13 @@ class ErrorBars:
 class Gates(Section):
     gates: tuple[GateResult, ...]
     error_bars: ErrorBars
+    rb_error_rate: Figure  # what randomized benchmarking with these gates would find, per gate
 
     def to_json(self) -> dict[str, Any]:
         bars = {key: value for key, value in plain(self.error_bars).items() if key == "method" or value is not None}
         gates = {gate.label: figures_to_json(vars(gate.figures)) | plain(gate.facts) for gate in self.gates}
-        return {"error_bars": bars, "gates": gates}
+        benchmarking = figures_to_json({"error_per_gate": self.rb_error_rate})
+        return {"error_bars": bars, "gates": gates, _RB: benchmarking}
 
     @classmethod
     def from_json(cls, summary: Mapping[str, Any]) -> Self:
@@ -116,11 +127,13 @@ class Gates(Section):
             figures = {name: figures_from_json(entry, name, f"gates.{label}", reasons) for name in names}
             figures |= {name: None for name in _GROUPS_THAT_MAY_NOT_APPLY if entry.get(name) is None}
             gates.append(GateResult(label, GateFigures(**figures), typed(GateFacts, entry)))
-        return cls(gates=tuple(gates), error_bars=typed(ErrorBars, summary["error_bars"]))
+        rate = figures_from_json(summary.get(_RB, {}), "error_per_gate", _RB, reasons)
+        return cls(gates=tuple(gates), error_bars=typed(ErrorBars, summary["error_bars"]), rb_error_rate=rate)
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         for gate in self.gates:
             yield from walk(vars(gate.figures), f"gates.{gate.label}")
+        yield f"{_RB}.error_per_gate", self.rb_error_rate
 
     def table(self) -> Table:
         header = ["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]
@@ -138,14 +151,26 @@ class Gates(Section):
         return Table(header, rows)
 
     def terminal(self) -> list[Block]:
-        return [self.table()]
+        lines = []
+        if any(
+            gate.figures.diamond_distance.upper_bound or gate.figures.process_infidelity.upper_bound
+            for gate in self.gates
+        ):
+            lines.append(
+                "< marks a 95% upper bound. `torchgst design --infidelity X` plans circuits that resolve more."
+            )
+        if self.rb_error_rate.value is not None:
+            rate = self.rb_error_rate.scientific()
+            lines.append(f"Randomized benchmarking with these gates would find an error of {rate} per gate.")
+        return [self.table(), Items(lines)]
 
     def corrections(self, *, only_needed: bool) -> Items:
-        advice = [gate.virtual_z_advice() for gate in self.gates if gate.needs_virtual_z() or not only_needed]
+        n_errors = significance(self.gates)
+        advice = [gate.virtual_z_advice() for gate in self.gates if gate.needs_virtual_z(n_errors) or not only_needed]
         return Items(list(filter(None, advice)), "Virtual Z corrections:")
 
     def overview(self) -> Chapter:
-        return Chapter("Gates", [self.table(), note(self.error_bars.description())])
+        return Chapter("Gates", [*self.terminal(), note(self.error_bars.description())])
 
     def chapters(self) -> list[Chapter]:
         maps = Picture(

@@ -31,7 +31,7 @@ class Readout:
             return f"qubit {self.qubit} reads 0 as 1: {first.percent()}; and 1 as 0: {second.percent()}"
         text = f"qubit {self.qubit} reads 0 as 1 in {first.percent()} of shots and 1 as 0 in {second.percent()}"
         low, high = sorted((first.value, second.value))
-        noise = math.hypot(first.standard_error or 0, second.standard_error or 0)
+        noise = math.hypot(first.error, second.error)
         if high > _ASYMMETRY * low and high - low > max(1e-4, 3 * noise):
             return text + " (asymmetric)"
         return text

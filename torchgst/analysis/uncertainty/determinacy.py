@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.figures.readout import states_by_bit
-from torchgst.analysis.gauge import group
 from torchgst.analysis.gauge.choice import Gauge
 from torchgst.analysis.uncertainty.open_errors import OpenErrors
 from torchgst.analysis.uncertainty.propagation import responses
@@ -80,6 +79,7 @@ def determinacy(errors: OpenErrors, gauge: Gauge, figures: Figures) -> Determina
         rotation_axis=has_open_angle[:, None].expand_as(open_rates),
         virtual_z=is_turning.virtual_z,
         infidelity_after_virtual_z=is_open,
+        rb_error_rate=is_open.any(),
         state_fidelity=is_state_open,
         measurement_fidelity=is_column_open.any(),
         assignment=is_column_open.expand_as(swings.assignment),
@@ -90,7 +90,7 @@ def determinacy(errors: OpenErrors, gauge: Gauge, figures: Figures) -> Determina
 
 def _changes_of(point: Transfer, rotations: Tensor) -> Transfer:
     """The change (k, ...) of a gate set under the angles (k, n + 2, T)."""
-    generators = group.unitary_generators(point.dim, point.state) * point.dim**0.5 / 2
+    generators = channels.unitary_generators(point.dim, point.state) * point.dim**0.5 / 2
     turns = torch.tensordot(rotations, generators, 1)
     return Transfer(turns[:, :-2] @ point.gates, point.effects @ turns[:, -1], turns[:, -2] @ point.state)
 

@@ -1,4 +1,4 @@
-"""Standard errors of the figures, from the Hessian or from a bootstrap."""
+"""Figures without the bias of positivity, and their standard errors: from the linear estimate or from a bootstrap."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from torch import Tensor
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.gauge.choice import Gauge
-from torchgst.analysis.uncertainty.bias import BIASED_FIGURES, unconstrained_shift
-from torchgst.analysis.uncertainty.propagation import responses
-from torchgst.fitting.surface import LikelihoodSurface
+from torchgst.analysis.sections.intervals import Z95
+from torchgst.analysis.uncertainty.propagation import change_along, responses
+from torchgst.fitting.surface import LikelihoodSurface, LinearEstimate
+from torchgst.model import channels
 from torchgst.model.factors import Factors, Transfer
 
 # A resample's diamond distance is only needed to a small part of their scatter.
 _RESAMPLE_TOLERANCE = 1e-4
+# These have no linear response where it matters, or describe the estimate itself.
+_NEVER_SHIFTED = ("diamond_distance", "coherent_share", "rotation_axis")
 
 
 class Estimate(NamedTuple):
@@ -28,10 +31,80 @@ class Estimate(NamedTuple):
     figures: Figures
     values: FigureValues
 
+    def in_gauge(self, changes: Transfer) -> Tensor:
+        """What gauge fixing would leave of small changes, as flat rows."""
+        return self.gauge.remainder(changes, self.factors.pauli())
 
-def hessian_errors(surface: LikelihoodSurface, estimate: Estimate, deviations: Transfer) -> FigureValues:
-    """Propagate a covariance, after taking out the part of it that gauge fixing would remove."""
-    return _with_bias(surface, estimate, _responses_in_gauge(estimate, deviations))
+
+class Uncertain(NamedTuple):
+    """The figures to report. Values may lie outside their physical range, which their intervals need to know."""
+
+    values: FigureValues
+    errors: FigureValues | None = None
+    robust_errors: FigureValues | None = None
+    diamond_intervals: Tensor | None = None  # (n, 2)
+
+
+def linear_errors(estimate: Estimate, linear: LinearEstimate) -> Uncertain:
+    """With robust deviations the fit is poor, and a step along its residuals would mean nothing, so none is taken."""
+    point = estimate.factors.pauli()
+    deviations = estimate.in_gauge(linear.deviations)
+    errors = responses(estimate.figures, point, deviations)
+    if linear.robust_deviations is not None:
+        robust_deviations = estimate.in_gauge(linear.robust_deviations)
+        robust = responses(estimate.figures, point, robust_deviations).combine(torch.maximum, errors)
+        errors, intervals = _with_diamond_errors(estimate, errors, point.flat(), deviations)
+        robust, _ = _with_diamond_errors(estimate, robust, point.flat(), robust_deviations)
+        return Uncertain(estimate.values, errors, robust.combine(torch.maximum, errors), intervals)
+
+    shift = estimate.in_gauge(linear.shift)[0]
+    values = _corrected(estimate, change_along(estimate.figures, point, shift), errors)
+    errors, intervals = _with_diamond_errors(estimate, errors, point.flat() + shift, deviations)
+    return Uncertain(values, errors, None, intervals)
+
+
+def _corrected(estimate: Estimate, change: FigureValues, errors: FigureValues) -> FigureValues:
+    """An infidelity is linear in the transfer matrix, so the linear estimate has it without bias.
+
+    At rank 1 only angles are free, and it is Σθ²/4, which their variance makes too high.
+    """
+    dim = estimate.factors.dim
+    is_unitary = estimate.factors.ranks.kraus == 1
+    quadratic = is_unitary * (change.hamiltonian.square() - errors.hamiltonian.square()).sum(-1) / 4
+    change = change._replace(
+        process_infidelity=change.process_infidelity + quadratic,
+        average_infidelity=change.average_infidelity + quadratic * dim / (dim + 1),
+        infidelity_after_virtual_z=change.infidelity_after_virtual_z + quadratic,
+        rb_error_rate=change.rb_error_rate + quadratic.mean() * dim / (dim + 1),
+    )
+    kept = {name: getattr(estimate.values, name) for name in _NEVER_SHIFTED}
+    return estimate.values.combine(torch.add, change)._replace(**kept)
+
+
+def _with_diamond_errors(
+    estimate: Estimate, errors: FigureValues, centre: Tensor, deviations: Tensor
+) -> tuple[FigureValues, Tensor]:
+    """The errors with those of the diamond distances filled in, and these distances' intervals (n, 2).
+
+    Gate sets drawn around `centre` are judged by the trace distance of their Choi states, which needs no search and
+    is scaled to the diamond distance at the estimate. Noise adds to a norm in quadrature, at the centre as well as in
+    the draws, so the lower end mirrors the upper one in the squares.
+    """
+    point, distances = estimate.factors.pauli(), estimate.values.diamond_distance
+
+    def trace_norms(gate_sets: Tensor) -> Tensor:
+        differences = point.like(gate_sets.nan_to_num(0)).gates - estimate.figures.reference.gates
+        return torch.linalg.eigvalsh(channels.ptm_to_choi(differences)).abs().sum(-1) / (2 * point.dim)
+
+    # The diamond distance is between 1 and d times the other; a perfect gate leaves the ratio to rounding.
+    scale = (distances / trace_norms(point.flat())).nan_to_num(1).clamp(1, point.dim)
+    draws = (scale * trace_norms(centre + len(deviations) ** 0.5 * deviations)).square()
+    highest = draws.mean(0) + Z95 * draws.std(0)
+    lowest = 2 * (scale * trace_norms(centre)).square() - highest
+    low = torch.minimum(lowest.clamp_min(0).sqrt(), distances)
+    high = torch.maximum(highest.sqrt(), distances).clamp_max(1)
+    spread = torch.where(deviations.isfinite().all(), (high - low) / (2 * Z95), torch.nan)
+    return errors._replace(diamond_distance=spread), torch.stack([low, high], -1)
 
 
 def bootstrap_errors(
@@ -62,21 +135,20 @@ def bootstrap_errors(
         distances = diamond_distances(refits.kraus, targets, _RESAMPLE_TOLERANCE, surface.memory)
         # A norm has no linear response at zero, so its bias is taken from the resamples.
         misses = torch.where(distances.converged, distances.values - estimate.values.diamond_distance, torch.nan)
-        return _with_bias(surface, estimate, errors._replace(diamond_distance=misses.square().nanmean(0).sqrt()))
+        return errors._replace(diamond_distance=misses.square().nanmean(0).sqrt())
 
     return surface.within_memory(scatter), count - n_converged
+
+
+def with_scatter(linear: Uncertain, scatter: FigureValues) -> Uncertain:
+    """The bootstrap's errors. Positivity squeezes its refits but not the values, so it can only widen their errors."""
+    if linear.errors is None:
+        return Uncertain(linear.values, scatter)
+    errors = scatter.combine(torch.fmax, linear.errors)._replace(diamond_distance=scatter.diamond_distance)
+    robust = linear.robust_errors and linear.robust_errors.combine(torch.fmax, errors)
+    return Uncertain(linear.values, errors, robust)
 
 
 def _spread(samples: Tensor) -> Tensor:
     """The standard deviation over the first dimension. `Tensor.std` would warn about figures with no entries."""
     return ((samples - samples.mean(0)).square().sum(0) / (len(samples) - 1)).sqrt()
-
-
-def _responses_in_gauge(estimate: Estimate, changes: Transfer) -> FigureValues:
-    point = estimate.factors.pauli()
-    return responses(estimate.figures, point, estimate.gauge.remainder(changes, point))
-
-
-def _with_bias(surface: LikelihoodSurface, estimate: Estimate, errors: FigureValues) -> FigureValues:
-    bias = _responses_in_gauge(estimate, unconstrained_shift(surface, estimate.factors.pauli()))
-    return errors._replace(**{name: torch.hypot(getattr(errors, name), getattr(bias, name)) for name in BIASED_FIGURES})

@@ -38,6 +38,13 @@ def responses(figures: Figures, point: Transfer, directions: Tensor) -> FigureVa
     return figures(point).combine(response, first, *others)
 
 
+def change_along(figures: Figures, point: Transfer, direction: Tensor) -> FigureValues:
+    """∇f · v of every figure, for one flat direction."""
+    length = direction.norm().clamp_min(1e-300)
+    moved = figures(point.like(point.flat() + _STEP * direction / length))
+    return moved.combine(lambda after, before: (after - before) * length / _STEP, figures(point))
+
+
 def gauge_dependence(figures: Figures, point: Transfer, generators: Tensor) -> FigureValues:
     """Whether each figure changes to first order with the gauge of `point`."""
     shape = _RANDOM_GAUGES, len(generators)

@@ -12,7 +12,7 @@ unneeded Kraus operators at zero, so unlike the curvature of the circuits it can
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -90,6 +90,15 @@ class KrausExpansion(Expansion):
         parts = zip(self.spaces, tangents, self.parametrisation.restrict(response), strict=True)
         return self.joined([space.hessian_product(tangent, change) for space, tangent, change in parts])[:, 0]
 
+    def information_along(self, vector: Tensor) -> Tensor:
+        """vᵀJᵀ (∂²loss/∂p²) J v of shape (S,), for vectors (S, P)."""
+        tangents = self.split(vector[:, None].to(self.curvature_dtype))
+        change = self.parametrisation.extend([space.push(t) for space, t in zip(self.spaces, tangents, strict=True)])
+        response = self.in_transfer_space.gradient_change(change, gauss_newton=True).flat()
+        if self.loss.prior is not None:
+            response = response - self.loss.prior.pull(change)
+        return (response * change.flat()).sum((1, 2))
+
     def coordinates(self, vectors: Tensor) -> Tensor:
         """From vectors (S, K, P) to coordinates (S, K, p)."""
         return times_blocks(vectors, [space.real_basis.mT for space in self.spaces])
@@ -109,9 +118,15 @@ class KrausExpansion(Expansion):
         """The approximation, with |C| in place of C."""
         jacobians = [space.jacobian for space in self.spaces]
         hessian = self.gauss_newton(jacobians) + self.curvature(torch.abs)
-        if stiffness := self.in_transfer_space.prior_stiffness:
-            hessian += stiffness * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])
+        if self.loss.prior is not None:
+            hessian += self.prior_hessian(jacobians)
         return (hessian + hessian.mT) / 2
+
+    def prior_hessian(self, jacobians: list[Tensor]) -> Tensor:
+        """The prior's Gauss-Newton matrix (S, p, p), along the `directions` of `jacobians`."""
+        assert self.loss.prior is not None
+        directions = self.directions(jacobians)
+        return self._in_coordinates(jacobians, directions.like(self.loss.prior.pull(directions)))
 
     def directions(self, jacobians: list[Tensor]) -> Transfer:
         """Blocks (S, n, p, numbers) of the real form's changes as gate sets with the leading dimensions (S, p)."""
@@ -122,16 +137,17 @@ class KrausExpansion(Expansion):
     def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
         jacobians = [self.loss.group.broadcast(block) for block in jacobians]
+        basis, in_coordinates = partial(self.directions, jacobians), partial(self._in_coordinates, jacobians)
+        return self.in_transfer_space.gauss_newton(basis, in_coordinates, self.dimension)
 
-        def in_coordinates(gradients: Transfer) -> Tensor:
-            columns = []
-            for block, gradient in zip(jacobians, self.parametrisation.restrict(gradients), strict=True):
-                n_models, n_points, _, n_numbers = block.shape
-                rows = gradient.reshape(n_models, -1, n_points, n_numbers).transpose(1, 2)
-                columns.append((rows @ block.mT).transpose(1, 2).flatten(2))
-            return torch.cat(columns, -1)
-
-        return self.in_transfer_space.gauss_newton(lambda: self.directions(jacobians), in_coordinates, self.dimension)
+    def _in_coordinates(self, jacobians: list[Tensor], gradients: Transfer) -> Tensor:
+        """From gradients (S, ...) to rows (S, rows, p) of derivatives along the `directions` of `jacobians`."""
+        columns = []
+        for block, gradient in zip(jacobians, self.parametrisation.restrict(gradients), strict=True):
+            n_models, n_points, _, n_numbers = block.shape
+            rows = gradient.reshape(n_models, -1, n_points, n_numbers).transpose(1, 2)
+            columns.append((rows @ block.mT).transpose(1, 2).flatten(2))
+        return torch.cat(columns, -1)
 
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""
@@ -144,9 +160,11 @@ class KrausExpansion(Expansion):
         return self.joined([space.pull(gradient) for space, gradient in zip(self.spaces, gradients, strict=True)])
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        if self.loss.is_stiff and self.dimension <= _CHOLESKY_LIMIT:
+        prior = self.loss.prior
+        is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
+        if is_stiff and self.dimension <= _CHOLESKY_LIMIT:
             return self._dense_preconditioner(damping)
-        return self._diagonal_preconditioner(damping + self.in_transfer_space.prior_stiffness)
+        return self._diagonal_preconditioner(damping + (2 * prior.weight if prior and not prior.metric else 0))
 
     def _diagonal_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         parts = zip(self.spaces, self.split(self.random_gradients(_PROBES)), strict=True)

@@ -29,6 +29,8 @@ _LIVE_COPIES = 12
 _KEPT_COPIES = 4
 # Larger blocks come fresh from the system on every call, at a page fault each.
 _CPU_SLAB_BYTES = 24 << 20
+# So many directions need no more memory than the line search does.
+_FEW_DIRECTIONS = 4
 
 
 class Prior(NamedTuple):
@@ -36,6 +38,15 @@ class Prior(NamedTuple):
 
     centre: Transfer  # one gate set
     weight: float
+    # A positive operator that scales the weight by direction. By default all count alike.
+    metric: Callable[[Transfer], Transfer] | None = None
+
+    def pull(self, change: Transfer) -> Tensor:
+        """The prior's Hessian times `change`, as flat numbers."""
+        return 2 * self.weight * (self.metric(change) if self.metric else change).flat()
+
+    def offset(self, transfer: Transfer) -> Transfer:
+        return transfer.like(transfer.flat() - self.centre.flat())
 
 
 class TransferLoss:
@@ -82,7 +93,8 @@ class TransferLoss:
         """The prior's term, of shape (...)."""
         if self.prior is None:
             return 0.0
-        return self.prior.weight * (transfer.flat() - self.prior.centre.flat()).square().sum(-1)
+        offset = self.prior.offset(transfer)
+        return (offset.flat() * self.prior.pull(offset)).sum(-1) / 2
 
     def values(self, candidates: Transfer) -> Tensor:
         """The loss (K, S) of gate sets with the leading dimensions (K, S)."""
@@ -142,10 +154,8 @@ class TransferExpansion:
 
         self.value = loss.group.sum(value) + loss.penalty(transfer)
         gradient = loss.group.sum(gradient)
-        self.prior_stiffness = 0.0
         if loss.prior is not None:
-            self.prior_stiffness = 2 * loss.prior.weight
-            gradient += self.prior_stiffness * (transfer.flat() - loss.prior.centre.flat())
+            gradient += loss.prior.pull(loss.prior.offset(transfer))
         self.gradient = transfer.like(gradient)
 
     def _passes(self) -> Iterator[_Pass]:
@@ -183,8 +193,8 @@ class TransferExpansion:
             weights = stiffness.unsqueeze(2) * tangent.probabilities
             terms.append(sweep.pull_back_tangent(weights, None if gauss_newton else (adjoint, tangent)))
         change = self._total(terms)
-        if self.prior_stiffness:
-            change = change.like(change.flat() + self.prior_stiffness * direction.flat())
+        if self.loss.prior is not None:
+            change = change.like(change.flat() + self.loss.prior.pull(direction))
         return change
 
     def gauss_newton(
@@ -221,13 +231,20 @@ class TransferExpansion:
 
     def random_gradients(self, count: int) -> Transfer:
         """Gradients with the leading dimensions (S, count), whose covariance is the Gauss-Newton matrix."""
+        return self._with_random_signs(count, lambda current: current.stiffness.sqrt(), by_outcome=True)
+
+    def signed_gradients(self, count: int) -> Transfer:
+        """The gradient `count` times, with a random sign on each circuit's term."""
+        return self._with_random_signs(count, lambda current: current.adjoint.weights, by_outcome=False)
+
+    def _with_random_signs(self, count: int, weights_of: Callable[[_Pass], Tensor], *, by_outcome: bool) -> Transfer:
         generator = seeded(0, "probes", self.loss.group.rank)
         terms = []
-        for _, sweep, _, stiffness in self._passes():
-            _, n_circuits, n_outcomes = stiffness.shape
-            coins = torch.randint(
-                2, (n_circuits, count, n_outcomes), generator=generator, dtype=torch.int8, device="cpu"
-            )
-            signs = 2 * coins.to(stiffness) - 1
-            terms.append(sweep.pull_back_tangent(signs * stiffness.sqrt().unsqueeze(2), None))
+        for current in self._passes():
+            weights = weights_of(current).unsqueeze(2)
+            shape = weights.shape[1], count, weights.shape[3] if by_outcome else 1
+            signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(weights) - 1
+            batches = signs.split(max(_FEW_DIRECTIONS, self.loss.directions_at_once), 1)
+            gradients = [current.sweep.pull_back_tangent(batch * weights, None).flat() for batch in batches]
+            terms.append(self.transfer.like(torch.cat(gradients, 1)))
         return self._total(terms)

@@ -38,6 +38,7 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     template = write_template(directory, design.circuits, design.target.outcomes)
     storage.write_file(directory / "target.json", format_target(design.target))
     content = {name: getattr(design, name) for name in _NUMBERS}
+    content |= {"shots": design.shots, "infidelity": design.infidelity}
     content["labels"] = design.circuits.labels
     content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
     storage.write_json(directory / "design.json", storage.DESIGN, content)
@@ -64,6 +65,8 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
             indices = [list(map(int, row.split())) for row in content["circuits"]]
             circuits = Circuits.from_indices(indices, content["labels"])
             numbers = {name: int(content[name]) for name in _NUMBERS}
+            numbers["shots"] = int(content.get("shots", Design.shots))
+            infidelity = content.get("infidelity") and float(content["infidelity"])
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the design is damaged: {error!r}") from None
-        return Design(target=target.select(circuits.labels), circuits=circuits, **numbers)
+        return Design(target=target.select(circuits.labels), circuits=circuits, infidelity=infidelity, **numbers)

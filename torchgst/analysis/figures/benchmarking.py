@@ -1,0 +1,46 @@
+"""What randomized benchmarking would measure. For gates drawn uniformly, its signal decays as λˡ, where
+
+    mean over the gates of G M Uᵀ = λ M
+
+for the ideal gates U and the leading matrix M that acts on traceless operators (Proctor et al., Phys. Rev. Lett.
+119, 130502). λ is the same in every gauge, and the error rate is (1 − λ)(d − 1)/d.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgst.geometry import seeded
+
+# Quarter turns and CNOTs on a line of three qubits forget their start a thousandfold within this many layers.
+_LAYERS = 400
+# With more left of a random matrix than this, the ideal gates do not scramble errors, and no one λ describes them.
+_SCRAMBLED = 1e-2
+_LARGEST_DIM = 8
+
+
+def error_rate(gates: Tensor, ideal: Tensor) -> Tensor:
+    """Per gate, from transfer matrices (n, D, D) in the Pauli basis. NaN if the signal is not one exponential."""
+    size = gates.shape[-1]
+    dim = math.isqrt(size)
+    if dim > _LARGEST_DIM:
+        return gates.new_full((), torch.nan)
+    traceless = torch.diag((torch.arange(size, device=gates.device) > 0).to(gates))
+    probe = torch.randn(size, size, generator=seeded(0, "scrambling"), dtype=gates.dtype, device="cpu").to(gates)
+    probe = traceless @ probe @ traceless
+    probe = probe - probe.trace() * traceless / (size - 1)
+
+    # Power iteration, for the real gates from M = 1 and for the ideal ones from the probe.
+    both = torch.stack([gates, ideal], 1)
+    matrices = torch.stack([traceless, probe])
+    log_norms = gates.new_zeros(2)
+    for _ in range(_LAYERS if dim > 2 else _LAYERS // 4):
+        images = (both @ matrices @ ideal.mT[:, None]).mean(0)
+        decays = images.norm(dim=(1, 2)) / matrices.norm(dim=(1, 2))
+        matrices = images / decays.clamp_min(1e-150)[:, None, None]
+        log_norms += decays.log()
+    is_scrambled = ~(log_norms[1] > math.log(_SCRAMBLED))
+    return torch.where(is_scrambled, (1 - decays[0]) * (dim - 1) / dim, torch.nan)

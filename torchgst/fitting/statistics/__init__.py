@@ -1,0 +1,1 @@
+"""What the data say about a finished fit: determined parameters, linearised errors and resamples."""

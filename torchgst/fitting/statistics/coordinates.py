@@ -1,0 +1,110 @@
+"""Coordinates for the errors around one gate set, and how large each can be. A gate near the unitary U changes by
+
+    δG = (Σ_a z_a C_a + Q[Z]) U
+
+The C_a are the rotations and depolarising noise, and Q takes these out of a matrix Z. What Q leaves is the *shape*
+of the noise: dephasing against flips, decay, and so on. Positivity confines it. Noise of infidelity ε has a shape
+of squared norm at most about Dε², however little the circuits say about it.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgst.model import channels
+from torchgst.model.factors import Factors, Movable, Transfer
+
+# As wide as a transfer matrix's entries, so that rotations and the strength of the noise are left to the data.
+_FREE_WIDTH = 1.0
+# The state and the effects may be off by this many times their impurity, and by at least this much for their tilt.
+_SPAM_FACTOR = 3.0
+_LEAST_SPAM_WIDTH = 0.1
+
+
+class NoiseShape:
+    """For the gates `kraus` (n, rank, d, d). Matrices (..., n, D, D) are in the Pauli basis."""
+
+    def __init__(self, kraus: Tensor) -> None:
+        dim = kraus.shape[-1]
+        self.unitaries = channels.unitary_to_ptm(channels.nearest_unitary(kraus))
+        identity = torch.eye(dim**2, dtype=self.unitaries.dtype, device=kraus.device)
+        is_traceless = 1 - identity[0]
+        generators = torch.cat([channels.unitary_generators(dim, identity), torch.diag(is_traceless)[None]]).flatten(1)
+        self.core = generators / generators.norm(dim=1, keepdim=True)
+        self.preserves_trace = is_traceless[:, None]
+
+        # Dephasing, flips and decay lie on the diagonal and in the first column, and reach about ε there.
+        # The other entries share the bound on the norm.
+        is_usual = (identity + identity[:1]) > 0
+        self.relative_widths = torch.where(is_usual, 1, (dim**2 - 2) ** -0.5 * torch.ones_like(identity))
+
+    def without_core(self, matrices: Tensor) -> Tensor:
+        """Q, which is an orthogonal projection."""
+        flat = (matrices * self.preserves_trace).flatten(-2)
+        return (flat - flat @ self.core.mT @ self.core).view(matrices.shape)
+
+    def of(self, gates: Tensor) -> Tensor:
+        """The shape of each gate's noise."""
+        return self.without_core(gates @ self.unitaries.mT)
+
+    def strength(self, gates: Tensor) -> Tensor:
+        """ε of shape (..., n): the process infidelity against U."""
+        return 1 - (gates * self.unitaries).sum((-2, -1)) / gates.shape[-1]
+
+
+class ErrorCoordinates:
+    """A vector (..., P) holds each gate's z and Z, the effects and the state. A gate of rank 1 has only rotations."""
+
+    def __init__(self, estimate: Factors, movable: Movable) -> None:
+        self.point = estimate.pauli()
+        self.shape = NoiseShape(estimate.kraus)
+        self.movable = movable
+        self.has_noise = estimate.ranks.kraus > 1
+        self.is_free = self.point.state.new_tensor([gate in movable.gates for gate in range(estimate.n_gates)])
+        n_gates, size, _ = self.point.gates.shape
+        self._sizes = [n_gates * size, n_gates * size**2 * self.has_noise, self.point.effects.numel(), size]
+        self.size = sum(self._sizes)
+
+    def change(self, vectors: Tensor) -> Transfer:
+        """The change of the gate set, which keeps every trace."""
+        core, entries, effects, state = vectors.split(self._sizes, -1)
+        gates_shape = self.point.gates.shape
+        errors = (core.unflatten(-1, gates_shape[:2]) @ self.shape.core).unflatten(-1, gates_shape[1:])
+        if self.has_noise:
+            errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape))
+        effects = effects.unflatten(-1, self.point.effects.shape)
+        return Transfer(errors @ self.shape.unitaries, effects - effects.mean(-2, keepdim=True), state)
+
+    def gradient(self, by_transfer: Transfer) -> Tensor:
+        """The adjoint of `change`."""
+        gates, effects, state = by_transfer
+        by_error = gates @ self.shape.unitaries.mT
+        by_core = by_error.flatten(-2) @ self.shape.core.mT
+        by_entries = self.shape.without_core(by_error).flatten(-3) if self.has_noise else state[..., :0]
+        by_effects = effects - effects.mean(-2, keepdim=True)
+        return torch.cat([by_core.flatten(-2), by_entries, by_effects.flatten(-2), state], -1)
+
+    def to_depolarising(self) -> Tensor:
+        """The vector (P,) that takes the shape out of each free gate's noise."""
+        vector = self.point.state.new_zeros(self.size)
+        if self.has_noise:
+            shapes = self.shape.of(self.point.gates) * self.is_free[:, None, None]
+            vector.split(self._sizes)[1].copy_(-shapes.flatten())
+        return vector
+
+    def widths(self, shape_widths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
+        """The prior's standard deviations (P,), from each gate's for its usual entries (n,). Fixed parts get 0."""
+        gates, effects, state = self.point
+        core = self.is_free[:, None].repeat(1, len(state))
+        core[:, -1] *= self.has_noise
+        entries = (self.is_free * shape_widths)[:, None, None] * self.shape.relative_widths
+        impurity = (1 - state.square().sum()) + (1 - effects.square().sum() / self.point.dim)
+        spam = (_SPAM_FACTOR * impurity).clamp_min(_LEAST_SPAM_WIDTH)
+        parts = (
+            core.flatten(),
+            entries.flatten()[: gates.numel() * self.has_noise],
+            (spam * self.movable.povm).expand(effects.numel()),
+            spam * self.movable.state * self.shape.preserves_trace[:, 0],
+        )
+        return torch.cat(parts).clamp_max(limit)

@@ -1,0 +1,172 @@
+"""The estimate without the pull of positivity, and its covariance, from one linear step.
+
+Near the boundary, shot noise can only add error to a physical gate, so the fit's infidelities are too high. A linear
+estimate has no such bias and a Gaussian spread, but with no constraint at all that spread would be enormous. So
+positivity enters as a prior of the widths w that it allows (`coordinates`), centred on depolarising noise x₀:
+
+    x = x₀ + C (b − F x₀),   covariance C = (F + w⁻²)⁻¹
+
+Here F = JᵀWJ is the Fisher information, b = JᵀW(y − p), and W = n/p.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.fitting.loss.losses import Pearson
+from torchgst.fitting.loss.transfer_loss import TransferExpansion, TransferLoss
+from torchgst.fitting.problem import Problem
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.statistics.coordinates import ErrorCoordinates
+from torchgst.geometry import seeded
+from torchgst.model.factors import Factors, Transfer
+
+# Coordinates, and multiplications, up to which F is built: nine gates on two qubits, and a few seconds.
+_DENSE_LIMIT = 2600
+_DENSE_WORK = 2e11
+# So many random deviations give each standard error to 5%; with Hessian-vector products, to 14%.
+_DENSE_SAMPLES = 200
+_ITERATIVE_SAMPLES = 24
+# Conjugate gradients stop once ten steps add less than this share to the solutions' norm in F.
+_LEAST_GAIN = 0.01
+_MAX_STEPS = 300
+# The shape's width in units of ε. Depolarising noise has 0 and pure dephasing 1; with this value the intervals of
+# both stay between 92 and 98% in the benchmark's coverage suite.
+_TYPICAL_SHAPE = 0.6
+
+
+class LinearEstimate(NamedTuple):
+    """Changes of the gate set in the Pauli basis. The outer products of deviations (C, ...) sum to a covariance."""
+
+    shift: Transfer  # a batch of one
+    deviations: Transfer
+    robust_deviations: Transfer | None
+
+
+class LinearModel:
+    """The data's response to small errors of the gate set `estimate`."""
+
+    def __init__(self, problem: Problem, estimate: Factors, memory: int, group: Group = ALONE) -> None:
+        self.group = group
+        self.coordinates = ErrorCoordinates(estimate, problem.movable)
+        self.n_circuits = len(problem.circuits)
+        size = self.coordinates.size
+        loss = TransferLoss(
+            problem.circuits, problem.counts, Pearson, dim=estimate.dim, n_models=1, memory=memory, group=group
+        )
+        work = problem.counts.numel() * size**2
+        is_dense = size <= _DENSE_LIMIT and work <= _DENSE_WORK
+        precision = torch.float64 if is_dense or loss.is_stiff else torch.float32
+        self.expansion = TransferExpansion(loss, self.coordinates.point.map(lambda part: part[None]), precision)
+        # The loss is twice the negative log-likelihood, and so are its derivatives.
+        self.score = -self.coordinates.gradient(self.expansion.gradient) / 2
+        self.fisher = self._dense_fisher() if is_dense else None
+        self.n_samples = _DENSE_SAMPLES if is_dense else _ITERATIVE_SAMPLES
+
+    def estimate(self, *, robust: bool = False, width_limit: float = 1.0) -> LinearEstimate:
+        """With `robust`, also the deviations that the circuits' own residuals imply, whatever their cause."""
+        coordinates = self.coordinates
+        strength = coordinates.shape.strength(coordinates.point.gates).clamp_min(0)
+        if coordinates.has_noise and self.fisher is not None:
+            # The fit's own ε is too high, so a first pass finds a better one.
+            first = self._with_widths(coordinates.widths(_TYPICAL_SHAPE * strength, width_limit), robust=False)
+            corrected = coordinates.shape.strength(coordinates.point.gates + first.shift.gates[0])
+            variance = (1 - coordinates.shape.strength(first.deviations.gates)).square().sum(0)
+            strength = (corrected.clamp_min(0).square() + variance).sqrt()
+        return self._with_widths(coordinates.widths(_TYPICAL_SHAPE * strength, width_limit), robust=robust)
+
+    def _with_widths(self, widths: Tensor, *, robust: bool) -> LinearEstimate:
+        """In units of the widths, C⁻¹ is wFw + 1."""
+        centre = self.coordinates.to_depolarising()[None]
+        white_noise = random_signs(self.n_samples, len(widths), purpose="prior").to(widths)
+        right_sides = widths * (self.score - self._times_fisher(centre))
+        if robust:
+            right_sides = torch.cat([right_sides, widths * self._signed_scores() + white_noise])
+        solve = self._by_conjugate_gradients if self.fisher is None else self._by_cholesky
+        solutions, samples = solve(widths, right_sides, white_noise)
+
+        def as_deviations(rows: Tensor) -> Transfer:
+            return self.coordinates.change(widths * rows / self.n_samples**0.5)
+
+        shift = self.coordinates.change(centre + widths * solutions[:1])
+        return LinearEstimate(shift, as_deviations(samples), as_deviations(solutions[1:]) if robust else None)
+
+    def _signed_scores(self) -> Tensor:
+        """b with a random sign on each circuit's term, whose covariance is the meat of the sandwich estimator."""
+        return self.coordinates.gradient(self._as_double(self.expansion.signed_gradients(self.n_samples)))[0] / 2
+
+    @staticmethod
+    def _as_double(transfer: Transfer) -> Transfer:
+        return transfer.map(Tensor.double)
+
+    def _dense_fisher(self) -> Tensor:
+        coordinates = self.coordinates
+
+        def basis() -> Transfer:
+            return coordinates.change(torch.eye(coordinates.size, dtype=torch.float64, device=self.score.device)[None])
+
+        def in_coordinates(gradients: Transfer) -> Tensor:
+            return coordinates.gradient(gradients).flatten(1, -2)
+
+        return self.expansion.gauss_newton(basis, in_coordinates, coordinates.size)[0] / 2
+
+    def _times_fisher(self, vectors: Tensor) -> Tensor:
+        """For vectors (V, P)."""
+        if self.fisher is not None:
+            return vectors @ self.fisher
+        images = []
+        for batch in vectors.split(self.expansion.loss.directions_at_once):
+            change = self.coordinates.change(batch[None]).map(lambda part: part.to(self.expansion.curvature_dtype))
+            response = self.expansion.gradient_change(change, gauss_newton=True)
+            images.append(self.coordinates.gradient(self._as_double(response))[0] / 2)
+        return torch.cat(images)
+
+    def _by_cholesky(self, widths: Tensor, right_sides: Tensor, white_noise: Tensor) -> tuple[Tensor, Tensor]:
+        """(wFw + 1)⁻¹ applied to each right side (V, P), and samples with that covariance."""
+        assert self.fisher is not None
+        matrix = widths[:, None] * self.fisher * widths
+        # Along the gauge, the rounding of F can exceed the prior.
+        matrix.diagonal().mul_(1 + 1e-12).add_(1)
+        factor, failure = torch.linalg.cholesky_ex(matrix)
+        samples = torch.linalg.solve_triangular(factor, white_noise, upper=False, left=False)
+        return torch.cholesky_solve(right_sides.mT, factor).mT, torch.where(failure == 0, samples, torch.nan)
+
+    def _by_conjugate_gradients(
+        self, widths: Tensor, right_sides: Tensor, white_noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The same from Hessian-vector products. A sample is the solution for noise of the covariance wFw + 1."""
+        random_gradients = self._as_double(self.expansion.random_gradients(self.n_samples))
+        shot_noise = widths * self.coordinates.gradient(random_gradients)[0] / 2**0.5
+        diagonal = 1 + shot_noise.square().mean(0)
+        solutions = self._solved(widths, torch.cat([right_sides, shot_noise + white_noise]), diagonal)
+        return solutions[: len(right_sides)], solutions[len(right_sides) :]
+
+    def _solved(self, widths: Tensor, right_sides: Tensor, diagonal: Tensor) -> Tensor:
+        """By conjugate gradients, preconditioned with `diagonal`. NaN if they do not converge."""
+        solutions = torch.zeros_like(right_sides)
+        residuals = right_sides
+        directions = residuals / diagonal
+        sizes = (residuals * directions).sum(1, keepdim=True)
+        gain_before = 0.0
+        for step in range(1, _MAX_STEPS + 1):
+            images = widths * self._times_fisher(widths * directions) + directions
+            lengths = (sizes / (directions * images).sum(1, keepdim=True)).nan_to_num(0)
+            solutions = solutions + lengths * directions
+            residuals = residuals - lengths * images
+            new_sizes = (residuals.square() / diagonal).sum(1, keepdim=True)
+            directions = residuals / diagonal + (new_sizes / sizes).nan_to_num(0) * directions
+            sizes = new_sizes
+            if step % 10 == 0:
+                # The prior's own share of the norm, 1 per coordinate, is reached at once and says nothing.
+                gain = float((solutions * (right_sides - residuals - solutions)).sum())
+                if self.group.agree(abs(gain - gain_before) <= _LEAST_GAIN * gain):
+                    return solutions
+                gain_before = gain
+        return torch.full_like(solutions, torch.nan)
+
+
+def random_signs(*shape: int, purpose: str) -> Tensor:
+    return 2 * torch.randint(2, shape, generator=seeded(0, purpose), dtype=torch.int8, device="cpu") - 1

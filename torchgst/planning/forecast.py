@@ -1,0 +1,74 @@
+"""The error bars to expect, from the same linear estimate that an analysis would use, on a typical device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from torchgst.fitting.problem import Problem
+from torchgst.fitting.runtime.resources import memory_budget
+from torchgst.fitting.statistics.linear import LinearModel
+from torchgst.model import noise
+from torchgst.model.circuits import Circuits
+from torchgst.model.factors import Movable
+from torchgst.model.gateset import GateSet
+
+# As depolarising noise before the measurement, this misreads about 2% of the bits.
+_TYPICAL_READOUT_NOISE = 0.04
+# An infidelity is called resolved if it is three standard errors from zero.
+_RESOLVED = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """Standard errors by gate, for `shots` per circuit, if every gate has the process infidelity `infidelity`."""
+
+    shots: int
+    infidelity: float
+    infidelity_errors: dict[str, float]
+    angle_errors: dict[str, float]  # in radians, for the rotations that commute with the gate
+
+    def lines(self) -> list[str]:
+        errors, angles = self.infidelity_errors.values(), self.angle_errors.values()
+        lines = [
+            f"With {self.shots:,} shots each and process infidelities near {self.infidelity:.2g}, expect "
+            f"standard errors of {min(errors):.1e} to {max(errors):.1e} on them "
+            f"({min(errors) / self.infidelity:.0%} to {max(errors) / self.infidelity:.0%}), "
+            f"and of {1e3 * min(angles):.2g} to {1e3 * max(angles):.2g} mrad "
+            "on rotation angles."
+        ]
+        if _RESOLVED * max(errors) > self.infidelity:
+            lines.append(
+                f"This design cannot resolve infidelities below about {_RESOLVED * max(errors):.0e}. "
+                "For smaller ones, pass their rough size as --infidelity X, or take more shots."
+            )
+        return lines
+
+
+def forecast(target: GateSet, circuits: Circuits, shots: int, infidelity: float) -> Forecast | None:
+    """None if the Hessian cannot be inverted."""
+    size = target.dim**2
+    device = noise.depolarize(target, infidelity * size / (size - 1), measurement=_TYPICAL_READOUT_NOISE)
+    data = noise.simulate(device, circuits, shots, exact=True)
+    factors = device.double_factors()
+    where = factors.state.device
+    problem = Problem.of(data, Movable.everything(len(target.labels)), where)
+    model = LinearModel(problem, factors, memory_budget(None, where))
+    shape = model.coordinates.shape
+    changes = model.estimate().deviations.gates
+    if not bool(changes.isfinite().all()):
+        return None
+
+    # A gauge rotation can tilt a gate's axis, but leaves alone the rotations that commute with it.
+    angles = (changes @ shape.unitaries.mT).flatten(-2) @ shape.core[:-1].mT / (size / 2) ** 0.5
+    tilting = torch.eye(size - 1, dtype=changes.dtype, device=where) - shape.unitaries[:, 1:, 1:]
+    commuting = torch.eye(size - 1, dtype=changes.dtype, device=where) - tilting @ torch.linalg.pinv(tilting, atol=1e-2)
+    variances = (commuting @ angles[..., None]).square().sum((0, 2, 3)) / commuting.diagonal(dim1=1, dim2=2).sum(1)
+    infidelity_errors = (1 - shape.strength(changes)).square().sum(0).sqrt()
+    return Forecast(
+        shots=shots,
+        infidelity=infidelity,
+        infidelity_errors=dict(zip(target.labels, infidelity_errors.tolist(), strict=True)),
+        angle_errors=dict(zip(target.labels, variances.sqrt().tolist(), strict=True)),
+    )
