@@ -7,7 +7,7 @@ from support import measure, pair, qubit
 
 import torchgst
 from torchgst import Dataset, GateSet, analyze, fit, noise
-from torchgst.fitting import information
+from torchgst.fitting.statistics import information
 from torchgst.model.standard import UNITARIES, rotation
 from torchgst.training.demo import faults_found, faulty_device
 
@@ -96,7 +96,7 @@ def test_the_sampled_count_of_parameters_agrees_with_the_dense_one(monkeypatch):
     monkeypatch.setattr(information, "_DENSE_LIMIT", 0)
     sampled = analyze(result).summary
     assert sampled["effective_parameters"] == pytest.approx(dense["effective_parameters"], rel=0.2)
-    assert sampled["error_bars"]["method"] is None
+    assert sampled["n_sigma"] == pytest.approx(dense["n_sigma"], abs=0.8)
 
 
 def test_too_few_data_get_no_p_value():
@@ -141,3 +141,11 @@ def test_distances_between_gate_sets():
     assert torchgst.mean_squared_error(ideal, misread, 1) == pytest.approx(0.02 / 3)
     exact = torchgst.mean_variation_error(ideal, misread)
     assert torchgst.mean_variation_error(ideal, misread, samples=1000) == pytest.approx(exact, rel=0.1)
+
+
+def test_the_coherent_share_and_the_measurement_fidelity_have_their_closed_forms():
+    target = torchgst.builtin("1q-xyi")
+    turned = noise.apply_channel(target, rotation("Z", 0.02)[None], ["[]"])
+    summary = figures_of(noise.depolarize(turned, 4e-4, measurement=0.06), target)
+    assert summary["gates"]["[]"]["coherent_share"] == pytest.approx(1e-4 / (1e-4 + 3e-4), rel=1e-3)
+    assert summary["spam"]["measurement_fidelity"] == pytest.approx(0.97, abs=1e-6)

@@ -2,8 +2,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, kraus_probabilities, objective_of
+from support import close, kraus_probabilities, measure, objective_of
 
+import torchgst
 from torchgst import Circuits, GateSet, random_circuits
 from torchgst.contraction import Layout, probabilities
 from torchgst.contraction.einsum import contract
@@ -121,3 +122,16 @@ def test_deviance_is_safe_at_zero():
     (gradient,) = torch.autograd.grad(deviance(p, counts), p)
     assert gradient.isfinite().all() and gradient[2, 1] < 0
     close(gradient, Likelihood(counts).derivatives(p)[0], 1e-6)
+
+
+def test_the_cheap_hessian_holds_as_many_directions_as_the_exact_one():
+    # Shot noise pulls on the spare Kraus operators, which only their curvature holds back.
+    device = torchgst.noise.noisy_device("1q-xyi", depolarizing=0, gamma=0.1)
+    result = torchgst.fit(measure(device), tolerance=1e-9)
+    factors = result.model.double_factors().take(None)
+    objective = objective_of(result.data.circuits, result.data.counts[None], factors, Movable.everything(3), Likelihood)
+    exact = objective.expand(objective.parametrisation.parameters()).dense().hessian
+    objective.exact_hessian = False
+    cheap = objective.expand(objective.parametrisation.parameters()).dense().hessian
+    held_exactly, held_cheaply = (int((torch.linalg.eigvalsh(matrix) > 20).sum()) for matrix in (exact, cheap))
+    assert held_cheaply >= held_exactly - 3 > 20

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ import torch
 import torchgst
 from torchgst import Circuits, GateSet, noise
 from torchgst.analysis.figures.merit import Figures
+from torchgst.analysis.sections.figure import Figure
 from torchgst.model.channels import operator_to_vector
 from torchgst.model.standard import embed
 
@@ -88,11 +89,12 @@ def _trial(case: Case, seed: int, device: str, records: dict[str, list[float]]) 
     reference = analysis.reference.cpu().double_factors()
     true = Figures(reference, true_model, data.outcomes, spam_gauge=True)(true_model.pauli())
     true_distances = torchgst.diamond_distance(true_model.kraus, reference.kraus)
-    pairs = []
+    pairs: list[tuple[str, Figure, Any]] = []
     for index, gate in enumerate(sections.gates.gates):
         figure, infidelity = gate.figures.process_infidelity, float(true.process_infidelity[index])
         low, high = figure.interval or (math.nan, math.nan)
         records["error"].append((figure.value or 0) / infidelity - 1)
+        records["corrected"].append((figure.bias_corrected or 0) / infidelity - 1)
         records["half-width"].append((high - low) / 2 / infidelity)
         pairs += [("infidelity", figure, infidelity), ("diamond", gate.figures.diamond_distance, true_distances[index])]
         angles = zip((gate.figures.hamiltonian or {}).values(), true.hamiltonian[index], strict=True)
@@ -122,6 +124,7 @@ def precision(device: str, trials: int) -> Iterator[Row]:
             "rank": case.rank,
             "trials": count,
             "bias": f"{mean['error']:+.0%}",
+            "corrected": f"{mean['corrected']:+.0%}",
             "rms": f"{math.sqrt(np.mean(np.square(records['error']))):.1%}",
             "half-width": f"{mean['half-width']:.0%}",
             **{f"{kind} covered": f"{mean[kind]:.1%}" for kind in ("infidelity", "angle", "readout", "diamond")},
@@ -175,7 +178,7 @@ def cross_check(device: str, trials: int) -> Iterator[Row]:
 
     target = torchgst.builtin("1q-xyi")
     standard = Circuits([c.str for c in smq1Q_XYI.create_gst_experiment_design(1024).all_circuits_needing_data])
-    errors = defaultdict(list)
+    errors: dict[str, list[float]] = defaultdict(list)
     for seed in range(1000, 1000 + trials):
         truth = lab(1, seed)
         infidelities = 1 - (truth.ptm() * target.ptm()).sum((1, 2)).detach() / 4

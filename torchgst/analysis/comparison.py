@@ -40,9 +40,9 @@ def _entries(sections: Sections) -> dict[Entry, Figure]:
 
 
 def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
-    if before.value is None or after.value is None:
+    if before.best is None or after.best is None:
         return Figure(undetermined=before.undetermined or after.undetermined)
-    change = after.value - before.value
+    change = after.best - before.best
     if is_angle:
         change = math.remainder(change, 2 * math.pi)
     if before.standard_error is None or after.standard_error is None:

@@ -136,7 +136,7 @@ class _Analyst:
 
         model = self.result.model.with_factors(self.factors)
         has_target = self.result.target is not None
-        table: Any = as_figures(uncertain, known, reason)
+        table: Any = as_figures(estimate.values, uncertain, known, reason)
         anchor = self.gauge.anchor.pauli()
         dependent = gauge_dependence(at_anchor, anchor, self.gauge.generators(self.factors.pauli()))
         tabulator = GateTabulator(model, figures, table, self.qubits, has_target)

@@ -41,7 +41,7 @@ _DIFFERENT_ANGLE = 0.02
 _CLEARLY_DIFFERENT = 0.05
 
 
-def as_figures(uncertain: Uncertain, known: Determinacy, reason: str) -> FigureValues:
+def as_figures(values: FigureValues, uncertain: Uncertain, known: Determinacy, reason: str) -> FigureValues:
     """The record of figures, with nested tuples of `Figure` in place of its tensors."""
 
     def nested(is_probability: bool, is_undetermined: Any, *numbers: Any) -> Any:
@@ -51,9 +51,14 @@ def as_figures(uncertain: Uncertain, known: Determinacy, reason: str) -> FigureV
             return Figure(undetermined=reason)
         return Figure.estimated(*numbers, is_probability=is_probability)
 
-    values = uncertain.values
     missing = values.combine(lambda value: torch.full_like(value, torch.nan))
-    records = known.undetermined, values, uncertain.errors or missing, uncertain.robust_errors or missing
+    records = (
+        known.undetermined,
+        values,
+        uncertain.errors or missing,
+        uncertain.robust_errors or missing,
+        uncertain.corrected,
+    )
     columns = zip(FigureValues._fields, *records, strict=True)
     table: Any = FigureValues(*(nested(name in _PROBABILITIES, *(x.tolist() for x in xs)) for name, *xs in columns))
     if uncertain.diamond_intervals is None:

@@ -6,7 +6,7 @@ EXAMPLES = {
     "demo": ["demo"],
     "design": [
         "design --target 2q-xyi-cz --rank 2 --out design",
-        "design --target 1q-xyi --germs 256 --out long-design",
+        "design --target 1q-xyi --infidelity 1e-3 --shots 500 --out long-design",
     ],
     "simulate": [
         "simulate --target 1q-xyi --circuits 200 --out counts.txt",

@@ -85,7 +85,7 @@ class Layout:
         return Layout([code[::-1] for code in self.codes], self.n_gates, self.dim, powers=False)
 
     def _use_products(self) -> None:
-        """Replace runs by tokens if that at least halves the work, or else short words if the levels are nearly empty."""
+        """Replace runs by tokens if that at least halves the work, and short words if the levels are nearly empty."""
         finder = PowerFinder(self.n_gates)
         compressed = [finder.compress(code) for code in self.codes]
         lengths = _lengths(compressed)

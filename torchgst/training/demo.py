@@ -15,9 +15,9 @@ from torchgst.io.counts.datasets import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.model import noise
 from torchgst.model.channels import pauli
-from torchgst.model.circuits import random_circuits
 from torchgst.model.gateset import GateSet
 from torchgst.model.standard import builtin, rotation
+from torchgst.planning.design import design
 from torchgst.training.cluster import train
 from torchgst.training.directory import REPORT
 
@@ -67,7 +67,7 @@ def demo(out: Path | None, seed: int) -> str:
     out = out or _first_free_directory()
     require_empty(out)
     device = faulty_device()
-    circuits = random_circuits(device.labels, 800, range(15), seed=seed)
+    circuits = design(builtin("2q-xyi-cnot"), infidelity=DEPHASING, seed=seed).circuits
     write_dataset(noise.simulate(device, circuits, 2000, seed=seed), out / "simulated.txt")
     sections = Sections.from_json(train(out / "simulated.txt", out, seed=seed)[str(out)])
     rows = [[fault.name, f"{fault.true:g}", fault.found.plain()] for fault in faults_found(sections)]

@@ -26,29 +26,51 @@ class Figure:
     # If the fit is poor, the same with the misfit taken for noise. Text shows these, and findings rest on them.
     robust_error: float | None = None
     robust_interval: tuple[float, float] | None = None
+    # For a probability, the measurement without the bias of positivity. Text shows it, and the interval surrounds it.
+    bias_corrected: float | None = None
 
     @classmethod
     def estimated(
-        cls, value: float, error: float | None, robust_error: float | None = None, *, is_probability: bool = False
+        cls,
+        value: float,
+        error: float | None,
+        robust_error: float | None = None,
+        corrected: float | None = None,
+        *,
+        is_probability: bool = False,
     ) -> Figure:
-        """From a Gaussian measurement. That of a probability may lie outside [0, 1]; the figure does not."""
+        """The errors are those of the Gaussian measurement `corrected`. Those of `value` include its distance too."""
         if not math.isfinite(value):
             return cls(undetermined="Its computation gave no finite number.")
+        measured = value if corrected is None else corrected
+        if is_probability:
+            value = _clamped(value)
 
         def with_interval(width: float | None) -> tuple[float | None, tuple[float, float] | None]:
             if width is None or not math.isfinite(width):
                 return None, None
-            if is_probability:
-                return width, probability_interval(value, max(width, 1e-300))
-            return width, (value - Z95 * width, value + Z95 * width)
+            total = math.hypot(width, value - measured)
+            if not is_probability:
+                return total, (value - Z95 * total, value + Z95 * total)
+            low, high = probability_interval(measured, max(width, 1e-300))
+            return total, (min(low, value), max(high, value))
 
-        allowed = min(1.0, max(0.0, value)) if is_probability else value
-        return cls(allowed, *with_interval(error), None, *with_interval(robust_error))
+        bars = with_interval(error)
+        is_corrected = is_probability and bars[0] is not None
+        return cls(value, *bars, None, *with_interval(robust_error), measured if is_corrected else None)
+
+    @property
+    def best(self) -> float | None:
+        """The number to quote."""
+        return self.value if self.bias_corrected is None else _clamped(self.bias_corrected)
 
     @property
     def error(self) -> float:
-        """The most cautious standard error, or 0 if there is none."""
-        return self.robust_error or self.standard_error or 0.0
+        """The most cautious standard error of `best`, or 0 if there is none."""
+        total = self.robust_error or self.standard_error or 0.0
+        if self.value is None or self.bias_corrected is None:
+            return total
+        return math.sqrt(max(0.0, total**2 - (self.value - self.bias_corrected) ** 2))
 
     @property
     def upper_bound(self) -> float | None:
@@ -58,16 +80,16 @@ class Figure:
 
     def stands_out(self, n_errors: float) -> bool:
         """Whether it is known, and at least this many standard errors from zero."""
-        return self.value is not None and abs(self.value) >= n_errors * self.error
+        return self.best is not None and abs(self.best) >= n_errors * self.error
 
     def _missing(self) -> str:
         return NOT_DETERMINED if self.undetermined else "-"
 
     def plain(self, factor: float = 1.0, unit: str = "") -> str:
         """Such as 20.1 ± 1.3 mrad."""
-        if self.value is None:
+        if self.best is None:
             return self._missing()
-        return plus_minus(factor * self.value, abs(factor) * self.error) + unit
+        return plus_minus(factor * self.best, abs(factor) * self.error) + unit
 
     def angle(self, sign: float = 1.0) -> str:
         if abs(self.value or 0) >= _LARGE_ANGLE:
@@ -81,11 +103,11 @@ class Figure:
 
     def formatted(self, specification: str) -> str:
         """The value alone."""
-        return self._missing() if self.value is None else format(self.value, specification)
+        return self._missing() if self.best is None else format(self.best, specification)
 
     def scientific(self) -> str:
         """Such as (6.9 ± 0.3)e-5, or < 2.1e-4."""
-        value, error = self.value, self.error
+        value, error = self.best, self.error
         if value is None:
             return self._missing()
         if self.upper_bound is not None:
@@ -96,6 +118,10 @@ class Figure:
         if exponent >= -1:
             return self.plain()
         return f"({self.plain(10.0**-exponent)})e{exponent}"
+
+
+def _clamped(probability: float) -> float:
+    return min(1.0, max(0.0, probability))
 
 
 def plus_minus(value: float, error: float | None) -> str:
@@ -125,6 +151,10 @@ def figures_to_json(figures: Mapping[str, FigureTree]) -> dict[str, Any]:
         "standard_errors": _attribute(with_bars, "standard_error"),
         "intervals": _attribute(with_bars, "interval"),
     }
+    corrected = {
+        name: tree for name, tree in with_bars.items() if any(x.bias_corrected is not None for _, x in walk(tree))
+    }
+    entry["bias_corrected"] = _attribute(corrected, "bias_corrected")
     if any(figure.robust_error is not None for _, figure in walk(with_bars)):
         entry["robust_standard_errors"] = _attribute(with_bars, "robust_error")
         entry["robust_intervals"] = _attribute(with_bars, "robust_interval")
@@ -149,11 +179,11 @@ def figures_from_json(entry: Mapping[str, Any], name: str, path: str, reasons: M
         if isinstance(value, list):
             places = range(len(value))
             return tuple(built(f"{here}.{i}", value[i], *(bar and bar[i] for bar in bars)) for i in places)
-        error, interval, robust_error, robust_interval = bars
+        error, interval, robust_error, robust_interval, corrected = bars
         robust = robust_error, robust_interval and tuple(robust_interval)
-        return Figure(value, error, interval and tuple(interval), reasons.get(here), *robust)
+        return Figure(value, error, interval and tuple(interval), reasons.get(here), *robust, corrected)
 
-    kinds = "standard_errors", "intervals", "robust_standard_errors", "robust_intervals"
+    kinds = "standard_errors", "intervals", "robust_standard_errors", "robust_intervals", "bias_corrected"
     return built(f"{path}.{name}", entry.get(name), *(entry.get(kind, {}).get(name) for kind in kinds))
 
 

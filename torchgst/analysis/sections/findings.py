@@ -68,14 +68,14 @@ def _finding(
     gate: GateResult, kind: str, figure: Figure, infidelity: float, text: str, term: str | None = None
 ) -> Iterator[_Candidate]:
     """One candidate if the figure is known and not negligible, and else none."""
-    if figure.value is None or infidelity <= _NEGLIGIBLE:
+    if figure.best is None or infidelity <= _NEGLIGIBLE:
         return
     is_gauge_dependent = term in gate.facts.gauge_dependent.hamiltonian
     if is_gauge_dependent:
         text += " (depends on the gauge)"
     text = f"{spoken(gate.label)} {text}"
-    error = figure.robust_error or figure.standard_error
-    yield Finding(gate.label, kind, term, figure.value, error, infidelity, is_gauge_dependent, text), figure
+    error = figure.standard_error and figure.error
+    yield Finding(gate.label, kind, term, figure.best, error, infidelity, is_gauge_dependent, text), figure
 
 
 def _rotation_infidelity(angle: Figure) -> float:
@@ -134,4 +134,4 @@ def _noise(gate: GateResult) -> Iterator[_Candidate]:
     if largest.stands_out(significance([gate])) and (largest.value or 0) > 0.5 * (total.value or 0):
         kind = "dephasing" if set(term) <= set("IZ") else "flips"
         text += f", mostly {term} {kind} ({largest.percent()})"
-    yield from _finding(gate, "stochastic", total, total.value or 0, text)
+    yield from _finding(gate, "stochastic", total, total.best or 0, text)

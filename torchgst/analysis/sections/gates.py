@@ -156,8 +156,12 @@ class Gates(Section):
             gate.figures.diamond_distance.upper_bound or gate.figures.process_infidelity.upper_bound
             for gate in self.gates
         ):
+            lines.append("< marks a 95% upper bound.")
+        if any(gate.figures.process_infidelity.upper_bound for gate in self.gates):
+            lines[0] += " `torchgst design --infidelity X` plans circuits that resolve small infidelities."
+        if any(gate.figures.process_infidelity.best != gate.figures.process_infidelity.value for gate in self.gates):
             lines.append(
-                "< marks a 95% upper bound. `torchgst design --infidelity X` plans circuits that resolve more."
+                "Infidelities and readout errors are shown without the upward bias that the estimate itself has."
             )
         if self.rb_error_rate.value is not None:
             rate = self.rb_error_rate.scientific()

@@ -27,10 +27,10 @@ class Readout:
 
     def description(self) -> str:
         first, second = self.zero_as_one, self.one_as_zero
-        if first.value is None or second.value is None:
+        if first.best is None or second.best is None:
             return f"qubit {self.qubit} reads 0 as 1: {first.percent()}; and 1 as 0: {second.percent()}"
         text = f"qubit {self.qubit} reads 0 as 1 in {first.percent()} of shots and 1 as 0 in {second.percent()}"
-        low, high = sorted((first.value, second.value))
+        low, high = sorted((first.best, second.best))
         noise = math.hypot(first.error, second.error)
         if high > _ASYMMETRY * low and high - low > max(1e-4, 3 * noise):
             return text + " (asymmetric)"

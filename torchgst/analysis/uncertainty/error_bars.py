@@ -37,9 +37,9 @@ class Estimate(NamedTuple):
 
 
 class Uncertain(NamedTuple):
-    """The figures to report. Values may lie outside their physical range, which their intervals need to know."""
+    """The figures without their bias, which may lie outside their physical range, and the errors of those."""
 
-    values: FigureValues
+    corrected: FigureValues
     errors: FigureValues | None = None
     robust_errors: FigureValues | None = None
     diamond_intervals: Tensor | None = None  # (n, 2)
@@ -143,10 +143,10 @@ def bootstrap_errors(
 def with_scatter(linear: Uncertain, scatter: FigureValues) -> Uncertain:
     """The bootstrap's errors. Positivity squeezes its refits but not the values, so it can only widen their errors."""
     if linear.errors is None:
-        return Uncertain(linear.values, scatter)
+        return Uncertain(linear.corrected, scatter)
     errors = scatter.combine(torch.fmax, linear.errors)._replace(diamond_distance=scatter.diamond_distance)
     robust = linear.robust_errors and linear.robust_errors.combine(torch.fmax, errors)
-    return Uncertain(linear.values, errors, robust)
+    return Uncertain(linear.corrected, errors, robust)
 
 
 def _spread(samples: Tensor) -> Tensor:

@@ -34,10 +34,10 @@ class NoiseShape:
         self.core = generators / generators.norm(dim=1, keepdim=True)
         self.preserves_trace = is_traceless[:, None]
 
-        # Dephasing, flips and decay lie on the diagonal and in the first column, and reach about ε there.
-        # The other entries share the bound on the norm.
+        # Dephasing, flips and decay lie on the diagonal and in the first column. One of them alone can take the whole
+        # norm dε, which must be only two widths away. The other entries share that norm, and rarely get much of it.
         is_usual = (identity + identity[:1]) > 0
-        self.relative_widths = torch.where(is_usual, 1, (dim**2 - 2) ** -0.5 * torch.ones_like(identity))
+        self.relative_widths = torch.where(is_usual, dim / 2, torch.full_like(identity, (2 * dim**2) ** -0.5))
 
     def without_core(self, matrices: Tensor) -> Tensor:
         """Q, which is an orthogonal projection."""
@@ -93,12 +93,12 @@ class ErrorCoordinates:
             vector.split(self._sizes)[1].copy_(-shapes.flatten())
         return vector
 
-    def widths(self, shape_widths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
-        """The prior's standard deviations (P,), from each gate's for its usual entries (n,). Fixed parts get 0."""
+    def widths(self, strengths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
+        """The prior's standard deviations (P,), from each gate's ε (n,). Fixed parts get 0."""
         gates, effects, state = self.point
         core = self.is_free[:, None].repeat(1, len(state))
         core[:, -1] *= self.has_noise
-        entries = (self.is_free * shape_widths)[:, None, None] * self.shape.relative_widths
+        entries = (self.is_free * strengths)[:, None, None] * self.shape.relative_widths
         impurity = (1 - state.square().sum()) + (1 - effects.square().sum() / self.point.dim)
         spam = (_SPAM_FACTOR * impurity).clamp_min(_LEAST_SPAM_WIDTH)
         parts = (

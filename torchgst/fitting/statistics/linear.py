@@ -33,9 +33,6 @@ _ITERATIVE_SAMPLES = 24
 # Conjugate gradients stop once ten steps add less than this share to the solutions' norm in F.
 _LEAST_GAIN = 0.01
 _MAX_STEPS = 300
-# The shape's width in units of ε. Depolarising noise has 0 and pure dephasing 1; with this value the intervals of
-# both stay between 92 and 98% in the benchmark's coverage suite.
-_TYPICAL_SHAPE = 0.6
 
 
 class LinearEstimate(NamedTuple):
@@ -72,11 +69,11 @@ class LinearModel:
         strength = coordinates.shape.strength(coordinates.point.gates).clamp_min(0)
         if coordinates.has_noise and self.fisher is not None:
             # The fit's own ε is too high, so a first pass finds a better one.
-            first = self._with_widths(coordinates.widths(_TYPICAL_SHAPE * strength, width_limit), robust=False)
+            first = self._with_widths(coordinates.widths(strength, width_limit), robust=False)
             corrected = coordinates.shape.strength(coordinates.point.gates + first.shift.gates[0])
             variance = (1 - coordinates.shape.strength(first.deviations.gates)).square().sum(0)
             strength = (corrected.clamp_min(0).square() + variance).sqrt()
-        return self._with_widths(coordinates.widths(_TYPICAL_SHAPE * strength, width_limit), robust=robust)
+        return self._with_widths(coordinates.widths(strength, width_limit), robust=robust)
 
     def _with_widths(self, widths: Tensor, *, robust: bool) -> LinearEstimate:
         """In units of the widths, C⁻¹ is wFw + 1."""

@@ -27,7 +27,7 @@ from torchgst.geometry import seeded
 from torchgst.model.factors import Factors, Transfer
 
 # In units of each gate's noise: from a little below what positivity allows anyway, to nearly pure depolarising.
-_WIDTHS = (0.3, 0.1, 0.03)
+_WIDTHS = (0.4, 0.1, 0.025)
 # The risk is itself noisy, so a prior must win by as much as two parameters are worth.
 _LEAST_GAIN = 4.0
 # Per parameter. The plain fit has confirmed the basin, and a prior only makes it steeper.
