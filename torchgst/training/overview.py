@@ -28,7 +28,7 @@ def _row(name: str, sections: Sections) -> list[str]:
     n_sigma = sections.test.n_sigma
     row = [name, sections.run.status, sections.test.verdict, "" if n_sigma is None else f"{n_sigma:z.1f}"]
     gates = sections.gates.gates
-    infidelities = [value for gate in gates if (value := gate.figures.average_infidelity.value) is not None]
+    infidelities = [value for gate in gates if (value := gate.figures.average_infidelity.best) is not None]
     distances = {value: gate.label for gate in gates if (value := gate.figures.diamond_distance.value) is not None}
     # A mean or a maximum over only some of the gates would mislead.
     if len(infidelities) < len(gates) or not distances:
