@@ -70,7 +70,7 @@ def test_rigetti_is_not_markovian_and_reads_asymmetrically(scored, tmp_path):
 
 def test_sandia_reproduces_the_published_figures(scored):
     summary = scored(SANDIA)
-    assert summary["deviance"] <= 5042 and summary["n_sigma"] == pytest.approx(4.3, abs=0.1)
+    assert summary["deviance"] <= 5042 and summary["n_sigma_uncorrected"] == pytest.approx(4.3, abs=0.1)
     assert summary["undetermined"] == []
     published = {"Gi": (6.94, 0.60, 1.58, 0.15), "Gx": (6.13, 0.74, 1.40, 0.22), "Gy": (7.15, 0.69, 1.62, 0.26)}
     for label, (infidelity, width, norm, norm_width) in published.items():

@@ -93,6 +93,17 @@ class ErrorCoordinates:
             vector.split(self._sizes)[1].copy_(-shapes.flatten())
         return vector
 
+    def contrast_directions(self) -> Tensor:
+        """Unit vectors (n + 2, P) that depolarise one gate, the effects or the state. Data barely tell them apart."""
+        gates, effects, state = self.point
+        is_traceless = self.shape.preserves_trace[:, 0]
+        directions = state.new_zeros(len(gates) + 2, self.size)
+        by_core, _, by_effects, by_state = directions.split(self._sizes, 1)
+        by_core[: len(gates), len(state) - 1 :: len(state)].diagonal().fill_(1)
+        by_effects[-2] = (effects * is_traceless).flatten()
+        by_state[-1] = state * is_traceless
+        return directions / directions.norm(dim=1, keepdim=True).clamp_min(1e-300)
+
     def widths(self, strengths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
         """The prior's standard deviations (P,), from each gate's ε (n,). Fixed parts get 0."""
         gates, effects, state = self.point

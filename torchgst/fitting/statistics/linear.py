@@ -11,6 +11,7 @@ Here F = JᵀWJ is the Fisher information, b = JᵀW(y − p), and W = n/p.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -30,8 +31,9 @@ _DENSE_WORK = 2e11
 # So many random deviations give each standard error to 5%; with Hessian-vector products, to 14%.
 _DENSE_SAMPLES = 200
 _ITERATIVE_SAMPLES = 24
-# Conjugate gradients stop once ten steps add less than this share to the solutions' norm in F.
-_LEAST_GAIN = 0.01
+# Conjugate gradients stop once ten steps move the gates' ε, which settle last, by less than this share of their
+# spread. What is left then changes a standard error by under a tenth.
+_SETTLED = 0.25
 _MAX_STEPS = 300
 
 
@@ -138,30 +140,38 @@ class LinearModel:
         random_gradients = self._as_double(self.expansion.random_gradients(self.n_samples))
         shot_noise = widths * self.coordinates.gradient(random_gradients)[0] / 2**0.5
         diagonal = 1 + shot_noise.square().mean(0)
-        solutions = self._solved(widths, torch.cat([right_sides, shot_noise + white_noise]), diagonal)
+        # The directions that would converge last are solved exactly, in the preconditioner.
+        slow = self.coordinates.contrast_directions()
+        among_slow = torch.linalg.pinv((widths * self._times_fisher(widths * slow) + slow) @ slow.mT, hermitian=True)
+
+        def precondition(residuals: Tensor) -> Tensor:
+            return residuals / diagonal + residuals @ slow.mT @ among_slow @ slow
+
+        solutions = self._solved(widths, torch.cat([right_sides, shot_noise + white_noise]), precondition)
         return solutions[: len(right_sides)], solutions[len(right_sides) :]
 
-    def _solved(self, widths: Tensor, right_sides: Tensor, diagonal: Tensor) -> Tensor:
-        """By conjugate gradients, preconditioned with `diagonal`. NaN if they do not converge."""
+    def _solved(self, widths: Tensor, right_sides: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
+        """By conjugate gradients. NaN if they do not converge."""
         solutions = torch.zeros_like(right_sides)
         residuals = right_sides
-        directions = residuals / diagonal
+        directions = precondition(residuals)
         sizes = (residuals * directions).sum(1, keepdim=True)
-        gain_before = 0.0
+        watched_before: Tensor | float = 0.0
         for step in range(1, _MAX_STEPS + 1):
             images = widths * self._times_fisher(widths * directions) + directions
             lengths = (sizes / (directions * images).sum(1, keepdim=True)).nan_to_num(0)
             solutions = solutions + lengths * directions
             residuals = residuals - lengths * images
-            new_sizes = (residuals.square() / diagonal).sum(1, keepdim=True)
-            directions = residuals / diagonal + (new_sizes / sizes).nan_to_num(0) * directions
+            preconditioned = precondition(residuals)
+            new_sizes = (residuals * preconditioned).sum(1, keepdim=True)
+            directions = preconditioned + (new_sizes / sizes).nan_to_num(0) * directions
             sizes = new_sizes
             if step % 10 == 0:
-                # The prior's own share of the norm, 1 per coordinate, is reached at once and says nothing.
-                gain = float((solutions * (right_sides - residuals - solutions)).sum())
-                if self.group.agree(abs(gain - gain_before) <= _LEAST_GAIN * gain):
+                gates = self.coordinates.change(widths * solutions).gates
+                watched = 1 - self.coordinates.shape.strength(gates) if self.coordinates.has_noise else gates
+                if self.group.agree((watched - watched_before).norm() <= _SETTLED * watched[1:].norm()):
                     return solutions
-                gain_before = gain
+                watched_before = watched
         return torch.full_like(solutions, torch.nan)
 
 
