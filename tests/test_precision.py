@@ -30,7 +30,7 @@ def test_a_design_for_an_infidelity_resolves_it_as_forecast():
     for label, gate in gates.items():
         assert gate["process_infidelity"] == pytest.approx(1e-3, rel=0.2)
         expected = design.forecast.infidelity_errors[label]
-        assert gate["standard_errors"]["process_infidelity"] == pytest.approx(expected, rel=0.25) and expected < 1.2e-4
+        assert gate["standard_errors"]["process_infidelity"] == pytest.approx(expected, rel=0.25) and expected < 1.5e-4
     assert len(design.circuits) == 100 and f"{design.circuits.lengths.sum():,} gates" in str(design)
     assert "cannot resolve" not in str(design) and "cannot resolve" in str(torchgst.design("1q-xyi"))
 
@@ -40,9 +40,9 @@ def test_a_design_for_an_infidelity_resolves_it_as_forecast():
     [(torchgst.builtin("3q-xyi-cz"), 1 - 1e-9), (named_gate_set(["Gh:0", "Gt:0", "Gxpi4:0"], 1), 0.995)],
     ids=["three qubits", "not Clifford"],
 )
-def test_most_long_circuits_end_in_a_definite_outcome(target, certainty):
+def test_half_of_the_long_circuits_end_in_a_definite_outcome(target, certainty):
     circuits = torchgst.Circuits.from_codes(long_circuits(target, 20, 5e-3, seed=0), target.labels)
-    assert int((target(circuits).amax(1) > certainty).sum()) == 15
+    assert int((target(circuits).amax(1) > certainty).sum()) == 10
 
 
 def test_a_design_keeps_what_it_was_planned_for_and_refuses_nonsense(tmp_path):

@@ -7,7 +7,7 @@ relative error of about 1/√(n l ε). That is least near lε = 1/2, beyond whic
 - draw their gates with uneven frequencies, so that the gates' errors separate;
 - end in a few gates that make the ideal outcome as definite as can be. Otherwise decay would barely show.
 
-A definite outcome is blind to small rotations, which at second order look like decay. So every fourth circuit ends
+A definite outcome is blind to small rotations, which at second order look like decay. So every second circuit ends
 as undecided as can be. The constants were chosen by the Fisher information of infidelities and angles (`forecast`).
 """
 
@@ -33,7 +33,8 @@ _EVEN_SHARE = 0.3
 _MOST_ENDINGS = 4096
 # The lengths crowd towards the longest: at 1 they would be even in the logarithm.
 _SKEW = 0.4
-_OPEN_EVERY = 4
+# With only every fourth ending undecided, the sign of an idle's rotation came out wrong on some devices.
+_OPEN_EVERY = 2
 
 
 def longest_length(infidelity: float) -> int:
@@ -48,7 +49,7 @@ def long_circuits(target: GateSet, count: int, infidelity: float, seed: int) -> 
     shortest = min(_SHORTEST, longest / 2)
     shares = np.linspace(1, 0, count)[::-1] ** _SKEW
     lengths = (shortest * (longest / shortest) ** shares).round().astype(int)
-    frequencies = _EVEN_SHARE / n_gates + (1 - _EVEN_SHARE) * random.dirichlet([_CONCENTRATION] * n_gates, count)
+    frequencies = _frequencies(n_gates, count, random)
     bodies: list[Any] = [
         random.choice(n_gates, length, p=row) for length, row in zip(lengths, frequencies, strict=True)
     ]
@@ -61,9 +62,17 @@ def long_circuits(target: GateSet, count: int, infidelity: float, seed: int) -> 
     for index, (body, state) in enumerate(zip(bodies, states, strict=True)):
         certainty = (effects @ state @ state.conj()).real.max(1).round(6)
         # The endings are sorted by length, so among equals the shortest wins.
-        ending = certainty.argmin() if index % _OPEN_EVERY == 1 else certainty.argmax()
+        ending = certainty.argmin() if index % _OPEN_EVERY == 0 else certainty.argmax()
         codes.append("".join(map(chr, body)) + endings[ending])
     return codes
+
+
+def _frequencies(n_gates: int, count: int, random: np.random.Generator) -> np.ndarray:
+    """(count, n). The gates take turns to be the commonest, each for one circuit with either kind of ending."""
+    shares = random.dirichlet([_CONCENTRATION] * n_gates, count)
+    shifts = np.arange(count) // _OPEN_EVERY - shares.argmax(1)
+    in_turn = np.stack([np.roll(row, shift) for row, shift in zip(shares, shifts, strict=True)])
+    return _EVEN_SHARE / n_gates + (1 - _EVEN_SHARE) * in_turn
 
 
 def _final_states(unitaries: np.ndarray, initial: np.ndarray, bodies: list[np.ndarray]) -> np.ndarray:
