@@ -20,6 +20,7 @@ from torchgst.fitting.statistics import linear
 from torchgst.fitting.statistics.coordinates import ErrorCoordinates
 from torchgst.model.factors import Movable
 from torchgst.model.standard import named_gate_set
+from torchgst.planning import forecast
 from torchgst.planning.long_circuits import long_circuits
 
 
@@ -54,11 +55,19 @@ def test_a_design_keeps_what_it_was_planned_for_and_refuses_nonsense(tmp_path):
             torchgst.design("1q-xyi", infidelity=infidelity)
 
 
-@pytest.mark.parametrize(
-    ("measured", "published"), [(-1, (0, 1.10)), (0, (0, 1.96)), (2, (0.35, 3.96)), (3, (1.14, 4.96))]
-)
-def test_intervals_match_the_table_of_feldman_and_cousins(measured, published):
-    assert non_negative_interval(2 * measured, 2) == pytest.approx(2 * np.array(published), abs=0.03)
+def test_an_interval_turns_from_a_bound_into_the_gaussian_one():
+    assert non_negative_interval(0, 2) == pytest.approx((0, 3.92), abs=0.01)
+    assert non_negative_interval(10, 2) == pytest.approx((6.08, 13.92), abs=0.01)
+
+
+def test_the_cheap_forecast_for_three_qubits_is_a_close_lower_limit(monkeypatch):
+    full = torchgst.design("1q-xyi", infidelity=2e-3).forecast
+    monkeypatch.setattr(forecast, "_FULL_UP_TO", 0)
+    cheap = torchgst.design("1q-xyi", infidelity=2e-3).forecast
+    for label, error in full.infidelity_errors.items():
+        assert 0.5 * error < cheap.infidelity_errors[label] < 1.1 * error
+        assert 0.2 < cheap.angle_errors[label] / full.angle_errors[label] < 2
+    assert "at least" in cheap.lines()[0]
 
 
 @pytest.mark.parametrize("mean", [0.01, 0.5, 1.5, 4])

@@ -40,6 +40,8 @@ from torchgst.model.standard import qubit_names
 MAX_RESAMPLES = 100_000
 # The estimate's own diamond distances are computed to all printed digits and more.
 _DIAMOND_TOLERANCE = 1e-9
+# The dimension. On four qubits, each of the dozens of steps towards the bars takes 1e11 operations.
+_LINEAR_BARS_UP_TO = 9
 
 
 @dataclass(frozen=True)
@@ -201,7 +203,8 @@ class _Analyst:
 
     def _errors(self, estimate: Estimate, test: FitTest) -> tuple[Uncertain, ErrorBars]:
         uncertain, bars = Uncertain(estimate.values), ErrorBars(None)
-        if self.result.status == "converged" and test.verdict != "underdetermined":
+        is_affordable = self.factors.dim <= _LINEAR_BARS_UP_TO
+        if self.result.status == "converged" and test.verdict != "underdetermined" and is_affordable:
             is_poor = self.surface.agree(test.verdict == "poor")
             linear = self.surface.linear_estimate(self.factors, estimate.anchor, robust=is_poor)
             if self.surface.agree(linear.deviations.flat().isfinite().all()):
@@ -209,7 +212,10 @@ class _Analyst:
             else:
                 self.notes.append("The Hessian could not be inverted, so it gives no error bars.")
         elif not self.options.bootstrap:
-            self.notes.append("Hessian error bars need a converged fit of enough circuits; --bootstrap works for any.")
+            self.notes.append(
+                "Hessian error bars need a converged fit of enough circuits, on at most three qubits; "
+                "--bootstrap works for any."
+            )
         if self.options.bootstrap:
             scatter, bars = self._bootstrap(estimate)
             uncertain = with_scatter(uncertain, scatter) if scatter else Uncertain(estimate.values)

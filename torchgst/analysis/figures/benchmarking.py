@@ -2,8 +2,8 @@
 
     mean over the gates of G M Uᵀ = λ M
 
-for the ideal gates U and the leading matrix M that acts on traceless operators (Proctor et al., Phys. Rev. Lett.
-119, 130502). λ is the same in every gauge, and the error rate is (1 − λ)(d − 1)/d.
+for the ideal gates U and the leading matrix M that acts on traceless operators.
+λ is the same in every gauge, and the error rate is (1 − λ)(d − 1)/d.
 """
 
 from __future__ import annotations

@@ -77,6 +77,22 @@ class LinearModel:
             strength = (corrected.clamp_min(0).square() + variance).sqrt()
         return self._with_widths(coordinates.widths(strength, width_limit), robust=robust)
 
+    def least_errors(self) -> tuple[Tensor, Tensor]:
+        """Cheap lower limits on the standard errors (n,) of each gate's ε and of its typical angle.
+
+        They hold if the shape of the noise and all other angles are known.
+        """
+        coordinates = self.coordinates
+        n_gates, size, _ = coordinates.point.gates.shape
+        # The state's contrast is left out, because no data can tell it from the measurement's.
+        directions = coordinates.contrast_directions()[:-1]
+        covariance = torch.linalg.pinv(self._times_fisher(directions) @ directions.mT, hermitian=True)
+        strength_errors = covariance.diagonal()[:n_gates].sqrt() * (size - 1) ** 0.5 / size
+        gradients = coordinates.gradient(self._as_double(self.expansion.random_gradients(2)))[0]
+        by_rotation = gradients[:, : n_gates * size].unflatten(1, (n_gates, size))[..., :-1]
+        # A rotation by θ has the coordinate θ√(D/2), and the gradients have twice the information as their variance.
+        return strength_errors, (by_rotation.square().mean((0, 2)) * size / 4).rsqrt()
+
     def _with_widths(self, widths: Tensor, *, robust: bool) -> LinearEstimate:
         """In units of the widths, C⁻¹ is wFw + 1."""
         centre = self.coordinates.to_depolarising()[None]
