@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgst import threads
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
@@ -110,7 +111,8 @@ def analyze_on(surface: LikelihoodSurface, result: FitResult, options: AnalysisO
     if not all(bool(parameter.isfinite().all()) for parameter in result.model.parameters()):
         raise InputError("the estimate is not finite, so it cannot be analysed")
     surface.require_same("analysis options", repr((options, result.status, result.target is None)))
-    return surface.within_memory(lambda: _Analyst(surface, result, options).analysis())
+    with threads.managed(len(result.data) * result.model.dim**4):
+        return surface.within_memory(lambda: _Analyst(surface, result, options).analysis())
 
 
 class _Analyst:
@@ -126,6 +128,8 @@ class _Analyst:
         self.gauge = self.placement.choice.gauge
         self.qubits = qubit_names(result.data, self.factors.dim)
         self.probabilities = surface.probabilities(self.factors)
+        has_bars = result.status == "converged" and self.factors.dim <= _LINEAR_BARS_UP_TO
+        self.linear = surface.linear_model(self.factors) if has_bars else None
 
     def analysis(self) -> Analysis:
         run = RunFacts.of(self.result)
@@ -174,7 +178,7 @@ class _Analyst:
             gauge_size = min(gauge_size, factors.dim**2)
         n_seen = 1 + data.n_independent // len(data)
         parameters = max(0, parameter_count(self.surface.movable, n_seen, factors.dim, factors.ranks) - gauge_size)
-        count = self.surface.count_parameters(factors, self.placement.held_at)
+        count = self.surface.count_parameters(factors, self.placement.held_at, self.linear)
         if not math.isfinite(count.absorbed_deviance):
             self.notes.append("The count of determined parameters failed, so the fit test counts all of them.")
             count = ParameterCount(parameters, parameters)
@@ -203,10 +207,9 @@ class _Analyst:
 
     def _errors(self, estimate: Estimate, test: FitTest) -> tuple[Uncertain, ErrorBars]:
         uncertain, bars = Uncertain(estimate.values), ErrorBars(None)
-        is_affordable = self.factors.dim <= _LINEAR_BARS_UP_TO
-        if self.result.status == "converged" and test.verdict != "underdetermined" and is_affordable:
+        if self.linear is not None and test.verdict != "underdetermined":
             is_poor = self.surface.agree(test.verdict == "poor")
-            linear = self.surface.linear_estimate(self.factors, estimate.anchor, robust=is_poor)
+            linear = self.surface.linear_estimate(self.linear, estimate.anchor, robust=is_poor)
             if self.surface.agree(linear.deviations.flat().isfinite().all()):
                 uncertain, bars = linear_errors(estimate, linear), ErrorBars("hessian")
             else:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchgst.cli.arguments import build_parser
+from torchgst.cli.startup import import_geoopt
 from torchgst.errors import InputError, InputWarning
 
 
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _plain_warnings(), _quiet_writer_thread():
             from torchgst.cli import commands
 
+            import_geoopt()
             return getattr(commands, name)(**options) or 0
     except InputError as error:
         return _fail(error, 2)

@@ -46,6 +46,21 @@ def layout_of(circuits: Circuits, dim: int) -> Layout:
     return circuits._plans[dim]
 
 
+def final_probabilities(plan: Plan, transfer: Transfer) -> Tensor:
+    """(S, N, m). Unlike a `Sweep` this keeps only one level at a time, which stays in the cache."""
+    size = transfer.state.shape[-1]
+    table = tokens.token_table(transfer.gates.transpose(0, 1), plan.products).flatten(0, 1)
+    rows = transfer.state.repeat_interleave(plan.block_size, 0)
+    finals = [rows.index_select(0, plan.endings.rows[0])]
+    for parents, entries, ending in zip(plan.parents, plan.entries_by_level, plan.endings.rows[1:], strict=True):
+        inputs = rows.index_select(0, parents).view(-1, plan.block_size, size)
+        rows = torch.bmm(inputs, table.index_select(0, entries).mT).view(-1, size)
+        if len(ending):
+            finals.append(rows.index_select(0, ending))
+    in_order = torch.cat(finals).index_select(0, plan.endings.order).view(plan.n_models, -1, size)
+    return contract("sci,sio->sco", in_order, transfer.effects.mT)
+
+
 class Adjoint(NamedTuple):
     """The gradient of w · p, with the intermediate results that its derivative needs."""
 
@@ -180,8 +195,9 @@ class Sweep:
 
     def _new_flow(self, width: int) -> _Flow:
         plan = self.plan
-        whole = self.rows.new_empty(len(plan.inputs) + len(plan.finals), width)
-        blocks, finals = whole.split_with_sizes([len(plan.inputs), len(plan.finals)])
+        whole = self.rows.new_empty(len(plan.inputs) + len(plan.finals) + 1, width)
+        blocks, finals, nothing = whole.split_with_sizes([len(plan.inputs), len(plan.finals), 1])
+        nothing.zero_()
         return _Flow(whole, blocks.view(-1, plan.block_size, width), finals.view(plan.n_models, -1, width))
 
     def _backwards(self, flow: _Flow, *, has_sources: bool) -> tuple[Tensor, Tensor]:

@@ -1,97 +1,203 @@
 """Rows of the Jacobian of the probabilities, from forward states and backward effects:
 
-∂p_j/∂G = Σ_t λ_{j,t} ρ_{t−1}ᵀ   over the layers t that apply G,   λ_{j,t} = (E_j G_l ... G_{t+1})ᵀ
-∂p_j/∂E_j = ρ_l,   ∂p_j/∂ρ = λ_{j,0}
+    ∂p_j/∂W = Σ_t λ_{j,t} ρ_{t−1}ᵀ   over the steps t that apply the token W,   λ_{j,t} = (E_j W_l ... W_{t+1})ᵀ
+    ∂p_j/∂E_j = ρ_l,   ∂p_j/∂ρ = λ_{j,0}
+
+If tokens are products, either the chain rule leads from them to the gates, or the circuits are followed gate by
+gate. The first is cheaper for small matrices or high powers, and the second otherwise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.contraction import tokens
 from torchgst.contraction.chain import Sweep
 from torchgst.contraction.einsum import contract
 from torchgst.contraction.layout import Layout
-from torchgst.contraction.plan import on_device
+from torchgst.contraction.plan import bags_for, on_device
+from torchgst.contraction.words import Strings, Words
 from torchgst.model.factors import Transfer
 
+# What planning and gathering cost per layer, and what one level costs, in multiplications that take as long.
+_LAYER_OVERHEAD, _LEVEL_OVERHEAD = 5e3, 5e5
+# Both sweeps of a piece of the circuits may take this many slabs' worth of memory.
+_SLABS_PER_PIECE = 4
 
-def jacobian_slabs(layout: Layout, sweep: Sweep, n_outcomes: int, slab_bytes: int) -> Iterator[tuple[Tensor, Transfer]]:
-    """Yield circuit indices (C,) and ∂p/∂(gates, effects, state), with the leading dimensions (S, C, n_outcomes).
+Slab = tuple[Tensor, Transfer]
 
-    Only the first `n_outcomes` are differentiated. The layout must hold no powers.
-    Circuits come sorted by length, so that little is padded.
+
+def jacobian_slabs(layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int) -> Iterator[Slab]:
+    """Yield circuit indices (C,) and the gradients (S, C, r, ...) of r combinations of each one's probabilities.
+
+    Those are `mixing` (S, N, r, k) times the first k probabilities.
     """
-    gates, effects, state = sweep.transfer
-    n_models, n_gates, size, _ = gates.shape
-    device = state.device
-    backward = _backward_sweep(layout, sweep.transfer, n_outcomes)
-    by_state = backward.finals.unflatten(0, (n_models, n_outcomes))
-    # The extra last row is zero, for the layers that pad a short circuit.
-    one_hot_gate = torch.eye(n_gates + 1, n_gates, dtype=state.dtype, device=device)
-    one_hot_outcome = torch.eye(n_outcomes, effects.shape[1], dtype=state.dtype, device=device)
-
-    numbers_per_circuit = n_outcomes * n_gates * size**2 + int(layout.lengths.max()) * size * (n_gates + n_outcomes)
-    slab_size = max(1, slab_bytes // (n_models * numbers_per_circuit * state.element_size()))
-    by_length = np.argsort(layout.lengths, kind="stable")
-    for first in range(0, len(by_length), slab_size):
-        circuits = by_length[first : first + slab_size]
-        layers = _layers_of(layout, circuits)
-        n_layers = layers.gate.shape[1]
-
-        state_rows = on_device(layout.rows(layers.slot_before, n_models), device)
-        states = sweep.rows.index_select(0, state_rows.flatten()).view(*state_rows.shape, 1, size)
-        states_by_gate = states * one_hot_gate[on_device(layers.gate, device)].unsqueeze(-1)
-        effect_rows = layout.mirrored.rows(layers.mirrored_slot_after, n_models * n_outcomes)
-        effect_rows = effect_rows.reshape(n_models, n_outcomes, -1, n_layers).transpose(0, 2, 3, 1)
-        pulled_effects = backward.rows.index_select(0, on_device(effect_rows, device).flatten())
-        by_gate = contract(
-            "cat,ctb->cab",
-            pulled_effects.view(-1, n_layers, n_outcomes * size).mT,
-            states_by_gate.view(-1, n_layers, n_gates * size),
-        )
-
-        index = on_device(circuits, device)
-        finals = sweep.finals.index_select(1, index)
-        derivatives = Transfer(
-            gates=by_gate.view(n_models, -1, n_outcomes, size, n_gates, size).transpose(3, 4),
-            effects=one_hot_outcome[:, :, None] * finals[:, :, None, None, :],
-            state=by_state.index_select(2, index).transpose(1, 2),
-        )
-        yield index, derivatives
+    if not layout.products or _is_chain_rule_cheaper(layout, mixing.shape[-1]):
+        yield from _Rows(layout, transfer, mixing, slab_bytes).slabs()
+        return
+    bytes_per_layer = 3 * (1 + mixing.shape[-1]) * transfer.state.numel() * transfer.state.element_size()
+    for circuits, piece in _gate_by_gate(layout, max(1, _SLABS_PER_PIECE * slab_bytes // bytes_per_layer)):
+        index = on_device(circuits, mixing.device)
+        for within, slab in _Rows(piece, transfer, mixing.index_select(1, index), slab_bytes).slabs():
+            yield index.index_select(0, within), slab
 
 
-def _backward_sweep(layout: Layout, transfer: Transfer, n_outcomes: int) -> Sweep:
-    """Each effect is the initial state of a model with transposed gates, which runs the reversed circuits."""
-    mirrored_models = Transfer(
-        gates=transfer.gates.mT.repeat_interleave(n_outcomes, 0),
-        effects=transfer.state.repeat_interleave(n_outcomes, 0)[:, None],
-        state=transfer.effects[:, :n_outcomes].flatten(0, 1),
-    )
-    return Sweep(layout.mirrored.plan(len(mirrored_models.state), transfer.state.device), mirrored_models)
+def _is_chain_rule_cheaper(layout: Layout, n_outcomes: int) -> bool:
+    size = layout.dim**2
+    n_entries = layout.n_gates * size**2
+    chain_rule = n_entries * (2 * layout.n_tokens * size**3 + len(layout.tokens) * n_outcomes * size**2)
+    lengths = list(map(len, layout.codes))
+    gate_by_gate = sum(lengths) * (n_outcomes * n_entries + _LAYER_OVERHEAD) + max(lengths) * _LEVEL_OVERHEAD
+    return chain_rule < gate_by_gate
 
 
-class _Layers(NamedTuple):
+def _gate_by_gate(layout: Layout, most_layers: int) -> Iterator[tuple[np.ndarray, Layout]]:
+    """Layouts without products, each for some of the circuits."""
+    lengths = np.array(list(map(len, layout.codes)))
+    by_length = np.argsort(lengths, kind="stable")
+    piece_of_circuit = np.cumsum(lengths[by_length]) // most_layers
+    for circuits in np.split(by_length, np.flatnonzero(np.diff(piece_of_circuit)) + 1):
+        yield circuits, _without_products(tuple(layout.codes[i] for i in circuits), layout.n_gates, layout.dim)
+
+
+@lru_cache(maxsize=1)
+def _without_products(codes: tuple[str, ...], n_gates: int, dim: int) -> Layout:
+    """A fit asks for the same one again and again, unless it is so large that it comes in pieces."""
+    return Layout(list(codes), n_gates, dim, Words(Strings.of(list(codes)), []))
+
+
+class _Steps(NamedTuple):
     """Each of shape (C, longest)."""
 
-    gate: np.ndarray  # n_gates past a circuit's end
+    token: np.ndarray  # `n_tokens` past a circuit's end
     slot_before: np.ndarray  # of ρ_{t−1}
     mirrored_slot_after: np.ndarray  # of λ_t
 
 
-def _layers_of(layout: Layout, circuits: np.ndarray) -> _Layers:
-    lengths = layout.lengths[circuits, None]
-    starts = layout.starts[circuits, None]
-    time = np.arange(max(1, lengths.max()))
-    is_inside = time < lengths
-    n_later = lengths - time - 1
-    # The position −1 stands for the initial state, and for no gate.
-    return _Layers(
-        gate=np.append(layout.tokens, layout.n_gates)[np.where(is_inside, starts + time, -1)],
-        slot_before=layout.slots[np.where(is_inside & (time > 0), starts + time - 1, -1)],
-        mirrored_slot_after=layout.mirrored.slots[np.where(n_later > 0, starts + n_later - 1, -1)],
-    )
+class _Rows:
+    """Both sweeps of S models through one layout."""
+
+    def __init__(self, layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int) -> None:
+        self.layout = layout
+        self.transfer = transfer
+        self.mixing = mixing
+        self.slab_bytes = slab_bytes
+        self.device = transfer.state.device
+        self.n_models, self.n_gates, self.size, _ = transfer.gates.shape
+        self.n_outcomes = mixing.shape[-1]
+        self.forward = Sweep(layout.plan(self.n_models, self.device), transfer)
+        # Each effect is the initial state of a model with transposed gates, which runs the reversed circuits.
+        mirrored = Transfer(
+            gates=self.forward.table.transpose(0, 1).mT.repeat_interleave(self.n_outcomes, 0),
+            effects=transfer.state.repeat_interleave(self.n_outcomes, 0)[:, None],
+            state=transfer.effects[:, : self.n_outcomes].flatten(0, 1),
+        )
+        self.backward = Sweep(layout.mirrored.plan(len(mirrored.state), self.device), mirrored)
+        self._padded_tokens = np.append(layout.tokens, layout.n_tokens)
+
+    def slabs(self) -> Iterator[Slab]:
+        """Circuits come sorted by length, so that little is padded."""
+        by_length = np.argsort(self.layout.lengths, kind="stable")
+        per_step = self.size * (self.n_outcomes * self.size if self.layout.products else self.n_gates + self.n_outcomes)
+        numbers = self.n_outcomes * self.n_gates * self.size**2 + per_step * self.layout.lengths[by_length]
+        budget = max(1, self.slab_bytes // (self.n_models * self.transfer.state.element_size()))
+        while len(by_length):
+            # The last circuit of a slab is its longest, and sets what each of them needs.
+            count = max(1, int(np.searchsorted(numbers * np.arange(1, len(numbers) + 1), budget)))
+            yield self._slab(by_length[:count])
+            by_length, numbers = by_length[count:], numbers[count:]
+
+    def _slab(self, circuits: np.ndarray) -> Slab:
+        layout, n_models = self.layout, self.n_models
+        index = on_device(circuits, self.device)
+        mixing = self.mixing.index_select(1, index)
+        steps = self._steps(circuits)
+        shape = n_models, len(circuits), -1, steps.token.shape[1], self.size
+        states = self._gathered(self.forward, layout.rows(steps.slot_before, n_models)).view(shape)[:, :, 0]
+        effect_rows = layout.mirrored.rows(steps.mirrored_slot_after, n_models * self.n_outcomes)
+        effect_rows = effect_rows.reshape(n_models, self.n_outcomes, len(circuits), -1).swapaxes(1, 2)
+        effects = (mixing @ self._gathered(self.backward, effect_rows).view(shape).flatten(3)).view(shape)
+        by_gate = self._through_products if layout.products else self._of_gates
+
+        n_unused = self.transfer.effects.shape[1] - self.n_outcomes
+        finals = self.forward.finals.index_select(1, index)
+        pulled_to_start = self.backward.finals.unflatten(0, (n_models, -1)).index_select(2, index)
+        return index, Transfer(
+            gates=by_gate(steps.token, states, effects),
+            effects=torch.nn.functional.pad(mixing, (0, n_unused)).unsqueeze(-1) * finals[:, :, None, None, :],
+            state=mixing @ pulled_to_start.transpose(1, 2),
+        )
+
+    def _gathered(self, sweep: Sweep, rows: np.ndarray) -> Tensor:
+        return sweep.rows.index_select(0, on_device(rows, self.device).flatten())
+
+    def _of_gates(self, gate: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
+        """(S, C, r, n, D, D), from the gates (C, l), states (S, C, l, D) and effects (S, C, r, l, D)."""
+        n_gates, size, n_steps = self.n_gates, self.size, gate.shape[1]
+        # The extra last row is zero, for the steps that pad a short circuit.
+        one_hot = torch.eye(n_gates + 1, n_gates, dtype=states.dtype, device=self.device)
+        states_by_gate = states.unsqueeze(3) * one_hot[on_device(gate, self.device)].unsqueeze(-1)
+        sums = contract(
+            "cat,ctb->cab",
+            effects.mT.reshape(-1, effects.shape[2] * size, n_steps),
+            states_by_gate.view(-1, n_steps, n_gates * size),
+        )
+        return sums.view(*effects.shape[:3], size, n_gates, size).transpose(3, 4)
+
+    def _through_products(self, token: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
+        """The same for tokens. Each entry of λρᵀ weighs one row of the table of ∂W/∂G."""
+        outer_products = (effects.unsqueeze(-1) * states[:, :, None, :, None, :]).flatten(-2)
+        has_few_tokens = self.layout.n_tokens <= 2 * token.shape[1]
+        weigh = self._weigher_by_token if has_few_tokens else self._weigher_by_step
+        weighted_sum = weigh(token, outer_products)
+
+        units = torch.eye(self.n_gates * self.size**2, dtype=states.dtype, device=self.device)
+        at_once = max(1, self.slab_bytes // (self.forward.table.numel() * states.element_size()))
+        columns = []
+        for batch in units.split(at_once):
+            changes = batch.view(1, -1, self.n_gates, self.size, self.size).expand(self.n_models, -1, -1, -1, -1)
+            table = tokens.push_forward(self.forward.table, changes.permute(2, 0, 1, 3, 4), self.forward.plan.products)
+            columns.append(weighted_sum(table.flatten(3).permute(1, 0, 3, 2).flatten(1, 2)))
+        return torch.cat(columns, -1).view(*effects.shape[:3], self.n_gates, self.size, self.size)
+
+    def _weigher_by_token(self, token: np.ndarray, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
+        """Sums each circuit's λρᵀ (S, C, r, l, D²) by token, so that tables (S, tokens·D², V) need one product."""
+        n_groups = self.layout.n_tokens + 1  # the last collects the padding
+        groups = token + n_groups * np.arange(len(token))[:, None]
+        (bags,) = bags_for(groups.ravel(), [n_groups * len(token)], self.device)
+        sums = bags.sum(outer_products.permute(1, 3, 0, 2, 4).reshape(token.size, -1))
+        by_token = sums.view(len(token), n_groups, self.n_models, -1, self.size**2)[:, :-1].permute(2, 0, 3, 1, 4)
+        return by_token.flatten(3).flatten(1, 2).bmm
+
+    def _weigher_by_step(self, token: np.ndarray, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
+        """Looks up each step's rows of the table, which suits circuits that use few of many tokens."""
+        n_tokens, n_entries = self.layout.n_tokens, self.size**2
+        on_steps = on_device(token, self.device)[:, None, :, None]
+        weights = (outer_products * (on_steps < n_tokens)).flatten()
+        models = torch.arange(self.n_models, device=self.device).view(-1, 1, 1, 1, 1)
+        first_rows = (models * n_tokens + on_steps.clamp_max(n_tokens - 1)) * n_entries
+        rows = (first_rows + torch.arange(n_entries, device=self.device)).expand(outer_products.shape).flatten()
+        offsets = torch.arange(0, len(rows), token.shape[1] * n_entries, device=self.device)
+        return lambda table: torch.embedding_bag(
+            table.flatten(0, 1).contiguous(), rows, offsets, False, 0, False, weights
+        )[0]
+
+    def _steps(self, circuits: np.ndarray) -> _Steps:
+        layout = self.layout
+        lengths = layout.lengths[circuits, None]
+        starts = layout.starts[circuits, None]
+        time = np.arange(max(1, lengths.max()))
+        is_inside = time < lengths
+        n_later = lengths - time - 1
+        # The position −1 stands for the initial state, and for no token.
+        return _Steps(
+            token=self._padded_tokens[np.where(is_inside, starts + time, -1)],
+            slot_before=layout.slots[np.where(is_inside & (time > 0), starts + time - 1, -1)],
+            mirrored_slot_after=layout.mirrored.slots[np.where(n_later > 0, starts + n_later - 1, -1)],
+        )

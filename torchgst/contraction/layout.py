@@ -2,7 +2,7 @@
 
 Circuits with a common prefix share its states, so they form a tree with one level per layer. Within
 a level, the states that meet the same gate fill blocks of equal size, which makes a whole level one
-batched matrix product. In long circuits a run `(germ)^n` is a single token, whose matrix comes from `tokens`.
+batched matrix product. A token is a gate or, in long circuits, a product of gates (`words`).
 """
 
 from __future__ import annotations
@@ -13,16 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchgst.contraction.plan import HostIndices, Plan, on_device
-from torchgst.contraction.tokens import ProductGraph, product_rounds
-from torchgst.model.powers import PowerFinder
+from torchgst.contraction.plan import HostIndices, Plan, cut, on_device
+from torchgst.contraction.tokens import product_rounds
+from torchgst.contraction.words import Strings, Words, shortened
 
-# In shorter circuits, the rounds of squaring would take as long as the levels that they save.
-_POWERS_FROM_LENGTH = 64
-# On one qubit, a level with fewer circuits than this takes no longer than an empty one. Words then save levels
-# for free; on two qubits their products would cost more than they save.
-_NEARLY_EMPTY = 100
-_WORD_LENGTH = 8
 _BLOCK_SIZES = np.array([1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256])
 # A block's matrix must be fetched, which costs as much as D rows do, and on one qubit as much as 12.
 _LEAST_BLOCK_COST = 12
@@ -30,14 +24,13 @@ _LEAST_BLOCK_COST = 12
 _PLANS_KEPT = 8
 
 
-class _Level(NamedTuple):
-    """The nodes at one depth of the tree, sorted by their token."""
+class _Tree(NamedTuple):
+    """The distinct prefixes of some circuits. Nodes are ordered by depth."""
 
-    tokens: np.ndarray  # those that occur
-    group_sizes: np.ndarray  # how many nodes each has
-    parents: np.ndarray  # each node's parent among the nodes of the level before
-    positions: np.ndarray  # for each circuit that is this long, the layer's index in `Layout.tokens`
-    nodes: np.ndarray  # and its node
+    depths: np.ndarray
+    tokens: np.ndarray
+    parents: np.ndarray  # −1 for the initial state
+    node_of_token: np.ndarray  # for each token of the circuits, the prefix that it ends
 
 
 class Layout:
@@ -46,25 +39,17 @@ class Layout:
     Attributes:
         tokens: those of all circuits in a row. Circuit i has `lengths[i]` of them, from `starts[i]` on.
         slots: for each of these, the place of the state after it. An extra last entry is the initial state's.
-        amplifies: whether some long circuit is mostly repetition.
+        codes: the circuits gate by gate.
     """
 
-    def __init__(self, codes: list[str], n_gates: int, dim: int, *, powers: bool = True) -> None:
+    def __init__(self, codes: list[str], n_gates: int, dim: int, words: Words | None = None) -> None:
         self.n_gates = n_gates
         self.dim = dim
         self.codes = codes
-        self.lengths = _lengths(codes)
-        self.products: list[np.ndarray] = []
-        self.amplifies = False
-        if powers and self.lengths.max(initial=0) >= _POWERS_FROM_LENGTH:
-            self._use_products()
-
-        in_a_row = "".join(self.codes).encode("utf-32-le", "surrogatepass")
-        self.tokens = np.frombuffer(in_a_row, np.uint32).astype(np.int64)
-        self.starts = np.cumsum(self.lengths) - self.lengths
-        levels = self._tree()
-        self.block_size = _best_block_size(levels, max(_LEAST_BLOCK_COST, dim**2))
-        self._fill_blocks(levels)
+        self.strings, self.products = words or shortened(codes, n_gates, dim)
+        self.tokens, self.lengths = self.strings
+        self.starts = self.strings.starts
+        self._fill_blocks(_prefix_tree(self.strings))
         self._plans: dict[tuple[int, torch.device], Plan] = {}
 
     @property
@@ -75,77 +60,36 @@ class Layout:
     def sweep_bytes(self) -> int:
         """The float64 states and matrices of one model's pass."""
         n_blocks = 1 + len(self._block_tokens)
-        n_states = n_blocks * self.block_size + 2 * len(self.codes)
+        n_states = n_blocks * self.block_size + 2 * len(self.lengths)
         n_matrices = self.n_tokens + n_blocks
         return 8 * (n_states * self.dim**2 + n_matrices * self.dim**4)
 
     @cached_property
     def mirrored(self) -> Layout:
-        """The tree of the reversed circuits, along which effects travel backwards."""
-        return Layout([code[::-1] for code in self.codes], self.n_gates, self.dim, powers=False)
+        """The tree of the reversed circuits, along which effects travel backwards. Its gates are these tokens."""
+        return Layout([], self.n_tokens, self.dim, Words(self.strings.reversed(), []))
 
-    def _use_products(self) -> None:
-        """Replace runs by tokens if that at least halves the work, and short words if the levels are nearly empty."""
-        finder = PowerFinder(self.n_gates)
-        compressed = [finder.compress(code) for code in self.codes]
-        lengths = _lengths(compressed)
-        is_repetition = (self.lengths > _POWERS_FROM_LENGTH) & (2 * lengths <= self.lengths)
-        self.amplifies = bool(is_repetition.any())
-        if 2 * lengths.sum() > self.lengths.sum():
-            compressed, finder = self.codes, PowerFinder(self.n_gates)
-        longest, total = max(map(len, compressed)), sum(map(len, compressed))
-        if self.dim == 2 and longest >= _POWERS_FROM_LENGTH and total < _NEARLY_EMPTY * longest:
-            compressed = [finder.in_words(code, _WORD_LENGTH) for code in compressed]
-        if not finder.powers:
-            return
-        graph = ProductGraph(self.n_gates)
-        for symbol, (word, exponent) in finder.powers.items():
-            graph.define(symbol, word, exponent)
-        self.products, to_tokens = graph.in_rounds()
-        self.codes = [code.translate(to_tokens) for code in compressed]
-        self.lengths = _lengths(self.codes)
-
-    def _tree(self) -> list[_Level]:
-        levels = []
-        node_of_circuit = np.zeros(len(self.codes), np.int64)
-        n_parents = 1
-        for depth in range(self.lengths.max(initial=0)):
-            running = np.flatnonzero(self.lengths > depth)
-            positions = self.starts[running] + depth
-            # A node is a pair of a token and a parent, packed into one number that sorts by the token.
-            pairs = self.tokens[positions] * n_parents + node_of_circuit[running]
-            distinct_pairs, nodes = np.unique(pairs, return_inverse=True)
-            tokens, group_sizes = np.unique(distinct_pairs // n_parents, return_counts=True)
-            levels.append(_Level(tokens, group_sizes, distinct_pairs % n_parents, positions, nodes))
-            node_of_circuit[running] = nodes
-            n_parents = len(distinct_pairs)
-        return levels
-
-    def _fill_blocks(self, levels: list[_Level]) -> None:
+    def _fill_blocks(self, tree: _Tree) -> None:
         """Give every node a slot. Slots that only pad a block repeat some parent, and nothing reads them."""
-        size = self.block_size
-        self.slots = np.zeros(len(self.tokens) + 1, np.int64)
-        self._level_blocks = []
-        block_tokens = [np.zeros(0, np.int64)]
-        inputs = [np.zeros(0, np.int64)]
-        parent_slots = np.zeros(1, np.int64)
-        first_slot = size
-        for level in levels:
-            n_blocks = -(-level.group_sizes // size)
-            padding = n_blocks * size - level.group_sizes
-            padding_before = np.repeat(np.cumsum(padding) - padding, level.group_sizes)
-            places = np.arange(len(level.parents)) + padding_before
-            sources = np.full(n_blocks.sum() * size, parent_slots[0])
-            sources[places] = parent_slots[level.parents]
+        # A group holds the nodes of one depth and one token.
+        keys = tree.depths * self.n_tokens + tree.tokens
+        by_group = np.argsort(keys, kind="stable")
+        group_starts = np.flatnonzero(np.diff(keys[by_group], prepend=-1))
+        group_sizes = np.diff(group_starts, append=len(keys))
+        first_nodes = by_group[group_starts]
+        self.block_size = size = _best_block_size(group_sizes, max(_LEAST_BLOCK_COST, self.dim**2))
+        n_blocks = -(-group_sizes // size)
+        padding = n_blocks * size - group_sizes
 
-            parent_slots = first_slot + places
-            self.slots[level.positions] = parent_slots[level.nodes]
-            self._level_blocks.append(int(n_blocks.sum()))
-            block_tokens.append(np.repeat(level.tokens, n_blocks))
-            inputs.append(sources)
-            first_slot += len(sources)
-        self._block_tokens = np.concatenate(block_tokens)
-        self._inputs = np.concatenate(inputs)
+        slot_of_node = np.zeros(len(keys) + 1, np.int64)  # the last one is the initial state's
+        slot_of_node[by_group] = size + np.arange(len(keys)) + np.repeat(np.cumsum(padding) - padding, group_sizes)
+        self._inputs = np.repeat(slot_of_node[tree.parents[first_nodes]], n_blocks * size)
+        self._inputs[slot_of_node[:-1] - size] = slot_of_node[tree.parents]
+        self._is_used = np.zeros(len(self._inputs), bool)
+        self._is_used[slot_of_node[:-1] - size] = True
+        self._block_tokens = np.repeat(tree.tokens[first_nodes], n_blocks)
+        self._level_blocks = np.bincount(tree.depths[first_nodes], n_blocks).astype(np.int64).tolist()
+        self.slots = np.append(slot_of_node[tree.node_of_token], 0)
         last_positions = np.where(self.lengths > 0, self.starts + self.lengths - 1, -1)
         self._finals = self.slots[last_positions]
 
@@ -168,8 +112,8 @@ class Layout:
         finals = self.rows(self._finals, n_models).ravel()
         block_entries = np.add.outer(self._block_tokens * n_models, np.arange(n_models)).ravel()
         first_rows = np.cumsum([0, 1, *self._level_blocks]) * n_models * self.block_size
-        inputs_by_level = np.split(inputs, first_rows[2:] - first_rows[1])[:-1]
-        parents = [rows - first for rows, first in zip(inputs_by_level, first_rows, strict=False)]
+        level_rows = np.diff(first_rows[1:])
+        parents = on_device(inputs - np.repeat(first_rows[:-2], level_rows), device)
         return Plan(
             n_models=n_models,
             block_size=self.block_size,
@@ -177,21 +121,42 @@ class Layout:
             level_blocks=[n_blocks * n_models for n_blocks in self._level_blocks],
             block_entries=on_device(block_entries, device),
             n_entries=self.n_tokens * n_models,
-            parents=[on_device(rows, device) for rows in parents],
+            parents=cut(parents, level_rows.tolist()),
             inputs=on_device(inputs, device),
             finals=on_device(finals, device),
-            on_host=HostIndices(inputs, finals, block_entries),
+            on_host=HostIndices(
+                inputs, self._is_used.reshape(-1, self.block_size).repeat(n_models, 0).ravel(), finals, block_entries
+            ),
         )
 
 
-def _lengths(codes: list[str]) -> np.ndarray:
-    return np.fromiter(map(len, codes), np.int64, len(codes))
+def _prefix_tree(strings: Strings) -> _Tree:
+    """In sorted order, a circuit shares its states with the one before it, up to their first difference."""
+    # Big-endian bytes sort as the tokens do.
+    packed = strings.tokens.astype(">u4").tobytes()
+    ends = (4 * np.cumsum(strings.lengths)).tolist()
+    words = [packed[first:last] for first, last in zip([0, *ends], ends, strict=False)]
+    order = np.array(sorted(range(len(words)), key=words.__getitem__), np.int64)
+    positions = strings.positions(order)
+    ordered = Strings(strings.tokens[positions], strings.lengths[order])
+    depths = ordered.depths()
+
+    previous_lengths = np.repeat(np.append(0, ordered.lengths)[:-1], ordered.lengths)
+    previous_tokens = ordered.tokens[np.arange(len(depths)) - previous_lengths]
+    n_differences = np.append(0, np.cumsum((depths >= previous_lengths) | (ordered.tokens != previous_tokens)))
+    is_new = n_differences[1:] > np.repeat(n_differences[ordered.starts], ordered.lengths)
+
+    by_depth = np.argsort(depths.astype(np.min_scalar_type(depths.max(initial=0))), kind="stable")
+    nodes = np.empty_like(depths)
+    nodes[by_depth] = np.cumsum(is_new[by_depth]) - 1
+    new = by_depth[is_new[by_depth]]
+    node_of_token = np.empty_like(nodes)
+    node_of_token[positions] = nodes
+    return _Tree(depths[new], ordered.tokens[new], np.where(depths[new] > 0, nodes[new - 1], -1), node_of_token)
 
 
-def _best_block_size(levels: list[_Level], block_cost: int) -> int:
+def _best_block_size(group_sizes: np.ndarray, block_cost: int) -> int:
     """Balance the padding in blocks against their number. One block costs as much as `block_cost` rows."""
-    if not levels:
-        return 1
-    group_sizes = np.concatenate([level.group_sizes for level in levels])
-    n_blocks = (-(-group_sizes // _BLOCK_SIZES[:, None])).sum(1)
+    n_groups = np.bincount(group_sizes, minlength=1)
+    n_blocks = -(-np.arange(len(n_groups)) // _BLOCK_SIZES[:, None]) @ n_groups
     return int(_BLOCK_SIZES[np.argmin(n_blocks * (_BLOCK_SIZES + block_cost))])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,12 @@ def on_device(indices: np.ndarray, device: torch.device) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(indices)).to(device)
 
 
+def cut(indices: Tensor, sizes: list[int]) -> list[Tensor]:
+    """Consecutive views, so that all levels reach the device in one transfer."""
+    with torch.inference_mode(False):
+        return list(indices.split_with_sizes(sizes)) if sizes else []
+
+
 class Bags(NamedTuple):
     """Sums over groups of rows. Unlike `index_add_` this needs no atomics, so it is reproducible on a GPU."""
 
@@ -29,17 +35,35 @@ class Bags(NamedTuple):
         return torch.embedding_bag(rows, self.members, self.offsets)[0]
 
 
-def bags_for(destinations: np.ndarray, section_sizes: list[int], device: torch.device) -> list[Bags]:
-    """Row i is added to the group `destinations[i]`. Each section of consecutive groups gets its own `Bags`."""
+def bags_for(
+    destinations: np.ndarray, section_sizes: list[int], device: torch.device, rows: np.ndarray | None = None
+) -> list[Bags]:
+    """Row i, or `rows[i]`, is added to the group `destinations[i]`. Each section of groups gets its own `Bags`."""
     members = np.argsort(destinations, kind="stable")
+    if rows is not None:
+        members = rows[members]
     group_sizes = np.bincount(destinations, minlength=sum(section_sizes))
     offsets = np.concatenate([[0], group_sizes.cumsum()])
-    sections = []
-    for first, last in pairwise(accumulate(section_sizes, initial=0)):
-        own_members = members[offsets[first] : offsets[last]]
-        own_offsets = offsets[first:last] - offsets[first]
-        sections.append(Bags(on_device(own_members, device), on_device(own_offsets, device)))
-    return sections
+    first_groups = np.cumsum([0, *section_sizes])
+    own_offsets = offsets[:-1] - np.repeat(offsets[first_groups[:-1]], section_sizes)
+    members_by_section = cut(on_device(members, device), np.diff(offsets[first_groups]).tolist())
+    return list(map(Bags, members_by_section, cut(on_device(own_offsets, device), section_sizes)))
+
+
+class Picks(NamedTuple):
+    """`Bags` of one member each, which a plain gather sums several times faster."""
+
+    members: Tensor
+
+    def sum(self, rows: Tensor) -> Tensor:
+        return rows.index_select(0, self.members)
+
+
+class Endings(NamedTuple):
+    """Where circuits end, for a pass that keeps only one level at a time."""
+
+    rows: list[Tensor]  # per level, beginning with the initial state's
+    order: Tensor  # brings their concatenation into the order of `Plan.finals`
 
 
 class ProductRound(NamedTuple):
@@ -55,6 +79,7 @@ class HostIndices(NamedTuple):
     """Copies of a plan's indices, from which those of the backward pass are made when it is first needed."""
 
     inputs: np.ndarray
+    is_used: np.ndarray  # for each of `inputs`; the others only pad a block
     finals: np.ndarray
     block_entries: np.ndarray
 
@@ -74,12 +99,40 @@ class Plan:
     finals: Tensor  # (S · circuits,) the row in which each circuit ends
     on_host: HostIndices
 
+    @property
+    def level_rows(self) -> list[int]:
+        return [self.block_size * n_blocks for n_blocks in (self.n_models, *self.level_blocks)]
+
     @cached_property
-    def children(self) -> list[Bags]:
-        """Per level, what flows back into each row: entries of `inputs`, followed by those of `finals`."""
-        level_rows = [self.block_size * n_blocks for n_blocks in (self.n_models, *self.level_blocks)]
+    def children(self) -> list[Bags | Picks]:
+        """Per level, what flows back into each row: entries of `inputs`, then of `finals`, then one row of zeros."""
+        device = self.inputs.device
         destinations = np.concatenate([self.on_host.inputs, self.on_host.finals])
-        return bags_for(destinations, level_rows, self.inputs.device)
+        sources = np.flatnonzero(np.append(self.on_host.is_used, np.ones(len(self.on_host.finals), bool)))
+        n_rows = sum(self.level_rows)
+        only_child = np.full(n_rows, len(destinations))
+        only_child[destinations[sources]] = sources
+        picks = map(Picks, cut(on_device(only_child, device), self.level_rows))
+
+        # Long circuits soon part ways, and after that no level branches.
+        branching = np.flatnonzero(np.bincount(destinations[sources], minlength=n_rows) > 1)
+        n_levels = int(np.searchsorted(np.cumsum(self.level_rows), branching.max(initial=0), side="right")) + 1
+        sources = sources[destinations[sources] < sum(self.level_rows[:n_levels])]
+        bags = bags_for(destinations[sources], self.level_rows[:n_levels], device, sources)
+        return [*bags, *islice(picks, n_levels, None)]
+
+    @cached_property
+    def endings(self) -> Endings:
+        first_rows = np.cumsum([0, *self.level_rows])
+        by_row = np.argsort(self.on_host.finals)
+        finals = self.on_host.finals[by_row]
+        counts = np.diff(np.searchsorted(finals, first_rows))
+        rows = on_device(finals - np.repeat(first_rows[:-1], counts), self.inputs.device)
+        return Endings(cut(rows, counts.tolist()), on_device(np.argsort(by_row), self.inputs.device))
+
+    @cached_property
+    def entries_by_level(self) -> list[Tensor]:
+        return cut(self.block_entries, self.level_blocks)
 
     @cached_property
     def blocks_of_entry(self) -> Bags:

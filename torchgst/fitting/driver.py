@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from torchgst import threads
 from torchgst.errors import InputWarning
 from torchgst.fitting import stages
 from torchgst.fitting.checks import outcome_warnings
@@ -67,7 +68,8 @@ def fit(
     callbacks = list(callbacks)
     if writer is not None:
         callbacks.append(partial(log_scalars, writer))
-    setup = Setup.checked(data, target, init, FitOptions.from_keywords(options))
+    with threads.managed():
+        setup = Setup.checked(data, target, init, FitOptions.from_keywords(options))
     return run_fit(setup, callbacks, Progress(), Group.world() if distributed else ALONE)
 
 
@@ -88,6 +90,11 @@ def _require_same_fit(group: Group, setup: Setup) -> None:
 @torch.no_grad()
 def run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
     """Fit, adding to `progress` and skipping what it holds already."""
+    with threads.managed(len(setup.data) * setup.dim**4):
+        return _run_fit(setup, callbacks, progress, group)
+
+
+def _run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, group: Group) -> FitResult:
     data = setup.data
     _require_same_fit(group, setup)
     session = Session(setup.options, callbacks, progress, group)
@@ -99,7 +106,7 @@ def run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, gro
         target = setup.target.double_factors().to(session.device)
         notes += session.within_memory(lambda: outcome_warnings(problem, data.outcomes, target, session.memory))
     for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=5)
+        warnings.warn(note, InputWarning, stacklevel=6)
 
     try:
         factors, status, reason = fitter.solve()

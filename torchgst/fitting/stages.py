@@ -8,14 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.convergence import StoppingRule, curvature_bound
+from torchgst.fitting.loss import frozen
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.losses import LeastSquares, Likelihood, Loss
 from torchgst.fitting.loss.objective import KrausObjective
-from torchgst.fitting.loss.transfer_loss import Prior, TransferLoss
+from torchgst.fitting.loss.transfer_loss import STIFF_LENGTH, Prior, TransferLoss
 from torchgst.fitting.problem import Problem, length_cutoffs
 from torchgst.fitting.runtime.group import ALONE
-from torchgst.fitting.runtime.records import Ending, NewtonState, Solution
+from torchgst.fitting.runtime.records import Anchor, Ending, NewtonState, Solution
 from torchgst.fitting.runtime.session import Session
 from torchgst.model.factors import Factors
 from torchgst.optim import SaddleFreeNewton, StepInfo
@@ -30,6 +32,9 @@ _CHEAP_STEPS = 25
 # Lanczos vectors. Nine give most of a step's gain far from the optimum, and need no test on the host.
 _CHEAP_SUBSPACE = 9
 _THOROUGH_SUBSPACE = 40
+# The largest curvature lies about a hundred times below its bound. Its rounding must stay below the damping of the
+# last steps, which is some hundreds.
+_STIFFEST_IN_SINGLE = 5e11
 
 
 class Stage(NamedTuple):
@@ -110,12 +115,21 @@ def _metrics(step: StepInfo, state: NewtonState) -> dict[str, Tensor]:
     return {name: values.median() for name, values in metrics.items()}
 
 
+def curvature_precision(session: Session, problem: Problem, n_parameters: int) -> torch.dtype:
+    """Single precision gains nothing on a Hessian small enough to diagonalise, and fails on a very stiff one."""
+    is_small = n_parameters <= DENSE_LIMIT
+    is_stiff = int(problem.circuits.lengths.max()) >= STIFF_LENGTH
+    is_too_stiff = is_stiff and float(curvature_bound(problem).max()) > _STIFFEST_IN_SINGLE
+    return torch.float64 if session.options.precision == "double" or is_small or is_too_stiff else torch.float32
+
+
 class _Batch:
     """Models that take their steps together."""
 
     def __init__(self, session: Session, problem: Problem, state: NewtonState, stage: Stage) -> None:
         self.state = state
         self.stage = stage
+        self.session = session
         self.parametrisation = KrausParametrisation(state.factors, problem.movable)
         self.loss = TransferLoss(
             problem.circuits,
@@ -129,11 +143,19 @@ class _Batch:
         )
         self.group = session.group if stage.shared else ALONE
         n_parameters = self.parametrisation.dimension
-        # Single precision gains nothing on a Hessian small enough to diagonalise.
-        is_single = session.options.precision == "mixed" and n_parameters > DENSE_LIMIT
-        self.objective = KrausObjective(self.loss, self.parametrisation, torch.float32 if is_single else torch.float64)
+        self.objective = KrausObjective(
+            self.loss, self.parametrisation, curvature_precision(session, problem, n_parameters)
+        )
         self.points = self.parametrisation.parameters()
-        self.optimizer = SaddleFreeNewton(self.points)
+
+        self.frozen = None
+        transfer = to_transfer(state.factors)
+        needs_whole_matrix = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
+        if needs_whole_matrix and len(state.steps) == 1 and frozen.is_worthwhile(transfer, session.memory):
+            self.frozen = frozen.FrozenCurvature(problem, stage.loss, transfer, session.memory, self.group)
+        # A dense exact Hessian would take a pass through long circuits for each coordinate.
+        is_iterative = self.loss.is_stiff and len(state.steps) == 1 and stage.shared
+        self.optimizer = SaddleFreeNewton(self.points, solver="krylov" if is_iterative else "auto")
 
         tolerance = session.options.tolerance
         if tolerance is None:
@@ -163,9 +185,25 @@ class _Batch:
             point.copy_(self.group.broadcast(point))
         return step
 
+    def _refresh(self, curvature: frozen.FrozenCurvature) -> None:
+        """Give the objective a matrix from near the present gate set."""
+        state = self.state
+        here = Anchor(state.factors, state.deviance)
+        anchor = self.session.kept_or(here, "anchor")
+        if not bool(state.steps):
+            anchor = Anchor(state.factors, self.group.broadcast(self.loss.deviance(to_transfer(state.factors))))
+        elif bool(frozen.is_stale(anchor.deviance, state.deviance, state.failed_steps)):
+            anchor = here
+        elif self.objective.frozen_curvature is not None:
+            return
+        self.session.keep(anchor, "anchor")
+        self.objective.frozen_curvature = curvature.at(to_transfer(anchor.factors), self.objective.curvature_dtype)
+
     def _step(self) -> StepInfo:
         """Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach."""
         state = self.state
+        if self.frozen is not None:
+            self._refresh(self.frozen)
         is_thorough = bool(((state.small_steps == 1) | (state.steps > _CHEAP_STEPS)).any())
         self.objective.exact_hessian = self.stage.confirm and is_thorough
         self.optimizer.param_groups[0]["krylov_size"] = _THOROUGH_SUBSPACE if is_thorough else _CHEAP_SUBSPACE

@@ -90,12 +90,15 @@ class LikelihoodSurface:
         solution = minimise(session, "refit", self._problem, self.shared(padded), stage)
         return solution.factors.take(0), float(solution.deviance)
 
-    def count_parameters(self, model: Factors, anchor: Factors | None) -> ParameterCount:
-        return count_parameters(self._session, self._problem, model, self._prior(model, anchor))
+    def linear_model(self, model: Factors) -> LinearModel:
+        """The data's response to small errors, which the next two methods share."""
+        return LinearModel(self._problem, model, self.memory, self._session.group)
 
-    def linear_estimate(self, model: Factors, anchor: Factors | None, *, robust: bool) -> LinearEstimate:
-        """How far positivity has pulled `model`, and how uncertain it is."""
-        linear = LinearModel(self._problem, model, self.memory, self._session.group)
+    def count_parameters(self, model: Factors, anchor: Factors | None, linear: LinearModel | None) -> ParameterCount:
+        return count_parameters(self._session, self._problem, model, self._prior(model, anchor), linear)
+
+    def linear_estimate(self, linear: LinearModel, anchor: Factors | None, *, robust: bool) -> LinearEstimate:
+        """How far positivity has pulled the model, and how uncertain it is."""
         return linear.estimate(robust=robust, width_limit=1.0 if anchor is None else PRIOR_WEIGHT**-0.5)
 
     def refit_resamples(

@@ -6,13 +6,36 @@ On CUDA, `torch.linalg.qr` and `eigvals` loop over the batch, and `eigh` has a r
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
+
+from torchgst import threads
+
+# Columns that one product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run slower.
+_PANEL = 256
 
 
 def identity_like(matrix: Tensor) -> Tensor:
     """The identity (c, c) that multiplies `matrix` (..., r, c) from the right."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def add_gram(total: Tensor, rows: Tensor) -> None:
+    """Add RᵀR to the lower triangle of `total` (S, p, p), for rows (S, r, p). `mirrored` completes the matrix."""
+    size = rows.shape[-1]
+    with threads.widened() if size > _PANEL else nullcontext():
+        for first in range(0, size, _PANEL):
+            last = min(first + _PANEL, size)
+            total[:, first:last, :last].add_(rows[..., first:last].mT @ rows[..., :last])
+
+
+def mirrored(lower: Tensor) -> Tensor:
+    """Complete the matrices of `add_gram`, in place."""
+    for first in range(_PANEL, lower.shape[-1], _PANEL):
+        lower[:, :first, first : first + _PANEL] = lower[:, first : first + _PANEL, :first].mT
+    return lower
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

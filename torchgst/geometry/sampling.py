@@ -43,3 +43,8 @@ def orthonormalize(matrix: Tensor) -> Tensor:
     phases = torch.sgn(triangle.diagonal(dim1=-2, dim2=-1))
     phases = torch.where(phases == 0, 1, phases)
     return (frame * phases.unsqueeze(-2)).contiguous()
+
+
+def random_signs(*shape: int, generator: Generator) -> Tensor:
+    """Independent ±1, as int8 on the host."""
+    return 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu") - 1

@@ -17,6 +17,9 @@ from torch import Tensor
 
 from torchgst.geometry.batched import eigh
 
+# Beyond this dimension, all products of two basis elements would fill hundreds of megabytes.
+_GENERATORS_AT_ONCE = 9
+
 PAULIS = {
     "I": np.eye(2, dtype=complex),
     "X": np.array([[0, 1], [1, 0]], dtype=complex),
@@ -112,7 +115,8 @@ def choi_to_ptm(choi: Tensor) -> Tensor:
 
 def ptm_to_choi(ptm: Tensor) -> Tensor:
     basis = operator_basis(math.isqrt(ptm.shape[-1]), ptm).flatten(1)
-    return reshuffle(basis.mT @ ptm.to(basis.dtype) @ basis.conj())
+    # Multiplying from the right makes one large product of a whole batch.
+    return reshuffle(((ptm.to(basis.dtype) @ basis.conj()).mT.contiguous() @ basis).mT)
 
 
 def kraus_to_ptm(kraus: Tensor) -> Tensor:
@@ -134,4 +138,6 @@ def unitary_generators(dim: int, like: Tensor) -> Tensor:
     """The maps ρ ↦ −i[B_a, ρ] for the traceless basis elements, of shape (D − 1, D, D)."""
     basis = operator_basis(dim, like)
     # The Hermitian part of −2i B_a B_j is the commutator.
+    if dim <= _GENERATORS_AT_ONCE:
+        return operator_to_vector(-2j * basis[1:, None] @ basis).mT.contiguous()
     return torch.stack([operator_to_vector(-2j * element @ basis).mT for element in basis[1:]])

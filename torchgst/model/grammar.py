@@ -10,8 +10,8 @@ Round brackets group in time, and square ones make a layer of simultaneous gates
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator
+from itertools import groupby, zip_longest
 from typing import NamedTuple
 
 from torchgst.errors import InputError, excerpt
@@ -147,7 +147,7 @@ class CircuitParser:
         tokens = _TOKEN.findall(body.replace("*", ""))
         try:
             # Most circuits are plain lists of gates that have been seen before.
-            code = "".join([self._by_token[token] for token in tokens])
+            code = "".join(map(self._by_token.__getitem__, tokens))
         except KeyError:
             code = self._parse_tokens(_without_default_spam(tokens), text)
         check_length(len(code))
@@ -169,10 +169,13 @@ class CircuitParser:
 
     def _parse_tokens(self, tokens: list[str], text: str) -> str:
         open_groups: list[tuple[str, list[str]]] = [("", [])]  # each with its bracket, and the codes of its items
-        previous, length = "", 0
-        for token in tokens:
+        follows_exponent, length = False, 0
+        for token in self._in_stretches(tokens):
             bracket, items = open_groups[-1]
-            if token in ("(", "["):
+            if isinstance(token, list):
+                items += token
+                length += len(token)
+            elif token in ("(", "["):
                 if len(open_groups) > MAX_NESTING:
                     raise InputError(f"brackets are nested more than {MAX_NESTING} deep")
                 open_groups.append((token, []))
@@ -182,7 +185,7 @@ class CircuitParser:
                 open_groups.pop()
                 open_groups[-1][1].append("".join(items) if token == ")" else self._in_parallel(items))
             elif token[0] == "^" and len(token) > 1:
-                if not items or (previous[0] == "^" and not self.chained_exponents):
+                if not items or (follows_exponent and not self.chained_exponents):
                     raise InputError(f"the exponent {excerpt(token)} follows no gate or group in {excerpt(text)}")
                 # Checked before the string is built, so a huge exponent costs no memory.
                 exponent = int(token[1:]) if len(token) < 20 else 10**18
@@ -192,10 +195,18 @@ class CircuitParser:
             elif token not in ("|", "~"):  # these are hints for pyGSTi's compiler
                 items.append(self._layer(token, text))
                 length += len(items[-1])
-            previous = token
+            follows_exponent = token[0] == "^" and len(token) > 1 and isinstance(token, str)
         if len(open_groups) > 1:
             raise InputError(f"unclosed {open_groups[-1][0]!r} in circuit {excerpt(text)}")
         return "".join(open_groups[0][1])
+
+    def _in_stretches(self, tokens: list[str]) -> Iterator[str | list[str]]:
+        """The tokens, with each stretch of known layers as one list of their codes. That saves a loop over them."""
+        for are_known, stretch in groupby(tokens, self._by_token.__contains__):
+            if are_known:
+                yield list(map(self._by_token.__getitem__, stretch))
+            else:
+                yield from list(stretch)
 
     def _in_parallel(self, items: list[str]) -> str:
         """The code of several codes that run side by side."""

@@ -24,10 +24,6 @@ class PowerFinder:
             code = pattern.sub(lambda run: self._symbol(run[1], len(run[0]) // len(run[1])), code)
         return code
 
-    def in_words(self, code: str, length: int) -> str:
-        """With each stretch of `length` layers as one symbol."""
-        return "".join(self._symbol(code[first : first + length], 1) for first in range(0, len(code), length))
-
     def _symbol(self, word: str, exponent: int) -> str:
         if (word, exponent) not in self._symbols:
             symbol = chr(self._n_gates + len(self.powers))

@@ -62,12 +62,13 @@ def krylov_directions(model: LocalModel, dampings: Tensor, max_size: int, tolera
     central_damping = dampings[:, dampings.shape[1] // 2]
     agree = getattr(model, "agree", bool)
     max_size = min(max_size, model.dimension)
-    is_worth_testing = max_size > 2 * _TEST_EVERY
+    test_every = getattr(model, "test_every", _TEST_EVERY)
+    is_worth_testing = max_size > 2 * test_every
     lanczos = _Lanczos(model, central_damping, max_size)
     gain = torch.zeros_like(central_damping)
     for size in range(1, max_size + 1):
         lanczos.grow()
-        if is_worth_testing and size % _TEST_EVERY == 0 and size < max_size:
+        if is_worth_testing and size % test_every == 0 and size < max_size:
             previous_gain, gain = gain, lanczos.subspace().gain(central_damping)
             if agree(((gain - previous_gain).abs() <= tolerance * gain).all()):
                 break

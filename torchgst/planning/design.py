@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgst import threads
 from torchgst.errors import InputError, whole_number
 from torchgst.geometry import seeded
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
@@ -92,6 +93,7 @@ class Design:
         return "\n".join(lines)
 
 
+@threads.managed(math.inf)
 @torch.no_grad()
 def design(
     target: GateSet | str | Any,

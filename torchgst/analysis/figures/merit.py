@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -85,12 +86,16 @@ class CoherentParts:
         # With two equal weights there is no leading operator. Such a gate is singular, and so shows no angles.
         gaps = (weights[..., -1:] - weights[..., :-1]).clamp_min(1e-6)
         self.resolvent = others / gaps.unsqueeze(-2) @ others.mH
+        # The Choi matrix of G, times vec(K), is Σ_ij G_ij vec(B_i K B_j).
+        self.basis = channels.operator_basis(kraus.shape[-1], kraus)
+        self.leading_times_basis = self.leading.view(-1, 1, *kraus.shape[-2:]) @ self.basis
 
     def __call__(self, gates: Tensor) -> Tensor:
         """From transfer matrices (..., n, D, D) to unitaries (..., n, d, d)."""
         dim = math.isqrt(gates.shape[-1])
-        correction = contract("gab,...gbc,gcx->...gax", self.resolvent, channels.ptm_to_choi(gates), self.leading)
-        return STIEFEL.projx((self.leading + correction).reshape(*gates.shape[:-2], dim, dim))
+        image = contract("iab,...gij,gjbc->...gac", self.basis, gates.to(self.basis.dtype), self.leading_times_basis)
+        correction = torch.einsum("gab,...gb->...ga", self.resolvent, image.flatten(-2))
+        return STIEFEL.projx((self.leading[..., 0] + correction).unflatten(-1, (dim, dim)))
 
 
 class Figures:
@@ -176,8 +181,17 @@ class Figures:
     def _rates(self, gates: Tensor) -> Tensor:
         """(..., n, T): in the Pauli basis, they are the diagonal of the Choi matrix of S."""
         generator = logarithm(gates @ self.undo_rotations, self.n_nodes)
+        if channels.qubit_count(self.dim):
+            # A Pauli string only changes the sign of each other one, so the diagonal of S is all that matters.
+            return generator.diagonal(dim1=-2, dim2=-1) @ self._commutation_signs.mT / self.dim**2
         strings = channels.operator_basis(self.dim, gates)[1:].flatten(1)
         return (strings.conj() @ channels.ptm_to_choi(generator) * strings).sum(-1).real / self.dim
+
+    @cached_property
+    def _commutation_signs(self) -> Tensor:
+        """(T, D): +1 where two Pauli strings commute, and else −1."""
+        one_qubit = self.reference.state.new_tensor([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+        return reduce(torch.kron, [one_qubit] * channels.qubit_count(self.dim))[1:]
 
     def _rotations(self, unitaries: Tensor, error_angles: Tensor) -> tuple[Tensor, Tensor]:
         """The angle and axis of each gate; where it has none, as for an idle, those of its error."""

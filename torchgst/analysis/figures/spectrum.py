@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+# Equal eigenvalues of a target differ by rounding alone.
+_DEGENERATE = 1e-12
+
 
 class Spectrum(NamedTuple):
     infidelity: float  # 1 − mean Re λ μ*, with each eigenvalue λ matched to one μ of the target
@@ -17,11 +20,8 @@ class Spectrum(NamedTuple):
 
 def spectrum(gate: Tensor, ideal: Tensor) -> Spectrum:
     """For two transfer matrices (D, D)."""
-    from scipy.optimize import linear_sum_assignment
-
     ours, theirs = (np.linalg.eigvals(np.array(matrix.tolist())) for matrix in (gate, ideal))
-    agreement = np.outer(ours, theirs.conj()).real
-    matched = agreement[linear_sum_assignment(agreement, maximize=True)]
+    matched = _best_matches(np.outer(ours, theirs.conj()).real)
     # Rounding keeps a conjugate pair together.
     ours = ours[np.lexsort((-abs(ours), abs(np.angle(ours)).round(9)))]
     return Spectrum(
@@ -30,3 +30,15 @@ def spectrum(gate: Tensor, ideal: Tensor) -> Spectrum:
         moduli=abs(ours).tolist(),
         phases=np.angle(ours).tolist(),
     )
+
+
+def _best_matches(agreement: np.ndarray) -> np.ndarray:
+    """One entry from each row and each column, with the largest sum."""
+    # For a good gate every row can have its own best, since those are the copies of one degenerate eigenvalue.
+    is_best = agreement > agreement.max(1, keepdims=True) - _DEGENERATE
+    choices, n_rows = np.unique(is_best, axis=0, return_counts=True)
+    if (choices.sum(0) == 1).all() and (choices.sum(1) == n_rows).all():
+        return agreement.max(1)
+    from scipy.optimize import linear_sum_assignment  # takes longer to import than a small fit
+
+    return agreement[linear_sum_assignment(agreement, maximize=True)]

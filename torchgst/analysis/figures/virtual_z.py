@@ -25,7 +25,9 @@ _SWEEPS = 8
 def diagonal_coherences(errors: Tensor) -> Tensor:
     """M (..., d, d) of the errors' transfer matrices (..., D, D)."""
     dim = math.isqrt(errors.shape[-1])
-    return channels.ptm_to_choi(errors)[..., :: dim + 1, :: dim + 1]
+    basis = channels.operator_basis(dim, errors).flatten(1)
+    # M_ab = ⟨a|E(|a⟩⟨b|)|b⟩ is one entry on the diagonal of the superoperator.
+    return ((errors.to(basis.dtype) @ basis.conj()) * basis).sum(-2).unflatten(-1, (dim, dim))
 
 
 def _signs(coherences: Tensor) -> Tensor:

@@ -79,10 +79,11 @@ def transformed(transfer: Transfer, matrix: Tensor) -> Transfer:
 
 def action(transfer: Transfer, generators: Tensor) -> Transfer:
     """The derivative (..., G, *) of gate sets (..., *) along generators (G, D, D)."""
-    gates = transfer.gates.unsqueeze(-4)
-    for_each_gate = generators.unsqueeze(-3)
+    # As einsums these are two large products, where `@` would make thousands of small ones.
+    after = torch.einsum("aij,...gjk->...agik", generators, transfer.gates)
+    before = torch.einsum("...gij,ajk->...agik", transfer.gates, generators)
     return Transfer(
-        for_each_gate @ gates - gates @ for_each_gate,
+        after - before,
         -transfer.effects.unsqueeze(-3) @ generators,
         torch.einsum("aij,...j->...ai", generators, transfer.state),
     )
@@ -115,10 +116,15 @@ def depolarizing_generator(dim: int, like: Tensor) -> Tensor:
     return torch.diag(is_traceless.to(like.dtype))[None]
 
 
+def unitary_and_depolarizing(dim: int, like: Tensor) -> Tensor:
+    """Shape (D, D, D)."""
+    return torch.cat([channels.unitary_generators(dim, like), depolarizing_generator(dim, like)])
+
+
 def all_generators(dim: int, like: Tensor) -> Tensor:
     """Every trace-preserving generator or, in a large dimension, the unitary and depolarising ones."""
     if dim > FULL_GAUGE_UP_TO:
-        return torch.cat([channels.unitary_generators(dim, like), depolarizing_generator(dim, like)])
+        return unitary_and_depolarizing(dim, like)
     size = dim**2
     below_first_row = torch.eye(size**2, dtype=like.dtype, device=like.device)[size:]
     return below_first_row.view(-1, size, size)
@@ -132,6 +138,8 @@ def fixed_part_metric(like: Transfer, movable: Movable) -> Metric:
 
 def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
     """Orthonormal combinations (k, G) of `generators` that leave one gate set's fixed parts unchanged."""
+    if movable == Movable.everything(transfer.gates.shape[-3]):
+        return torch.eye(len(generators), dtype=generators.dtype, device=generators.device)
     changes, combinations = torch.linalg.eigh(action_gram(transfer, generators, fixed_part_metric(transfer, movable)))
     is_rounding = changes < 1e-13 * changes[-1].clamp_min(1)
     return combinations.mT[: int(is_rounding.sum())]

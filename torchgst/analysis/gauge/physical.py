@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.gauge import group
+from torchgst.analysis.gauge.pinning import is_pinned
 from torchgst.geometry.batched import eigh
 from torchgst.model import channels
 from torchgst.model.factors import Factors, Movable, Ranks, Transfer
@@ -28,6 +29,10 @@ _RESTORING = [math.inf] * 8
 _ROUNDING = 2e-14
 # Zero comes last, so that choosing it means that the step has failed.
 _STEP_LENGTHS = (1.0, 0.4, 0.1, 0.0)
+# A smaller share of the squared distance changes no figure by more than a small part of its error bar.
+_WORTH_A_REFIT = 0.02
+# On one qubit, following the path takes little longer than showing that it leads nowhere.
+_FEW_GENERATORS = 12
 
 
 def beyond_unitary(
@@ -44,6 +49,8 @@ def beyond_unitary(
         if not len(generators):
             continue
         problem = _PenalisedGauge(target, weights, models.ranks, generators)
+        if len(generators) > _FEW_GENERATORS and is_pinned(transfer, models.ranks.kraus, generators, movable):
+            continue
         penalties = _PENALTIES if thorough and len(generators) > 1 else _FEW_PENALTIES
         moved = problem.solve(transfer, penalties + _RESTORING)
         is_physical = problem.violation(moved) < _ROUNDING**2
@@ -64,14 +71,16 @@ def _replaced(models: Factors, moved: Transfer, where: Tensor) -> Factors:
 def nearly_physical(
     estimate: Factors, target: Transfer, movable: Movable, weights: group.GaugeWeights, penalty: float
 ) -> Factors | None:
-    """One gate set's best gauge under a finite `penalty`, cut back to be physical; None if that gains under 2%."""
+    """One gate set's best gauge under a finite `penalty`, cut back to be physical; None if that gains little."""
     transfer = estimate.take(None).pauli()
     generators = group.allowed(estimate.pauli(), group.all_generators(estimate.dim, target.state), movable)
     if not len(generators):
         return None
     problem = _PenalisedGauge(target, weights, estimate.ranks, generators)
+    if not bool(problem.unhindered_gain(transfer) > _WORTH_A_REFIT * problem.distance(transfer)):
+        return None
     moved = problem.solve(transfer, [smaller for smaller in _PENALTIES if smaller < penalty] + [penalty] * 3)
-    if not bool(problem.distance(moved) < 0.98 * problem.distance(transfer)):
+    if not bool(problem.distance(moved) < (1 - _WORTH_A_REFIT) * problem.distance(transfer)):
         return None
     return _made_physical(moved, estimate.ranks).take(0)
 
@@ -128,6 +137,12 @@ class _PenalisedGauge:
             values = torch.linalg.eigvalsh(operator.nan_to_num())
             total += (values * _is_forbidden(values, rank)).square().sum((-2, -1))
         return total
+
+    def unhindered_gain(self, transfer: Transfer) -> Tensor:
+        """By how much (S,) the distance could fall if nothing had to stay positive, with a quarter to spare."""
+        hessian, gradient = self._distance_system(transfer, group.action(transfer, self.generators))
+        step = torch.linalg.solve_ex(hessian + 1e-13 * self.identity, gradient).result
+        return 1.25 * (gradient * step).sum((1, 2))
 
     def _distance_system(self, transfer: Transfer, changes: Transfer) -> tuple[Tensor, Tensor]:
         """Half the Gauss-Newton matrix (S, G, G) and half the gradient (S, G, 1)."""

@@ -16,7 +16,7 @@ import numpy as np
 from torchgst.analysis.sections.blocks import Chapter, Picture, Table
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
-from torchgst.analysis.uncertainty.null_deviance import NullDeviance
+from torchgst.analysis.uncertainty.null_deviance import NullDeviance, chi_squared_tail
 from torchgst.fitting.surface import ParameterCount
 from torchgst.model.dataset import Dataset
 
@@ -85,8 +85,6 @@ def fit_test(
     count: ParameterCount,
 ) -> FitTest:
     """From the estimate's probabilities (N, m) and each circuit's deviance (N,)."""
-    from scipy.special import chdtrc
-
     # Rounding can take a perfect fit below zero. Unlike `max`, this keeps a NaN.
     deviances = np.maximum(deviances, 0.0)
     deviance = float(deviances.sum())
@@ -98,7 +96,7 @@ def fit_test(
     variance = max(2.0, left_over * null.variance)
     n_sigma = (deviance - expected) / math.sqrt(variance) if is_testable else None
     # The χ² distribution, scaled to have that mean and variance.
-    p_value = float(chdtrc(2 * expected**2 / variance, 2 * expected / variance * deviance))
+    p_value = float(chi_squared_tail(2 * expected**2 / variance, 2 * expected / variance * deviance))
     if not math.isfinite(deviance):
         verdict, text = "poor", "The deviance is not finite: the computation has failed, and no figure can be trusted."
     elif n_sigma is None:
@@ -115,7 +113,7 @@ def fit_test(
         text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {_possible_causes(run)}"
 
     per_circuit = max(1, data.n_independent // len(data))
-    chances = np.minimum(1.0, len(data) * chdtrc(per_circuit, deviances))
+    chances = np.minimum(1.0, len(data) * chi_squared_tail(per_circuit, deviances))
     frequencies = data.counts.numpy() / data.counts.numpy().sum(1, keepdims=True)
     worst = [
         WorstCircuit(

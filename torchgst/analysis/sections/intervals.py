@@ -11,6 +11,7 @@ from an upper bound into x ± 1.96 by itself.
 from __future__ import annotations
 
 from functools import cache
+from statistics import NormalDist
 
 import numpy as np
 
@@ -22,8 +23,7 @@ _LOWEST_MEASUREMENT = -2.0
 @cache
 def _acceptance_limits() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Values of μ up to where the boundary stops mattering, and the lowest and highest x that each accepts."""
-    from scipy.special import ndtr
-
+    ndtr = np.vectorize(NormalDist().cdf)
     means = np.linspace(1e-6, Z95, 100)
     too_small, too_large = np.zeros_like(means), np.full_like(means, Z95)
     for _ in range(30):

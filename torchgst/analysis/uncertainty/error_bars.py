@@ -48,16 +48,17 @@ class Uncertain(NamedTuple):
 def linear_errors(estimate: Estimate, linear: LinearEstimate) -> Uncertain:
     """With robust deviations the fit is poor, and a step along its residuals would mean nothing, so none is taken."""
     point = estimate.factors.pauli()
-    deviations = estimate.in_gauge(linear.deviations)
+    batches = [linear.shift, linear.deviations, *filter(None, [linear.robust_deviations])]
+    in_gauge = estimate.in_gauge(point.like(torch.cat([batch.flat() for batch in batches])))
+    shifts, deviations, robust_deviations = in_gauge.tensor_split([1, 1 + len(linear.deviations.state)])
     errors = responses(estimate.figures, point, deviations)
     if linear.robust_deviations is not None:
-        robust_deviations = estimate.in_gauge(linear.robust_deviations)
         robust = responses(estimate.figures, point, robust_deviations).combine(torch.maximum, errors)
         errors, intervals = _with_diamond_errors(estimate, errors, point.flat(), deviations)
         robust, _ = _with_diamond_errors(estimate, robust, point.flat(), robust_deviations)
         return Uncertain(estimate.values, errors, robust.combine(torch.maximum, errors), intervals)
 
-    shift = estimate.in_gauge(linear.shift)[0]
+    shift = shifts[0]
     values = _corrected(estimate, change_along(estimate.figures, point, shift), errors)
     errors, intervals = _with_diamond_errors(estimate, errors, point.flat() + shift, deviations)
     return Uncertain(values, errors, None, intervals)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,3 +49,9 @@ def null_deviance(probabilities: Tensor, shots: Tensor) -> NullDeviance:
     # With a handful of shots the total takes less than 2, so no circuit is given less than its mean.
     by_circuit = torch.maximum(variances.sum(1) - 2, means.sum(1))
     return NullDeviance(float(means.sum()), float(by_circuit.sum()))
+
+
+def chi_squared_tail(dof: float | np.ndarray, value: float | np.ndarray) -> np.ndarray:
+    """The chance that χ² exceeds `value`. SciPy has it too, but takes a tenth of a second to import."""
+    halves = (torch.from_numpy(np.array(number / 2, np.float64)) for number in (dof, value))
+    return torch.special.gammaincc(*halves).numpy()

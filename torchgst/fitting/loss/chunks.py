@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.contraction import Layout, Sweep, layout_of
+from torchgst.contraction import Layout, Sweep, final_probabilities, layout_of
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.model.circuits import Circuits
 from torchgst.model.factors import Factors, Transfer
 
-# A forward pass holds its states twice, by level and joined; as much again is left for the caller.
-_FORWARD_COPIES = 4
+# A forward pass holds at most one sweep's states; as much again is left for the caller.
+_FORWARD_COPIES = 2
 
 
 class Chunk(NamedTuple):
@@ -25,6 +25,9 @@ class Chunk(NamedTuple):
 
     def sweep(self, transfer: Transfer) -> Sweep:
         return Sweep(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
+
+    def probabilities(self, transfer: Transfer) -> Tensor:
+        return final_probabilities(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
 
     def rows_of(self, values: Tensor) -> Tensor:
         """The chunk's part of `values` (S, N, m)."""
@@ -51,6 +54,6 @@ def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
     """Probabilities (S, N, m) of S gate sets, without gradients."""
     transfer = to_transfer(factors.map(Tensor.detach))
     chunks = split_circuits(circuits, factors.dim, memory // (_FORWARD_COPIES * len(transfer.state)))
-    by_chunk = torch.cat([chunk.sweep(transfer).probabilities for chunk in chunks], 1)
+    by_chunk = torch.cat([chunk.probabilities(transfer) for chunk in chunks], 1)
     original_order = np.argsort(np.concatenate([chunk.indices for chunk in chunks]))
     return by_chunk.index_select(1, torch.from_numpy(original_order).to(by_chunk.device))

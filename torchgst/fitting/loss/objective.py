@@ -23,8 +23,7 @@ from torchgst.fitting.loss.expansion import Expansion
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.tangent import TangentSpace
 from torchgst.fitting.loss.transfer_loss import TransferLoss
-from torchgst.geometry.batched import eigh
-from torchgst.model.factors import Transfer
+from torchgst.model.factors import STIEFEL, Transfer
 from torchgst.optim import DenseSystem
 from torchgst.optim.directions import solve_factorised
 
@@ -32,6 +31,12 @@ from torchgst.optim.directions import solve_factorised
 _PROBES = 4
 # Coordinates up to which a stiff problem gets a dense preconditioner. It admits two qubits at full rank.
 _CHOLESKY_LIMIT = 2000
+# Under a dense preconditioner a few Lanczos vectors suffice, and each costs far more than testing the subspace.
+_TEST_EVERY = 2
+# Entries up to which a stiff problem builds its Gauss-Newton matrix at every step: a dozen gates on one qubit.
+FEW_ENTRIES = 220
+# Rounds that bend a step. The second saves about a tenth of all steps, and a third none.
+_BENDS = 2
 
 
 class KrausObjective:
@@ -42,8 +47,10 @@ class KrausObjective:
     ) -> None:
         self.loss = loss
         self.parametrisation = parametrisation
-        self.curvature_dtype = torch.float64 if loss.is_stiff else curvature_dtype
+        self.curvature_dtype = curvature_dtype
         self.exact_hessian = True
+        # A Gauss-Newton matrix (S, T, T) in the transfer matrices' entries, from a nearby point (`frozen`).
+        self.frozen_curvature: Tensor | None = None
 
     def expand(self, points: Sequence[Tensor]) -> KrausExpansion:
         return KrausExpansion(self, points)
@@ -62,6 +69,17 @@ class KrausExpansion(Expansion):
         self.loss = objective.loss
         self.is_exact = objective.exact_hessian
         self.dimension = objective.parametrisation.dimension
+        self._frozen_curvature = objective.frozen_curvature
+        self._factor: Tensor | None = None  # of the dense preconditioner, once a step has built it
+        # With few entries, the whole matrix costs less than a few passes through long circuits.
+        self._builds_curvature = self.loss.is_stiff and self.in_transfer_space.transfer.flat().shape[-1] <= FEW_ENTRIES
+        if self._builds_curvature or self._frozen_curvature is not None:
+            self.test_every = _TEST_EVERY
+
+    @cached_property
+    def entry_curvature(self) -> Tensor | None:
+        """A Gauss-Newton matrix (S, T, T) in the entries of the transfer matrices, if the step has one."""
+        return self.in_transfer_space.curvature_by_entry() if self._builds_curvature else self._frozen_curvature
 
     def _parts_of_gradient(self) -> zip:
         gradients = self.parametrisation.restrict(self.in_transfer_space.gradient)
@@ -86,14 +104,55 @@ class KrausExpansion(Expansion):
             return super().hessian_product(vector)
         tangents = self.split(vector[:, None].to(self.curvature_dtype))
         changes = [space.push(tangent) for space, tangent in zip(self.spaces, tangents, strict=True)]
-        response = self.in_transfer_space.gradient_change(self.parametrisation.extend(changes), gauss_newton=True)
+        response = self._response(self.parametrisation.extend(changes))
         parts = zip(self.spaces, tangents, self.parametrisation.restrict(response), strict=True)
         return self.joined([space.hessian_product(tangent, change) for space, tangent, change in parts])[:, 0]
 
+    def _response(self, change: Transfer) -> Transfer:
+        """The Gauss-Newton matrix, with the prior's, times changes (S, V, ...)."""
+        if not self._builds_curvature:
+            return self.in_transfer_space.gradient_change(change, gauss_newton=True)
+        return self._by_entry_curvature(change)
+
+    def _by_entry_curvature(self, change: Transfer) -> Transfer:
+        assert self.entry_curvature is not None
+        response = change.flat() @ self.entry_curvature
+        return change.like(response if self.loss.prior is None else response + self.loss.prior.pull(change))
+
+    def bent(self, vectors: Tensor) -> Tensor:
+        """Trial steps (S, K, P), bent so that the transfer matrices move as the quadratic model assumes.
+
+        A step Δ also adds Δ†Δ to a gate's noise, which long circuits punish. Taking that back along the stiff
+        directions lets a step follow the curved valley, where a straight one would have to stay short.
+        """
+        if self._factor is None or self.entry_curvature is None:
+            return vectors
+        wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
+        for _ in range(_BENDS):
+            # Up to second order this is the geodesic, and it needs no matrix exponential.
+            pairs = zip(self.points, self.tangents(vectors), strict=True)
+            ends = [STIEFEL.retr(point, STIEFEL.expmap_taylor(point, tangent) - point) for point, tangent in pairs]
+            reached = self.parametrisation(*ends)
+            excess = reached.like((reached.flat().transpose(0, 1) - wanted).to(self.curvature_dtype))
+            pulls = self.parametrisation.restrict(self._by_entry_curvature(excess))
+            force = self.joined([space.pull(pull) for space, pull in zip(self.spaces, pulls, strict=True)])
+            vectors = vectors - self._solved(force)
+        return vectors
+
+    def _solved(self, vectors: Tensor) -> Tensor:
+        """The dense preconditioner, applied to vectors (S, K, P)."""
+        assert self._factor is not None
+        columns = self.coordinates(vectors).mT.to(self._factor.dtype)
+        return self.lift(solve_factorised(self._factor, columns).mT)
+
+    def _pushed(self, vectors: Tensor) -> Transfer:
+        """The changes (S, V, ...) of the transfer matrices along vectors (S, V, P)."""
+        parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
+        return self.parametrisation.extend([space.push(tangent) for space, tangent in parts])
+
     def information_along(self, vector: Tensor) -> Tensor:
         """vᵀJᵀ (∂²loss/∂p²) J v of shape (S,), for vectors (S, P)."""
-        tangents = self.split(vector[:, None].to(self.curvature_dtype))
-        change = self.parametrisation.extend([space.push(t) for space, t in zip(self.spaces, tangents, strict=True)])
+        change = self._pushed(vector[:, None])
         response = self.in_transfer_space.gradient_change(change, gauss_newton=True).flat()
         if self.loss.prior is not None:
             response = response - self.loss.prior.pull(change)
@@ -117,10 +176,21 @@ class KrausExpansion(Expansion):
     def _convex_hessian(self) -> Tensor:
         """The approximation, with |C| in place of C."""
         jacobians = [space.jacobian for space in self.spaces]
-        hessian = self.gauss_newton(jacobians) + self.curvature(torch.abs)
+        if self.entry_curvature is None:
+            hessian = self.gauss_newton(jacobians)
+        else:
+            hessian = self.in_own_coordinates(self.entry_curvature)
+        hessian += self.curvature(torch.abs)
         if self.loss.prior is not None:
             hessian += self.prior_hessian(jacobians)
-        return (hessian + hessian.mT) / 2
+        return hessian
+
+    def in_own_coordinates(self, matrix: Tensor) -> Tensor:
+        """From a quadratic form (S, T, T) in the entries of the transfer matrices to one of shape (S, p, p)."""
+        jacobians = [space.jacobian.to(matrix.dtype) for space in self.spaces]
+        like = self.in_transfer_space.transfer.like
+        half = self._in_coordinates(jacobians, like(matrix))
+        return self._in_coordinates(jacobians, like(half.mT.contiguous()))
 
     def prior_hessian(self, jacobians: list[Tensor]) -> Tensor:
         """The prior's Gauss-Newton matrix (S, p, p), along the `directions` of `jacobians`."""
@@ -137,8 +207,7 @@ class KrausExpansion(Expansion):
     def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
         jacobians = [self.loss.group.broadcast(block) for block in jacobians]
-        basis, in_coordinates = partial(self.directions, jacobians), partial(self._in_coordinates, jacobians)
-        return self.in_transfer_space.gauss_newton(basis, in_coordinates, self.dimension)
+        return self.in_transfer_space.gauss_newton(partial(self._in_coordinates, jacobians), self.dimension)
 
     def _in_coordinates(self, jacobians: list[Tensor], gradients: Transfer) -> Tensor:
         """From gradients (S, ...) to rows (S, rows, p) of derivatives along the `directions` of `jacobians`."""
@@ -151,8 +220,7 @@ class KrausExpansion(Expansion):
 
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""
-        decompositions = [eigh(space.curvature()) for space in self.spaces]
-        return block_diagonal([axes * spectrum(values).unsqueeze(-2) @ axes.mT for values, axes in decompositions])
+        return block_diagonal([space.curvature(spectrum) for space in self.spaces])
 
     def random_gradients(self, count: int) -> Tensor:
         """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
@@ -181,10 +249,5 @@ class KrausExpansion(Expansion):
         diagonal = matrix.diagonal(dim1=1, dim2=2)
         rounding = 10 * torch.finfo(matrix.dtype).eps * diagonal.amax(1, keepdim=True)
         diagonal += damping[:, None] + rounding
-        factor = torch.linalg.cholesky_ex(matrix).L
-
-        def apply(vector: Tensor) -> Tensor:
-            column = self.coordinates(vector[:, None]).mT
-            return self.lift(solve_factorised(factor, column).mT)[:, 0]
-
-        return apply
+        self._factor = torch.linalg.cholesky_ex(matrix).L
+        return lambda vector: self._solved(vector[:, None])[:, 0]

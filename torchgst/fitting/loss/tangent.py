@@ -18,11 +18,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgst.contraction.einsum import contract
 from torchgst.contraction.real_form import factor_gradient, gram_gradient
 from torchgst.fitting.loss.expansion import as_real
 from torchgst.fitting.loss.kraus import Part
-from torchgst.geometry.batched import eigh, qr
+from torchgst.geometry.batched import eigh, identity_like, qr
 from torchgst.optim.manifolds import StiefelGeometry
+
+# Coordinates of one point. Beyond these, the eigenvalues of Z stand in for those of the curvature. The two differ
+# only through the trace constraint, which is then a small part of all directions.
+_DIAGONALISED_UP_TO = 128
 
 
 class TangentSpace:
@@ -43,7 +48,12 @@ class TangentSpace:
 
     def push(self, tangent: Tensor) -> Tensor:
         """The change (S, V, *real_shape) of the real form."""
-        half = self.rows.mH @ self._as_rows(tangent)
+        rows = self._as_rows(tangent)
+        if rows.shape[1] == 1:
+            half = self.rows.mH @ rows
+        else:
+            # One product for all directions, where `@` would make one for each.
+            half = torch.einsum("sbra,svbrc->svbac", self.rows[:, 0].conj(), rows)
         return self.part.form.fold(half + half.mH)
 
     def pull(self, gradient: Tensor) -> Tensor:
@@ -66,18 +76,19 @@ class TangentSpace:
 
         It leaves out the directions that only mix the rows F, because those change nothing.
         """
-        point = self.point
-        n_blocks, rank, _ = self.part.rows_shape
-        leaving_manifold = point @ _hermitian_units(point.shape[-1], point)[:, None]
-        mixing = 1j * _hermitian_units(rank, point)[:, None] @ self.rows
-        if n_blocks != point.shape[2]:
-            # One point holds all of a POVM's blocks, and each mixes separately.
-            one_block = torch.eye(n_blocks, dtype=point.dtype, device=point.device)[:, :, None, None]
-            mixing = (mixing.unsqueeze(2) * one_block).flatten(1, 2)
-        excluded = as_real(torch.cat([leaving_manifold, self._as_point(mixing)], 1), 3).permute(0, 2, 3, 1)
+        n_models, _, n_points = self.point.shape[:3]
+        changes = _unmixed_changes(self.rows[:, 0])
+        n_blocks = changes.shape[1]
+        if n_blocks != n_points:
+            # One point holds all of a POVM's blocks, and each changes separately.
+            one_block = torch.eye(n_blocks, dtype=changes.dtype, device=changes.device)[:, None, :, None, None]
+            changes = changes.unsqueeze(3) * one_block
+        candidates = as_real(changes, 1).view(n_models, n_points, -1, 2 * self.point[0, 0, 0].numel())
+        leaving_manifold = self.point @ _hermitian_units(self.point.shape[-1], self.point)[:, None]
+        excluded = candidates @ as_real(leaving_manifold, 3).permute(0, 2, 3, 1)
         complement = qr(excluded, complete=True)[0][..., excluded.shape[-1] :]
-        vectors = complement.permute(0, 3, 1, 2).contiguous()
-        return torch.view_as_complex(vectors.unflatten(-1, (*point.shape[-2:], 2)))
+        vectors = (complement.mT @ candidates).transpose(1, 2).contiguous()
+        return torch.view_as_complex(vectors.unflatten(-1, (*self.point.shape[-2:], 2)))
 
     @cached_property
     def real_basis(self) -> Tensor:
@@ -90,10 +101,16 @@ class TangentSpace:
         change = self.push(self.basis)
         return change.reshape(*self.basis.shape[:3], -1).transpose(1, 2).contiguous()
 
-    def curvature(self) -> Tensor:
-        """The parametrisation's curvature (S, n, p, p) in `basis`."""
-        images = as_real(self.hessian_product(self.basis), 3)
-        return images.transpose(1, 2) @ self.real_basis.mT
+    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """The parametrisation's curvature (S, n, p, p) in `basis`, with `spectrum` applied to its eigenvalues."""
+        multiplier = self.positivity_multiplier()
+        if self.basis.shape[1] <= _DIAGONALISED_UP_TO:
+            return _with_spectrum(self._curvature_of(multiplier), spectrum)
+        return self._curvature_of(_with_spectrum(multiplier, spectrum))
+
+    def _curvature_of(self, multiplier: Tensor) -> Tensor:
+        images = contract("svbrq,sbqc->svbrc", self._as_rows(self.basis), multiplier[:, 0])
+        return as_real(self._as_point(images), 3).transpose(1, 2) @ self.real_basis.mT
 
     def positivity_multiplier(self) -> Tensor:
         """Z of shape (S, 1, blocks, q, q), such that the parametrisation's curvature is about Δ ↦ ΔZ.
@@ -132,7 +149,29 @@ class TangentSpace:
         return apply
 
 
+def _with_spectrum(matrix: Tensor, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+    values, axes = eigh(matrix)
+    return axes * spectrum(values).unsqueeze(-2) @ axes.mH
+
+
+def _unmixed_changes(rows: Tensor) -> Tensor:
+    """An orthonormal basis (..., 2rq − r², r, q) of the changes of rows F (..., r, q) that are orthogonal to all iHF.
+
+    With F = UΣV†, they are UMV† where the first r columns of M are Σ times a Hermitian matrix.
+    """
+    rank, width = rows.shape[-2:]
+    left, lengths, right = torch.linalg.svd(rows.nan_to_num(0).to(torch.complex128))
+    square = lengths.clamp_min(1e-100)[..., None, :, None] * _hermitian_units(rank, left)
+    square = square / torch.linalg.vector_norm(square, dim=(-2, -1), keepdim=True)
+    square = torch.nn.functional.pad(square, (0, width - rank))
+    units = torch.eye(rank * width, dtype=left.dtype, device=left.device).view(rank, width, rank, width)[:, rank:]
+    beyond = torch.cat([units, 1j * units]).flatten(0, 1).expand(*square.shape[:-3], -1, -1, -1)
+    in_axes = torch.cat([square, beyond], -3).to(rows.dtype)
+    return contract("sbri,sbkij,sbjq->sbkrq", left.to(rows.dtype), in_axes, right.to(rows.dtype))
+
+
 def _hermitian_units(size: int, like: Tensor) -> Tensor:
     """An orthogonal basis (size², size, size) of the Hermitian matrices."""
     units = torch.eye(size**2, dtype=like.dtype, device=like.device).view(-1, size, size)
-    return (1 + 1j) * units + (1 - 1j) * units.mT
+    above, below = units.triu(1), units.tril(-1)
+    return units * identity_like(units) + above + above.mT + 1j * (below - below.mT)

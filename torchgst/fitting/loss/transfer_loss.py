@@ -19,12 +19,15 @@ from torchgst.contraction.jacobian import jacobian_slabs
 from torchgst.fitting.loss.chunks import Chunk, split_circuits
 from torchgst.fitting.loss.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.geometry import seeded
+from torchgst.geometry import random_signs, seeded
+from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.model.circuits import Circuits
 from torchgst.model.factors import Transfer
 
-# Copies of a sweep's states that are alive in a line search (6 trials, each held twice); a Hessian product has fewer.
+# Copies of a sweep's states and matrices that are alive in a Hessian product, with their changes and adjoints.
 _LIVE_COPIES = 12
+# Circuits of length l spread the curvatures over a factor of l². From here on, a diagonal model no longer copes.
+STIFF_LENGTH = 56
 # A sweep that is kept for later Hessian products holds its states, their inputs, and the adjoints of both.
 _KEPT_COPIES = 4
 # Larger blocks come fresh from the system on every call, at a page fault each.
@@ -73,7 +76,7 @@ class TransferLoss:
         self.losses = [loss(chunk.rows_of(counts)) for chunk in self.chunks]
 
         whole = layout_of(circuits, dim)
-        self.is_stiff = whole.amplifies  # repeated germs spread the curvatures over many orders of magnitude
+        self.is_stiff = int(circuits.lengths.max()) >= STIFF_LENGTH
         my_bytes = max(1, n_models * whole.sweep_bytes // self.group.size)
         self.keeps_sweeps = _KEPT_COPIES * my_bytes < memory // 2
         self.slab_bytes = memory // 16
@@ -102,7 +105,7 @@ class TransferLoss:
         candidates = self.shared(candidates)
         in_one_row = candidates.map(lambda part: part.flatten(0, 1))
         terms = [
-            loss.value(chunk.sweep(in_one_row).probabilities.unflatten(0, batch))
+            loss.value(chunk.probabilities(in_one_row).unflatten(0, batch))
             for chunk, loss in zip(self.chunks, self.losses, strict=True)
         ]
         return self.group.sum(torch.stack(terms).sum(0)) + self.penalty(candidates)
@@ -111,7 +114,7 @@ class TransferLoss:
         """Of shape (S,), whichever loss is being minimised."""
         transfer = self.shared(transfer)
         terms = [
-            circuit_deviances(chunk.sweep(transfer).probabilities, loss.counts)
+            circuit_deviances(chunk.probabilities(transfer), loss.counts)
             for chunk, loss in zip(self.chunks, self.losses, strict=True)
         ]
         return self.group.sum(torch.cat(terms, 1).sum(1))
@@ -197,54 +200,53 @@ class TransferExpansion:
             change = change.like(change.flat() + self.loss.prior.pull(direction))
         return change
 
-    def gauss_newton(
-        self, basis: Callable[[], Transfer], in_coordinates: Callable[[Transfer], Tensor], size: int
-    ) -> Tensor:
+    def gauss_newton(self, in_coordinates: Callable[[Transfer], Tensor], size: int) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), without the prior. For the deviance it is twice the information.
 
-        Args:
-            basis: gives the p directions in transfer space, with the leading dimensions (S, p).
-            in_coordinates: turns gradients (S, ...) into rows (S, rows, p) of derivatives along them.
+        `in_coordinates` turns gradients (S, C, r, ...) into derivatives (S, C·r, p) along p directions that keep
+        every trace.
         """
         total = self.value.new_zeros(len(self.value), size, size, dtype=self.curvature_dtype)
-        for jacobian, stiffness in self._jacobians(basis, in_coordinates):
-            weighted = jacobian * stiffness.sqrt().unsqueeze(-1)
-            total.baddbmm_(weighted.mT, weighted)
-        return self.loss.group.sum(total)
+        transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
+        for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
+            for _, slab in jacobian_slabs(
+                chunk.layout, transfer, _without_last_outcome(stiffness), self.loss.slab_bytes
+            ):
+                add_gram(total, in_coordinates(slab))
+        return mirrored(self.loss.group.sum(total))
 
-    def _jacobians(
-        self, basis: Callable[[], Transfer], in_coordinates: Callable[[Transfer], Tensor]
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Slabs of rows of the Jacobian (S, rows, p), each with its stiffness (S, rows)."""
-        for chunk, sweep, _, stiffness in self._passes():
-            if chunk.layout.products:
-                # Powers have no state after each gate, so here the Jacobian is built column by column.
-                batches = basis().split(self.loss.directions_at_once, 1)
-                columns = torch.cat([sweep.push_forward(batch).probabilities for batch in batches], 2)
-                yield columns.mT.flatten(1, 2), stiffness.flatten(1)
-                continue
-            if stiffness.shape[-1] == 2:
-                # The two probabilities sum to 1, so one row serves both.
-                stiffness = stiffness.sum(-1, keepdim=True)
-            for circuits, slab in jacobian_slabs(chunk.layout, sweep, stiffness.shape[-1], self.loss.slab_bytes):
-                yield in_coordinates(slab), stiffness.index_select(1, circuits).flatten(1)
+    def curvature_by_entry(self) -> Tensor:
+        """`gauss_newton` of shape (S, T, T), in the entries of `Transfer.flat`."""
+        return self.gauss_newton(lambda gradients: gradients.flat().flatten(1, 2), self.transfer.flat().shape[-1])
 
     def random_gradients(self, count: int) -> Transfer:
         """Gradients with the leading dimensions (S, count), whose covariance is the Gauss-Newton matrix."""
-        return self._with_random_signs(count, lambda current: current.stiffness.sqrt(), by_outcome=True)
-
-    def signed_gradients(self, count: int) -> Transfer:
-        """The gradient `count` times, with a random sign on each circuit's term."""
-        return self._with_random_signs(count, lambda current: current.adjoint.weights, by_outcome=False)
-
-    def _with_random_signs(self, count: int, weights_of: Callable[[_Pass], Tensor], *, by_outcome: bool) -> Transfer:
         generator = seeded(0, "probes", self.loss.group.rank)
         terms = []
         for current in self._passes():
-            weights = weights_of(current).unsqueeze(2)
-            shape = weights.shape[1], count, weights.shape[3] if by_outcome else 1
-            signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8, device="cpu").to(weights) - 1
+            weights = current.stiffness.sqrt().unsqueeze(2)
+            signs = random_signs(weights.shape[1], count, weights.shape[3], generator=generator).to(weights)
             batches = signs.split(max(_FEW_DIRECTIONS, self.loss.directions_at_once), 1)
             gradients = [current.sweep.pull_back_tangent(batch * weights, None).flat() for batch in batches]
             terms.append(self.transfer.like(torch.cat(gradients, 1)))
         return self._total(terms)
+
+    def signed_gradients(self, count: int) -> Transfer:
+        """The gradient `count` times, with a random sign on each circuit's term, along directions that keep traces."""
+        generator = seeded(0, "probes", self.loss.group.rank)
+        transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
+        total = torch.zeros_like(transfer.flat()).unsqueeze(1).repeat(1, count, 1)
+        for chunk, (slope, _) in zip(self.loss.chunks, self._derivatives, strict=True):
+            signs = random_signs(slope.shape[1], count, generator=generator).to(slope)
+            against_last = (slope[..., :-1] - slope[..., -1:]).unsqueeze(2)
+            for circuits, slab in jacobian_slabs(chunk.layout, transfer, against_last, self.loss.slab_bytes):
+                total += signs.index_select(0, circuits).mT @ slab.flat()[:, :, 0]
+        return transfer.like(self.loss.group.sum(total))
+
+
+def _without_last_outcome(stiffness: Tensor) -> Tensor:
+    """M (S, N, m − 1, m − 1) with ‖M δp‖² = Σ_j w_j δp_j², since the last δp is minus the sum of the others."""
+    kept, last = stiffness.double().tensor_split([stiffness.shape[-1] - 1], -1)
+    # Outcomes that never occurred have no stiffness, which the factorisation must survive.
+    form = torch.diag_embed(kept + 1e-14 * stiffness.amax(-1, keepdim=True)) + last.unsqueeze(-1)
+    return torch.linalg.cholesky_ex(form).L.mT.to(stiffness.dtype)

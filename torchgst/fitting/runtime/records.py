@@ -58,6 +58,14 @@ class NewtonState(Record):
 
 
 @dataclass(frozen=True)
+class Anchor(Record):
+    """Where a stage last built its frozen Gauss-Newton matrix."""
+
+    factors: Factors
+    deviance: Tensor
+
+
+@dataclass(frozen=True)
 class AlternatingState(Record):
     """The loop of the paper's Algorithm 2."""
 

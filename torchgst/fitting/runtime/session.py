@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchgst import threads
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress, Record
@@ -109,13 +110,13 @@ class Session:
             del records[inner_key]
         return cast(SomeRecord, self._on_device(records[key]))
 
-    def keep(self, record: Record) -> None:
+    def keep(self, record: Record, name: str = "unfinished") -> None:
         """Remember how far the running `compute` has come."""
-        self.progress.records[self._scope + "/unfinished"] = record
+        self.progress.records[f"{self._scope}/{name}"] = record
 
-    def kept_or(self, initial: SomeRecord) -> SomeRecord:
+    def kept_or(self, initial: SomeRecord, name: str = "unfinished") -> SomeRecord:
         """What the running `compute` last passed to `keep`, or else `initial`."""
-        record = self.progress.records.get(self._scope + "/unfinished", initial)
+        record = self.progress.records.get(f"{self._scope}/{name}", initial)
         return cast(SomeRecord, self._on_device(record))
 
     def _on_device(self, record: Record) -> Record:
@@ -129,6 +130,7 @@ class Session:
         if factors is not None:
             self.latest = factors
         self.clock()
+        threads.adapt()
         for callback in self.callbacks:
             try:
                 callback(Step(len(history) - 1, stage, numbers, factors))

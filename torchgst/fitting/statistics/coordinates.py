@@ -41,8 +41,9 @@ class NoiseShape:
 
     def without_core(self, matrices: Tensor) -> Tensor:
         """Q, which is an orthogonal projection."""
-        flat = (matrices * self.preserves_trace).flatten(-2)
-        return (flat - flat @ self.core.mT @ self.core).view(matrices.shape)
+        core = self.core.to(matrices.dtype)
+        flat = (matrices * self.preserves_trace.to(matrices.dtype)).reshape(-1, core.shape[-1])
+        return flat.addmm_(flat @ core.mT, core, alpha=-1).view(matrices.shape)
 
     def of(self, gates: Tensor) -> Tensor:
         """The shape of each gate's noise."""
@@ -65,6 +66,7 @@ class ErrorCoordinates:
         n_gates, size, _ = self.point.gates.shape
         self._sizes = [n_gates * size, n_gates * size**2 * self.has_noise, self.point.effects.numel(), size]
         self.size = sum(self._sizes)
+        self._core_changes = (self.shape.core.view(-1, 1, size, size) @ self.shape.unitaries).flatten(-2)
 
     def change(self, vectors: Tensor) -> Transfer:
         """The change of the gate set, which keeps every trace."""
@@ -77,11 +79,13 @@ class ErrorCoordinates:
         return Transfer(errors @ self.shape.unitaries, effects - effects.mean(-2, keepdim=True), state)
 
     def gradient(self, by_transfer: Transfer) -> Tensor:
-        """The adjoint of `change`."""
+        """The adjoint of `change`, in the precision of its argument. It also gives the coordinates of a change."""
         gates, effects, state = by_transfer
-        by_error = gates @ self.shape.unitaries.mT
-        by_core = by_error.flatten(-2) @ self.shape.core.mT
-        by_entries = self.shape.without_core(by_error).flatten(-3) if self.has_noise else state[..., :0]
+        by_core = torch.einsum("...gx,agx->...ga", gates.flatten(-2), self._core_changes.to(gates.dtype))
+        by_entries = state[..., :0]
+        if self.has_noise:
+            by_error = torch.einsum("...gij,gkj->...gik", gates, self.shape.unitaries.to(gates.dtype))
+            by_entries = self.shape.without_core(by_error).flatten(-3)
         by_effects = effects - effects.mean(-2, keepdim=True)
         return torch.cat([by_core.flatten(-2), by_entries, by_effects.flatten(-2), state], -1)
 

@@ -13,7 +13,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.loss.blocks import block_diagonal
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.losses import ExpectedLikelihood, Likelihood
@@ -22,7 +24,8 @@ from torchgst.fitting.loss.transfer_loss import Prior, TransferLoss
 from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.starts import FixedParts, prepared
-from torchgst.geometry import seeded
+from torchgst.fitting.statistics.linear import LinearModel, relative_rounding
+from torchgst.geometry import random_signs, seeded
 from torchgst.model.factors import Factors
 from torchgst.optim.directions import krylov_directions
 
@@ -33,6 +36,9 @@ _DENSE_WORK = 1e11
 _FLOOR = 1.0
 # The sampled count has a standard deviation of √(2p/3), far below the √(2 dof) of the deviance.
 _PROBES = 3
+# With a dense F, so many probes give the count to about ±2, at a tenth of the cost of the exact traces.
+_DENSE_PROBES = 128
+_EXACT_TRACES_UP_TO = 400
 
 
 class ParameterCount(NamedTuple):
@@ -44,14 +50,17 @@ class ParameterCount(NamedTuple):
         return cls(trace, 2 * trace - trace_of_square)
 
 
-def count_parameters(session: Session, problem: Problem, estimate: Factors, prior: Prior | None) -> ParameterCount:
-    """`prior` is the one under which the estimate was fitted."""
+def count_parameters(
+    session: Session, problem: Problem, estimate: Factors, prior: Prior | None, linear: LinearModel | None = None
+) -> ParameterCount:
+    """`prior` is the one under which the estimate was fitted. A `linear` model at the estimate lends its F."""
     # The faint padding gives operators that are exactly zero a definite tangent space.
     fixed = FixedParts(problem.movable, estimate)
     point = prepared(estimate.take(None), estimate.ranks, 1e-10, seeded(0, "information"), fixed)
     parametrisation = KrausParametrisation(point.map(session.group.broadcast), problem.movable)
     size = parametrisation.dimension
-    is_dense = size <= _DENSE_LIMIT and problem.counts.numel() * estimate.dim**4 * size <= _DENSE_WORK
+    is_lent = linear is not None and linear.fisher is not None and size <= _DENSE_LIMIT
+    is_dense = is_lent or (size <= _DENSE_LIMIT and problem.counts.numel() * estimate.dim**4 * size <= _DENSE_WORK)
     loss = TransferLoss(
         problem.circuits,
         problem.counts,
@@ -62,22 +71,50 @@ def count_parameters(session: Session, problem: Problem, estimate: Factors, prio
         group=session.group,
         prior=prior,
     )
-    objective = KrausObjective(loss, parametrisation)
+    precision = linear.fisher.dtype if linear and linear.fisher is not None and is_lent else torch.float64
+    objective = KrausObjective(loss, parametrisation, precision)
     objective.exact_hessian = False
     expansion = objective.expand(parametrisation.parameters())
     if not is_dense:
         return _sampled_count(expansion)
 
     jacobians = [space.jacobian for space in expansion.spaces]
-    informed = expansion.gauss_newton(jacobians)[0] / 2
+    informed = _lent_information(linear, expansion) if linear and is_lent else expansion.gauss_newton(jacobians)[0] / 2
     total = informed + expansion.curvature(torch.relu)[0] / 2
     if prior is not None:
         total += expansion.prior_hessian(jacobians)[0] / 2
     # A hundredth of the floor removes the gauge from the count, and nothing that the data determine.
-    total += 0.01 * _FLOOR * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])[0]
-    total.diagonal().add_(1e-14 * total.diagonal().max())
-    response = torch.linalg.solve_ex(total, informed).result
-    return ParameterCount.of(float(response.trace()), float((response * response.mT).sum()))
+    floor = 0.01 * _FLOOR
+    if linear and informed.dtype == torch.float32:
+        floor = max(floor, linear.rounding())
+    total += floor * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])[0]
+    total.diagonal().mul_(1 + relative_rounding(total.dtype) / 10).add_(1e-14 * total.diagonal().max())
+    return _traces(total, informed)
+
+
+def _lent_information(linear: LinearModel, expansion: KrausExpansion) -> Tensor:
+    """F (p, p) in the expansion's coordinates."""
+    assert linear.fisher is not None
+    changes = to_pauli(expansion.directions([space.jacobian for space in expansion.spaces]))
+    directions = linear.coordinates.gradient(changes)[0]
+    # Each part of the gate set moves only its own coordinates, so the products skip all other ones.
+    sizes = [space.jacobian.shape[2] for space in expansion.spaces for _ in range(space.jacobian.shape[1])]
+    blocks = [(block, block.any(0).nonzero()[:, 0]) for block in directions.split(sizes)]
+    half = torch.cat([block[:, own] @ linear.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
+    return torch.cat([block[:, own] @ half.index_select(0, own) for block, own in blocks])
+
+
+def _traces(total: Tensor, informed: Tensor) -> ParameterCount:
+    """Of S = total⁻¹ informed."""
+    if len(total) <= _EXACT_TRACES_UP_TO:
+        response = torch.linalg.solve_ex(total, informed).result
+        return ParameterCount.of(float(response.trace()), float((response * response.mT).sum()))
+    # L⁻¹ F L⁻ᵀ is symmetric, and has the eigenvalues of S.
+    factor, failure = torch.linalg.cholesky_ex(total.mT)
+    probes = random_signs(len(total), _DENSE_PROBES, generator=seeded(0, "traces")).to(total)
+    images = informed @ torch.linalg.solve_triangular(factor.mT, probes, upper=True)
+    images = torch.where(failure == 0, torch.linalg.solve_triangular(factor, images, upper=False), torch.nan)
+    return ParameterCount.of(float((probes * images).sum(0).mean()), float(images.square().sum(0).mean()))
 
 
 def _sampled_count(expansion: KrausExpansion) -> ParameterCount:

@@ -17,17 +17,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgst.fitting.convergence import curvature_bound
 from torchgst.fitting.loss.losses import Pearson
 from torchgst.fitting.loss.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.statistics.coordinates import ErrorCoordinates
-from torchgst.geometry import seeded
+from torchgst.geometry import random_signs, seeded
 from torchgst.model.factors import Factors, Transfer
+from torchgst.optim.directions import solve_factorised
 
 # Coordinates, and multiplications, up to which F is built: nine gates on two qubits, and a few seconds.
 _DENSE_LIMIT = 2600
 _DENSE_WORK = 2e11
+# Below this many coordinates, single precision saves no time worth having.
+_SMALL = 150
+# In single precision, a millionth of the information is lost to rounding. Up to here that is at most 10, which
+# leaves an entry of a transfer matrix all but undetermined anyway.
+_SINGLE_UP_TO = 1e7
+# On random circuits, `curvature_bound` lies so far above the largest information about one entry.
+_BOUND_OVER_DIAGONAL = 300
 # So many random deviations give each standard error to 5%; with Hessian-vector products, to 14%.
 _DENSE_SAMPLES = 200
 _ITERATIVE_SAMPLES = 24
@@ -58,7 +67,9 @@ class LinearModel:
         )
         work = problem.counts.numel() * size**2
         is_dense = size <= _DENSE_LIMIT and work <= _DENSE_WORK
-        precision = torch.float64 if is_dense or loss.is_stiff else torch.float32
+        largest_curvature = float(curvature_bound(problem).max()) / _BOUND_OVER_DIAGONAL
+        is_single = size > _SMALL and (largest_curvature < _SINGLE_UP_TO if is_dense else not loss.is_stiff)
+        precision = torch.float32 if is_single else torch.float64
         self.expansion = TransferExpansion(loss, self.coordinates.point.map(lambda part: part[None]), precision)
         # The loss is twice the negative log-likelihood, and so are its derivatives.
         self.score = -self.coordinates.gradient(self.expansion.gradient) / 2
@@ -76,6 +87,11 @@ class LinearModel:
             variance = (1 - coordinates.shape.strength(first.deviations.gates)).square().sum(0)
             strength = (corrected.clamp_min(0).square() + variance).sqrt()
         return self._with_widths(coordinates.widths(strength, width_limit), robust=robust)
+
+    def rounding(self) -> float:
+        """The information that the dense F cannot tell from none."""
+        assert self.fisher is not None
+        return relative_rounding(self.fisher.dtype) * float(self.fisher.diagonal().mean())
 
     def least_errors(self) -> tuple[Tensor, Tensor]:
         """Cheap lower limits on the standard errors (n,) of each gate's ε and of its typical angle.
@@ -96,7 +112,7 @@ class LinearModel:
     def _with_widths(self, widths: Tensor, *, robust: bool) -> LinearEstimate:
         """In units of the widths, C⁻¹ is wFw + 1."""
         centre = self.coordinates.to_depolarising()[None]
-        white_noise = random_signs(self.n_samples, len(widths), purpose="prior").to(widths)
+        white_noise = random_signs(self.n_samples, len(widths), generator=seeded(0, "prior")).to(widths)
         right_sides = widths * (self.score - self._times_fisher(centre))
         if robust:
             right_sides = torch.cat([right_sides, widths * self._signed_scores() + white_noise])
@@ -120,18 +136,15 @@ class LinearModel:
     def _dense_fisher(self) -> Tensor:
         coordinates = self.coordinates
 
-        def basis() -> Transfer:
-            return coordinates.change(torch.eye(coordinates.size, dtype=torch.float64, device=self.score.device)[None])
-
         def in_coordinates(gradients: Transfer) -> Tensor:
             return coordinates.gradient(gradients).flatten(1, -2)
 
-        return self.expansion.gauss_newton(basis, in_coordinates, coordinates.size)[0] / 2
+        return self.expansion.gauss_newton(in_coordinates, coordinates.size)[0] / 2
 
     def _times_fisher(self, vectors: Tensor) -> Tensor:
         """For vectors (V, P)."""
         if self.fisher is not None:
-            return vectors @ self.fisher
+            return (vectors.to(self.fisher.dtype) @ self.fisher).double()
         images = []
         for batch in vectors.split(self.expansion.loss.directions_at_once):
             change = self.coordinates.change(batch[None]).map(lambda part: part.to(self.expansion.curvature_dtype))
@@ -142,12 +155,15 @@ class LinearModel:
     def _by_cholesky(self, widths: Tensor, right_sides: Tensor, white_noise: Tensor) -> tuple[Tensor, Tensor]:
         """(wFw + 1)⁻¹ applied to each right side (V, P), and samples with that covariance."""
         assert self.fisher is not None
-        matrix = widths[:, None] * self.fisher * widths
+        precision = self.fisher.dtype
+        matrix = (self.fisher * widths.to(precision)).mul_(widths[:, None].to(precision))
         # Along the gauge, the rounding of F can exceed the prior.
-        matrix.diagonal().mul_(1 + 1e-12).add_(1)
-        factor, failure = torch.linalg.cholesky_ex(matrix)
-        samples = torch.linalg.solve_triangular(factor, white_noise, upper=False, left=False)
-        return torch.cholesky_solve(right_sides.mT, factor).mT, torch.where(failure == 0, samples, torch.nan)
+        matrix.diagonal().mul_(1 + relative_rounding(precision)).add_(1)
+        # The transpose is the same matrix, in the column order that LAPACK wants.
+        factor, failure = torch.linalg.cholesky_ex(matrix.mT)
+        samples = torch.linalg.solve_triangular(factor, white_noise.to(precision), upper=False, left=False)
+        solutions = solve_factorised(factor, right_sides.mT.to(precision)).mT
+        return solutions.double(), torch.where(failure == 0, samples.double(), torch.nan)
 
     def _by_conjugate_gradients(
         self, widths: Tensor, right_sides: Tensor, white_noise: Tensor
@@ -191,5 +207,6 @@ class LinearModel:
         return torch.full_like(solutions, torch.nan)
 
 
-def random_signs(*shape: int, purpose: str) -> Tensor:
-    return 2 * torch.randint(2, shape, generator=seeded(0, purpose), dtype=torch.int8, device="cpu") - 1
+def relative_rounding(precision: torch.dtype) -> float:
+    """What must be added to the diagonal of a Gram matrix, relative to it, for a factorisation to succeed."""
+    return 1e-12 if precision == torch.float64 else 3e-6

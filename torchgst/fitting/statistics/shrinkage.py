@@ -66,15 +66,16 @@ def shrink(
 
         return float(session.once(name, compute).value)
 
-    best, best_widths = plain, None
+    best, best_widths, latest = plain, None, plain
     least_risk = risk("plain risk", plain, None) - _LEAST_GAIN
     for width in _WIDTHS:
-        prior = shape_prior(best.factors.take(0), width * strengths)
-        start = prepared(best.factors, model.ranks, safe_padding(problem), seeded(0, "shrink"), fixed)
+        prior = shape_prior(latest.factors.take(0), width * strengths)
+        start = prepared(latest.factors, model.ranks, safe_padding(problem), seeded(0, "shrink"), fixed)
         stage = final_stage(session)._replace(prior=prior, confirm=False, tolerance=_TOLERANCE)
-        solution = minimise(session, f"shrink {width}", problem, start, stage)
-        new_risk = risk(f"risk {width}", solution, prior)
-        if not (bool(solution.converged) and new_risk < least_risk):
+        latest = minimise(session, f"shrink {width}", problem, start, stage)
+        # The risk need not fall from one width to the next, but the deviance only rises.
+        if not (bool(latest.converged) and float(latest.deviance) < least_risk):
             break
-        best, best_widths, least_risk = solution, tuple((width * strengths).tolist()), new_risk
+        if (new_risk := risk(f"risk {width}", latest, prior)) < least_risk:
+            best, best_widths, least_risk = latest, tuple((width * strengths).tolist()), new_risk
     return best, best_widths

@@ -37,6 +37,7 @@ KINDS = {
             "steps": "steps",
         },
     ),
+    "anchor": Kind(records.Anchor, {"deviance": "deviance"}),
     "alternating": Kind(
         records.AlternatingState, {"deviance": "deviance", "loss": "loss", "steps": "steps", "done": "done"}
     ),
