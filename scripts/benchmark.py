@@ -13,6 +13,9 @@ SUITES = (
     "target",
     "random",
     "success",
+    "workloads",
+    "calls",
+    "busy",
     "commands",
     "growth",
     "rate",
@@ -39,12 +42,13 @@ def main() -> None:
         help="for DATA (default: iqm); none also skips the built-in cases' peers",
     )
     add("--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)")
+    add("--baseline", default="2b03b98", metavar="COMMIT", help="for workloads and calls (default: release 1)")
     add("--seeds", type=int, help="default: 3 in races, 100 for coverage, 2 for shrink, else 10")
     add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import derivatives, precision, race, reliability, scaling, tables
+    from studies import derivatives, precision, race, reliability, scaling, tables, workloads
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -64,6 +68,11 @@ def main() -> None:
         "target": partial(races, race.FROM_TARGET),
         "random": partial(races, race.FROM_RANDOM),
         "success": partial(reliability.search_success, device, seeds or 10),
+        "workloads": partial(
+            workloads.against_release, options.baseline, options.reference, out, device, options.patience
+        ),
+        "calls": partial(workloads.calls_per_step, options.baseline, options.reference, out, device),
+        "busy": partial(workloads.beside_busy_processes, options.reference, out, device),
         "commands": partial(scaling.commands, options.reference, out, device),
         "growth": partial(scaling.growth, out, device),
         "rate": partial(scaling.contraction_rate, device),

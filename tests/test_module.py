@@ -97,6 +97,7 @@ def test_imports_point_upward():
     layers = [
         "errors",
         "memory",
+        "threads",
         "geometry",
         "model",
         "contraction",

@@ -16,28 +16,9 @@ from torchgst import Circuits, GateSet, noise
 from torchgst.analysis.figures.merit import Figures
 from torchgst.analysis.sections.figure import Figure
 from torchgst.model.channels import operator_to_vector
-from torchgst.model.standard import embed
 
-from .cases import RECIPES, simulate
+from .cases import GATE_SETS, RECIPES, lab, simulate
 from .tables import Row
-
-GATE_SETS = {1: "1q-xyi", 2: "2q-xyi-cnot"}
-
-
-def lab(n_qubits: int, seed: int, *, rotation: float = 0.002) -> GateSet:
-    """Decay, dephasing and depolarising noise, four times as strong in a CNOT; small rotations; asymmetric readout."""
-    random = np.random.default_rng([seed, 7])
-    device = noise.rotate_randomly(torchgst.builtin(GATE_SETS[n_qubits]), rotation / 2, seed=seed)
-    entanglers = [label for label in device.labels if label.startswith("Gcnot")]
-    for qubit in range(n_qubits):
-        decay, dephasing = random.uniform([2e-4, 1e-4], [8e-4, 4e-4])
-        no_jump = np.diag(np.sqrt([1 - dephasing, 1 - dephasing - decay]))
-        jumps = [math.sqrt(decay) * np.array([[0, 1], [0, 0]]), math.sqrt(dephasing) * np.diag([1, -1])]
-        channel = np.stack([embed(operator, [qubit], n_qubits) for operator in (no_jump, *jumps)])
-        device = noise.apply_channel(device, channel)
-        for _ in range(3 * len(entanglers)):
-            device = noise.apply_channel(device, channel, entanglers)
-    return noise.misread(noise.depolarize(device, 2e-4), *random.uniform([0.005, 0.02], [0.015, 0.04]))
 
 
 def depolarising(strength: float, rotation: float, n_qubits: int, seed: int) -> GateSet:

@@ -29,6 +29,7 @@ FROM_TARGET = [
     *(Race("2q-mixed", rank, "iqm", 15) for rank in (1, 4, 16)),
     Race("3q-len7-256", 1, "iqm", 30),
     Race("3q-mixed", 4, None),
+    Race("2q-germs", 4, "pygsti", 40),
     Race("rigetti-aspen11-1q", 4, "pygsti", 30),
     Race("2015_03_30", 4, "pygsti", 10),
     Race("ionq-forte-2q", 4, "pygsti", 200),
@@ -80,6 +81,7 @@ def run(
             continue
         job = {"path": str(path), "rank": race.rank, "init": race.init, "device": device}
         ours: float | None = None
+        analysis = 0.0
         for solver in filter(None, ("torchgst", race.peer)):
             limit = ours and max(patience, 1.25 * race.goal * ours)
             count = seeds if race.init == "random" else 1
@@ -87,6 +89,9 @@ def run(
             seconds = statistics.median_high(result["seconds"] for result in runs)
             median = next(result for result in runs if result["seconds"] == seconds)
             ours = ours or seconds
-            ratio = f"{'> ' if median.get('stopped') else ''}{seconds / ours:.1f}"
-            figures = {key: median.get(key) for key in ("seconds", "peak_gb", "deviance", "mve")}
-            yield {"case": path.stem[:22], "rank": race.rank, "solver": solver, **figures, "ratio": ratio}
+            analysis = median.get("analysis_s") or analysis
+            bound = "> " * bool(median.get("stopped"))
+            ratios = {"ratio": seconds / ours, "with our analysis": seconds / (ours + analysis)}
+            shown = {name: f"{bound}{ratio:.1f}" * (solver != "torchgst") for name, ratio in ratios.items()}
+            figures = {key: median.get(key) for key in ("seconds", "analysis_s", "peak_gb", "deviance", "mve")}
+            yield {"case": path.stem[:22], "rank": race.rank, "solver": solver, **figures, **shown}

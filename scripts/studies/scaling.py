@@ -66,19 +66,21 @@ def _train(*arguments: object, launcher: tuple[str, ...] = ()) -> tuple[float, f
 
 def commands(reference: Path | None, out: Path, device: str) -> Iterator[Row]:
     """Whole processes, with analysis and report, against importing torch just before each."""
-    runs = [(r.case, r.rank) for r in FROM_TARGET if r.case != "2q-mixed" or r.rank == 4]
-    for case, rank in [("--help", 0), *runs]:
+    runs = [(r.case, r.rank, "") for r in FROM_TARGET if r.case != "2q-mixed" or r.rank == 4]
+    for case, rank, flag in [("--help", 0, ""), ("2q-mixed", 4, "--no-report"), *runs]:
         if rank and not (path := locate(case, reference, out)):
             continue
         baselines, measured = [], []
         for _ in range(1 if case.startswith("3q") else 3):
             baselines.append(_process("-c", "import torch")[0])
             measured.append(
-                _train(path, "--rank", rank, "--device", device)[:2] if rank else _process("-m", "torchgst", case)
+                _train(path, "--rank", rank, "--device", device, *flag.split())[:2]
+                if rank
+                else _process("-m", "torchgst", case)
             )
         (seconds, peak), baseline = statistics.median_low(measured), statistics.median(baselines)
         yield {
-            "command": case,
+            "command": f"{case} {flag}",
             "seconds": seconds,
             "peak_gb": peak,
             "import torch s": baseline,
@@ -91,10 +93,18 @@ def growth(out: Path, device: str) -> Iterator[Row]:
         (1000, 14, "2G"),
         (10_000, 14, "2G"),
         (1000, 140, "2G"),
+        (1000, 1400, "2G"),
         (100_000, 14, "2G"),
         (100_000, 14, "200M"),
     ):
-        data, _ = simulate(Recipe(partial(two, gamma=0.002), count, range(length // 2, length + 1)), 0)
+        data, _ = simulate(
+            Recipe(
+                partial(two, depolarizing=0.1 / max(100, length), gamma=0.2 / max(100, length)),
+                count,
+                range(length // 2, length + 1),
+            ),
+            0,
+        )
         torchgst.write_dataset(data, path := out / "growth.txt", overwrite=True)
         script = (
             "import sys, time, json, torchgst; times = []\n"
@@ -110,6 +120,9 @@ def growth(out: Path, device: str) -> Iterator[Row]:
             "s per step": json.loads(report.read_text()),
             "peak_gb": peak,
         }
+    for case, rank, memory in ("2q-germs-full", 16, "2G"), ("2q-germs-full", 16, "200M"), ("1q-benchmarking", 4, "50M"):
+        seconds, peak, _ = _train(locate(case, None, out), "--rank", rank, "--memory", memory, "--device", device)
+        yield {"whole command": case, "rank": rank, "--memory": memory, "seconds": seconds, "peak_gb": peak}
     yield {"reading 100,000 rows, s": timed(partial(torchgst.read_dataset, path))}
 
     resident: list[float] = []

@@ -35,7 +35,21 @@ IQM_RELEASE = "iqm-benchmarks==3.0.0"
 def solve_torchgst(data: Dataset, job: Job) -> Callable[[], GateSet]:
     options = {key: job[key] for key in ("rank", "init", "seed", "device")}
     torchgst.fit(data.select(range(min(30, len(data)))), rank=1, max_steps=3, device=job["device"])
-    return lambda: torchgst.fit(data, **options).model
+
+    def run() -> GateSet:
+        job["result"] = torchgst.fit(data, **options)
+        return job["result"].model
+
+    return run
+
+
+def _analysis_seconds(result: torchgst.FitResult) -> float:
+    times: list[float] = []
+    while not times or (len(times) < 5 and sum(times) < 4):
+        started = time.perf_counter()
+        torchgst.analyze(result)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
 
 
 def _import_iqm(directory: Path) -> tuple[Any, Any]:
@@ -132,6 +146,7 @@ def main(job: Job) -> None:
             times.append(time.perf_counter() - started)
     result = {
         "seconds": float(np.median(times)),
+        "analysis_s": _analysis_seconds(job["result"]) if "result" in job else None,
         "peak_gb": _peak_gb(),
         "deviance": float(torchgst.deviance(model(data.circuits).detach(), data.counts)),
         "mve": truth and torchgst.mean_variation_error(model, truth),
