@@ -74,11 +74,11 @@ def test_an_outcome_that_never_occurs_changes_nothing(init):
 
 def test_a_few_stray_shots_are_named_and_many_need_a_decision(tmp_path, cli):
     few = saved(with_outcome(qubit()[0], "2", [1]), tmp_path / "few.txt")
-    status, out, _ = cli("fit", few, "--out", tmp_path / "few", "--no-report")
+    status, out, _ = cli("fit", few, "--levels", 2, "--out", tmp_path / "few", "--no-report")
     assert status == 0 and "--drop 2" in out and "--merge 2=1" in out
 
     many = saved(with_outcome(qubit()[0], "2", [40] * 100), tmp_path / "many.txt")
-    status, _, error = cli("fit", many, "--out", tmp_path / "many")
+    status, _, error = cli("fit", many, "--levels", 2, "--out", tmp_path / "many")
     assert status == 2 and "--drop 2" in error and "--merge 2=1" in error
 
 

@@ -67,7 +67,6 @@ def test_meaning():
         ("(Gx]", "unmatched"),
         ("(Gx", "unclosed"),
         ("GCZ", "unexpected"),
-        ("GxIz:0Gy", "mid-circuit"),
         ("[Gx:0Gy:0]", "twice"),
     ],
     ids=lambda value: value[:20],

@@ -120,7 +120,7 @@ def test_mgst_directory_and_a_target_file(tmp_path):
         (COLUMNS + "Gx 1,024 976\n", "line 2: .* thousands"),
         (COLUMNS + "Gx:0@(0,1) 1 2\nGx:0@(1,0) 1 2\n", "line 3: .* same qubits"),
         (COLUMNS + "Gx^999999999999 1 2\n", "line 2: .* expands"),
-        ("## Columns = 0 count, p0:1 count\nGx 1 2\n", "line 1: .* mid-circuit"),
+        ("## Columns = 0 count, p0:1 count\nGx 1 2\n", "line 2: .* mid-circuit"),
         ("## Columns = 0 count, 0 count\nGx 1 2\n", "line 1: .* once"),
         ("## Columns = A 0 count, A 1 count, B 0 count, B 1 count\nGx 1 2 3 4\n", "line 1: .* --dataset"),
         ("## Columns = plus count, count total\nGx 7 3\n", "line 2: .* exceeds the total"),
@@ -161,7 +161,7 @@ def test_size_limit(tmp_path, monkeypatch):
         ('{"gates": {\n"Ga": [[1, 0], [0]]}}', "line 2: gate 'Ga' must be a square"),
         ('[gates]\nGa = "Gnothing"\n', "line 2: gate 'Gnothing' has no standard"),
         ('qbits = 2\n[gates]\nGa = "Gh"\n', "line 1: unknown key"),
-        ('format_version = 2\n[gates]\nGa = "Gh"\n', "upgrade"),
+        ('format_version = 3\n[gates]\nGa = "Gh"\n', "upgrade"),
     ],
 )
 def test_bad_targets(tmp_path, text, message):

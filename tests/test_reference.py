@@ -93,7 +93,7 @@ def test_sandia_reproduces_the_published_figures(scored):
         "mgst": (100, 100_000),
         "../measured/sandia-ion-1q/2014_12_02-GSTCompensatedDrift_randomized_condensed.txt": (2922, 818_160),
         "pygsti/TinyMultiDataset.txt": "--dataset",
-        "pygsti/intermediate_meas_dataset.txt": "mid-circuit",
+        "pygsti/intermediate_meas_dataset.txt": (128, 128_000),
         "pygsti/dataTemplate_qutrit_maxL4.txt": "unfilled template",
         "pycqed/GST_template_short.txt": "unfilled template",
     }.items(),

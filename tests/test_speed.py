@@ -1,5 +1,6 @@
 """What makes long circuits fast must change no result. Nothing here is timed."""
 
+import os
 import subprocess
 import sys
 from functools import cache
@@ -215,3 +216,15 @@ from geoopt.optim.rlinesearch import scalar_search_armijo
 assert scalar_search_armijo(lambda t: (t - 1) ** 2, 1, -2) == (1, 0)
 """
     assert subprocess.run([sys.executable, "-c", script], stdout=subprocess.DEVNULL).returncode == 0
+
+
+def test_the_callers_batched_solves_still_work_after_a_fit():
+    script = """
+import torch, torchgst
+device = torchgst.noise.noisy_device("1q-xyi")
+torchgst.fit(torchgst.simulate(device, torchgst.random_circuits(device.labels, 50, range(6)), 100), max_steps=1)
+matrices = torch.randn(4, 300, 300, dtype=torch.float64)
+assert torch.allclose(torch.linalg.inv(matrices) @ matrices, torch.eye(300).double(), atol=1e-6)
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    assert subprocess.run([sys.executable, "-c", script], env=environment, timeout=120).returncode == 0

@@ -13,7 +13,7 @@ __version__ = "1.0.0"
 if TYPE_CHECKING:
     from torchgst.analysis.figures.diamond import diamond_distance
     from torchgst.analysis.figures.distances import mean_squared_error, mean_variation_error
-    from torchgst.analysis.gauge.choice import fix_gauge
+    from torchgst.analysis.gauge.fixing import fix_gauge
     from torchgst.analysis.summary import Analysis, analyze
     from torchgst.errors import InputError, InputWarning
     from torchgst.fitting.driver import fit
@@ -28,11 +28,14 @@ if TYPE_CHECKING:
     from torchgst.io.stored.estimates import load_estimate, save_estimate
     from torchgst.io.stored.targets import read_target
     from torchgst.model import noise
+    from torchgst.model.builtins import builtin
     from torchgst.model.circuits import Circuits, random_circuits
     from torchgst.model.dataset import Dataset
+    from torchgst.model.extended.ideal import extend
+    from torchgst.model.extended.module import ExtendedGateSet
     from torchgst.model.gateset import GateSet
     from torchgst.model.noise import simulate
-    from torchgst.model.standard import builtin, standard_target
+    from torchgst.model.standard import standard_target
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
     from torchgst.reporting import plots
@@ -45,9 +48,12 @@ _MODULES = {
     ".geometry": ("ComplexStiefel",),
     ".model.circuits": ("Circuits", "random_circuits"),
     ".model.dataset": ("Dataset",),
+    ".model.extended.ideal": ("extend",),
+    ".model.extended.module": ("ExtendedGateSet",),
     ".model.gateset": ("GateSet",),
     ".model.noise": ("simulate",),
-    ".model.standard": ("builtin", "standard_target"),
+    ".model.builtins": ("builtin",),
+    ".model.standard": ("standard_target",),
     ".optim": ("SaddleFreeNewton",),
     ".fitting.driver": ("fit",),
     ".fitting.loss.circuit_loss": ("CircuitLoss",),
@@ -58,7 +64,7 @@ _MODULES = {
     ".planning.design": ("Design", "design"),
     ".analysis.figures.diamond": ("diamond_distance",),
     ".analysis.figures.distances": ("mean_squared_error", "mean_variation_error"),
-    ".analysis.gauge.choice": ("fix_gauge",),
+    ".analysis.gauge.fixing": ("fix_gauge",),
     ".analysis.summary": ("Analysis", "analyze"),
     ".io.counts.datasets": ("read_dataset", "write_dataset"),
     ".io.stored.designs": ("load_design", "save_design"),
@@ -76,6 +82,7 @@ __all__ = [
     "ComplexStiefel",
     "Dataset",
     "Design",
+    "ExtendedGateSet",
     "FitOptions",
     "FitResult",
     "GateSet",
@@ -89,6 +96,7 @@ __all__ = [
     "design",
     "deviance",
     "diamond_distance",
+    "extend",
     "fit",
     "fix_gauge",
     "load_analysis",

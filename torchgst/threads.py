@@ -7,12 +7,14 @@ the cores that are idle. A count that the user has chosen is left alone.
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,7 +50,7 @@ def managed(multiplications: float = 0) -> Iterator[None]:
         yield
     finally:
         _policy.reset(token)
-        torch.set_num_threads(before)
+        _set(before)
 
 
 def adapt() -> None:
@@ -70,7 +72,20 @@ def widened() -> Iterator[None]:
 
 def _set(count: int) -> None:
     if count != torch.get_num_threads():
-        torch.set_num_threads(count)
+        _setter()(count)
+
+
+@cache
+def _setter() -> Callable[[int], object]:
+    """OpenMP's own, if torch uses it.
+
+    `torch.set_num_threads` also switches off MKL's dynamic threading for good. Batches of large LU factorisations
+    then fail on several threads, in the caller's code too.
+    """
+    with suppress(OSError, AttributeError, TypeError):
+        if torch.backends.openmp.is_available():
+            return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
+    return torch.set_num_threads
 
 
 def _is_explicit(count: int) -> bool:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from torchgst.analysis.sections.blocks import Items, Table, as_text
 from torchgst.analysis.sections.figure import Figure
+from torchgst.analysis.sections.gates import EXTRA_TITLES
+from torchgst.analysis.sections.instruments import TITLES
 from torchgst.analysis.sections.results import Sections
 from torchgst.errors import InputError
 from torchgst.model.grammar import canonical
@@ -33,6 +35,11 @@ def _entries(sections: Sections) -> dict[Entry, Figure]:
             is_the_over_rotation = list(gate.facts.target_axis or ()) == [term]
             if not is_the_over_rotation:
                 found[Entry(label, f"{term} rotation", is_angle=True, only_if_changed=True)] = angle
+        for name, title in EXTRA_TITLES.items():
+            found[Entry(label, title, is_angle=name == "angle_offset")] = getattr(figures, name) or Figure()
+    for instrument in sections.instruments.instruments:
+        for subject, own in instrument.rows():
+            found |= {Entry(subject, TITLES[key], key.endswith("rotation")): figure for key, figure in own.items()}
     for qubit in sections.spam.readout:
         found[Entry(f"qubit {qubit.qubit}", "reads zero as one")] = qubit.zero_as_one
         found[Entry(f"qubit {qubit.qubit}", "reads one as zero")] = qubit.one_as_zero
@@ -53,7 +60,8 @@ def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
 def compare(before: Sections, after: Sections) -> str:
     """The main figures side by side, and every other rotation that changed by three standard errors."""
     old_labels, new_labels = ({canonical(gate.label) for gate in run.gates.gates} for run in (before, after))
-    if not old_labels & new_labels or before.run.dim != after.run.dim:
+    sizes = {len(run.spam.assignment[0]) for run in (before, after)}
+    if not old_labels & new_labels or len(sizes) > 1:
         raise InputError("the two runs have no gate in common")
     new_figures = _entries(after)
     rows = []

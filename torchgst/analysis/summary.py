@@ -12,10 +12,12 @@ import numpy as np
 import torch
 
 from torchgst import threads
+from torchgst.analysis.extended.analyst import ExtendedAnalyst
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
-from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS, GaugeWeights, checked_weights
+from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.options import DIAMOND_TOLERANCE, AnalysisOptions, caveats_of_bars, caveats_of_fit
 from torchgst.analysis.placement import place
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
@@ -31,16 +33,13 @@ from torchgst.analysis.uncertainty.error_bars import Estimate, Uncertain, bootst
 from torchgst.analysis.uncertainty.null_deviance import null_deviance
 from torchgst.analysis.uncertainty.propagation import gauge_dependence
 from torchgst.analysis.uncertainty.visibility import NoiselessGates
-from torchgst.errors import InputError, whole_number
+from torchgst.errors import InputError
 from torchgst.fitting.surface import Callback, FitResult, LikelihoodSurface, ParameterCount
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors, parameter_count
 from torchgst.model.gateset import GateSet
 from torchgst.model.standard import qubit_names
 
-# A standard error from this many resamples is known to 0.2%; more can only be a slip of the keyboard.
-MAX_RESAMPLES = 100_000
-# The estimate's own diamond distances are computed to all printed digits and more.
-_DIAMOND_TOLERANCE = 1e-9
 # The dimension. On four qubits, each of the dozens of steps towards the bars takes 1e11 operations.
 _LINEAR_BARS_UP_TO = 9
 
@@ -67,20 +66,6 @@ class Analysis:
 
     def __repr__(self) -> str:
         return self.sections.text()
-
-
-@dataclass(frozen=True)
-class AnalysisOptions:
-    bootstrap: int
-    parametric: bool
-    weights: GaugeWeights
-
-    @classmethod
-    def checked(cls, bootstrap: object, parametric: bool, gauge_weights: Any) -> AnalysisOptions:
-        count = whole_number("bootstrap", bootstrap, 0, MAX_RESAMPLES)
-        if count == 1:
-            raise InputError("bootstrap: a standard error needs at least 2 resamples")
-        return cls(count, parametric, checked_weights(gauge_weights))
 
 
 def analyze(
@@ -112,7 +97,9 @@ def analyze_on(surface: LikelihoodSurface, result: FitResult, options: AnalysisO
         raise InputError("the estimate is not finite, so it cannot be analysed")
     surface.require_same("analysis options", repr((options, result.status, result.target is None)))
     with threads.managed(len(result.data) * result.model.dim**4):
-        return surface.within_memory(lambda: _Analyst(surface, result, options).analysis())
+        analyst = ExtendedAnalyst if isinstance(result.model, ExtendedGateSet) else _Analyst
+        model, reference, sections = surface.within_memory(lambda: analyst(surface, result, options).analysis())
+    return Analysis(model, reference, sections.to_json())
 
 
 class _Analyst:
@@ -122,7 +109,7 @@ class _Analyst:
         self.surface = surface
         self.result = result
         self.options = options
-        self.notes = [*result.warnings, *_caveats_of_fit(result)]
+        self.notes = [*result.warnings, *caveats_of_fit(result)]
         self.placement = place(surface, result, options.weights)
         self.factors = self.placement.choice.estimate
         self.gauge = self.placement.choice.gauge
@@ -131,7 +118,8 @@ class _Analyst:
         has_bars = result.status == "converged" and self.factors.dim <= _LINEAR_BARS_UP_TO
         self.linear = surface.linear_model(self.factors) if has_bars else None
 
-    def analysis(self) -> Analysis:
+    def analysis(self) -> tuple[GateSet, GateSet, Sections]:
+        """The estimate, the reference and the results."""
         run = RunFacts.of(self.result)
         test = self._fit_test(run)
         at_anchor = self._figures_near(self.gauge.anchor)
@@ -158,7 +146,7 @@ class _Analyst:
             findings=Findings.of(gates, has_target=has_target),
             caveats=Caveats(warnings=tuple(self.notes)),
         )
-        return Analysis(model, GateSet(self.placement.reference, model.labels, model.outcomes), sections.to_json())
+        return model, GateSet(self.placement.reference, model.labels, model.outcomes), sections
 
     def _figures_near(self, point: Factors, known: Determinacy | None = None) -> Figures:
         movable = self.surface.movable
@@ -178,7 +166,7 @@ class _Analyst:
             gauge_size = min(gauge_size, factors.dim**2)
         n_seen = 1 + data.n_independent // len(data)
         parameters = max(0, parameter_count(self.surface.movable, n_seen, factors.dim, factors.ranks) - gauge_size)
-        count = self.surface.count_parameters(factors, self.placement.held_at, self.linear)
+        count = self.surface.count_parameters(factors, self.surface.prior(factors, self.placement.held_at), self.linear)
         if not math.isfinite(count.absorbed_deviance):
             self.notes.append("The count of determined parameters failed, so the fit test counts all of them.")
             count = ParameterCount(parameters, parameters)
@@ -197,7 +185,7 @@ class _Analyst:
 
     def _values(self, figures: Figures) -> FigureValues:
         targets = self.placement.reference.kraus
-        distances = diamond_distances(self.factors.kraus, targets, _DIAMOND_TOLERANCE, self.surface.memory)
+        distances = diamond_distances(self.factors.kraus, targets, DIAMOND_TOLERANCE, self.surface.memory)
         for label, has_converged in zip(self.result.data.labels, distances.converged.tolist(), strict=True):
             if not has_converged:
                 self.notes.append(f"The diamond distance of {label} did not converge, and is only a lower bound.")
@@ -223,13 +211,7 @@ class _Analyst:
             scatter, bars = self._bootstrap(estimate)
             uncertain = with_scatter(uncertain, scatter) if scatter else Uncertain(estimate.values)
 
-        if uncertain.robust_errors is not None:
-            self.notes.append(
-                "The fit is poor, so the error bars shown count its misfit as noise; summary.json also has those of "
-                "shot noise alone. Neither covers a fault that the model mistakes for a gate error."
-            )
-        elif uncertain.errors is not None and test.verdict == "poor":
-            self.notes.append("Error bars cover shot noise only, not the misfit of the model.")
+        self.notes += caveats_of_bars(uncertain, test)
         return uncertain, bars
 
     def _bootstrap(self, estimate: Estimate) -> tuple[FigureValues | None, ErrorBars]:
@@ -256,17 +238,3 @@ class _Analyst:
             far_gates=tuple(gates[index].label for index in self.gauge.far_gates),
             gauge_alternatives=(found,) if found else (),
         )
-
-
-def _caveats_of_fit(result: FitResult) -> Iterable[str]:
-    if result.status != "converged":
-        yield f"The fit ended with status {result.status}: {result.reason}."
-    if len(set(result.data.circuits.lengths.tolist())) == 1:
-        yield (
-            "All circuits have one length, so only positivity limits how depolarising noise is shared between "
-            "gates and readout. Add circuits of other lengths to resolve small infidelities."
-        )
-    if result.options.shrink and result.noise_widths is None:
-        yield "No prior on the noise predicts better than the plain fit, so --shrink has changed nothing."
-    if result.target is None:
-        yield "With no target, each gate is compared with its own nearest unitary: figures show incoherent error only."

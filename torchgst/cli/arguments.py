@@ -11,7 +11,9 @@ from torchgst import __version__
 from torchgst.cli.examples import examples
 from torchgst.fitting.options import CHOICES
 
-_GATE_SETS = "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz; or a JSON or TOML file"
+_GATE_SETS = (
+    "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz, each also with -measure or -reset; or a JSON or TOML file"
+)
 _DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _BIT_ORDER: dict[str, Any] = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
@@ -60,6 +62,12 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--keep-qubits", metavar="Q", help="the marginal counts of these qubits, and the gates on them", **_SEVERAL)
 
 
+def _extensions(parser: argparse.ArgumentParser, levels_help: str) -> None:
+    add = parser.add_argument
+    add("--levels", type=int, choices=(2, 3), help=levels_help)
+    add("--family", metavar="NAME", help="Gxr, Gyr, Gzr, Gczr or Gzzr: one model for all angles", **_SEVERAL)
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -82,6 +90,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="continue the run in RUN_DIR, if there is one")
     add("--no-report", dest="report", action="store_false", help="draw no figures and write no report.html")
     add("--quiet", action="store_true", help="show no progress")
+    _extensions(parser, "3 models leakage (default: 3 if an outcome holds a 2)")
     _reading(parser)
     add = parser.add_argument_group("analysis").add_argument
     add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
@@ -112,6 +121,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--lengths", type=lengths, help="of the short circuits (default: 0-14)")
     add("--fisher", action="store_true", help="pick the most informative circuits from a larger pool")
     add("--germs", type=natural, metavar="LENGTH", help="append repeated germs up to this length")
+    _extensions(parser, "3 plans circuits that resolve leakage")
     add("--seed", type=natural, metavar="N")
 
 
@@ -130,6 +140,16 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--gamma", type=float, default=0.01, help="random rotations exp(iγH) (default: 0.01)")
     add("--spam", type=float, default=0.01, metavar="P", help="depolarising before measurement (default: 0.01)")
     add("--damping", type=float, metavar="AMPLITUDE", help="amplitude damping per gate; 1 is none")
+    _extensions(parser, "3 gives each qubit a level to leak to")
+    add(
+        "--leakage",
+        type=float,
+        default=0.002,
+        metavar="P",
+        help="per gate, with --levels 3; as much seeps back (default: 0.002)",
+    )
+    add("--misreport", type=float, default=0.02, metavar="P", help="wrong mid-circuit results (default: 0.02)")
+    add("--angle-scale", type=float, default=1.01, metavar="S", help="of every family (default: 1.01)")
     add("--seed", type=natural, default=0, metavar="N")
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import torchgst
 from torchgst.errors import InputError
 
 _NO_SOLUTION = 3
+_ANGLES_LISTED = 20
 
 
 def _require_new(*paths: Path) -> None:
@@ -39,6 +42,8 @@ def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:
     if as_json:
         print(json.dumps(facts))
         return
+    if sum(";" in label for label in facts["gates"]) > _ANGLES_LISTED:
+        facts["gates"] = list(dict.fromkeys(re.sub(";[-0-9.e]+", ";θ", label) for label in facts["gates"]))
     for name, value in facts.items():
         print(f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}")
 
@@ -62,23 +67,44 @@ def simulate(
     target: str = "2q-xyi-cnot",
     design: Path | None = None,
     damping: float | None = None,
+    levels: int | None = None,
+    family: Sequence[str] = (),
     **strengths: float,
 ) -> None:
+    from torchgst.planning.extended import USUAL_LEAKAGE, draw_circuits
+
     noise, truth_path = torchgst.noise, out.with_suffix(".truth.npz")
     _require_new(out, truth_path)
     if design is not None:
         loaded = torchgst.load_design(design)
         ideal, chosen = loaded.target, loaded.circuits
+        if levels or family:
+            raise InputError("a design brings its own levels and families; give --levels and --family to `design`")
     else:
         draw_device = noise.RANDOM_DEVICES.get(target)
-        ideal = draw_device(seed=seed) if draw_device else torchgst.read_target(target)
-        chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
+        ideal = draw_device(seed=seed) if draw_device else torchgst.read_target(target, levels=levels, family=family)
+        if isinstance(ideal, torchgst.ExtendedGateSet):
+            chosen = draw_circuits(ideal, circuits, lengths, seed, USUAL_LEAKAGE if ideal.levels == 3 else None)
+        else:
+            chosen = torchgst.random_circuits(ideal.labels, circuits, lengths, seed=seed)
+    ideal = _with_faults_of_its_kind(ideal, *map(strengths.pop, ("leakage", "misreport", "angle_scale")))
     if damping is not None:
         ideal = noise.amplitude_damp(ideal, damping)
     device = noise.noisy_device(ideal, seed=seed, **strengths)
     torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
     torchgst.save_estimate(device, truth_path)
     print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")
+
+
+def _with_faults_of_its_kind(model: Any, leakage: float, misreport: float, angle_scale: float) -> Any:
+    if not isinstance(model, torchgst.ExtendedGateSet):
+        return model
+    roster, noise = model.roster, torchgst.noise
+    if roster.space.levels == 3:
+        model = noise.leak(model, leakage, leakage)
+    if roster.instruments:
+        model = noise.misreport(model, misreport)
+    return noise.scale_angles(model, angle_scale) if roster.families else model
 
 
 def report(run: Path) -> None:

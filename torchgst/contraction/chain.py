@@ -17,10 +17,12 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction import tokens
+from torchgst.contraction.blend import BlendedCircuits
 from torchgst.contraction.einsum import contract
 from torchgst.contraction.layout import Layout
 from torchgst.contraction.plan import Plan
 from torchgst.contraction.real_form import to_transfer
+from torchgst.contraction.words import Strings, Words
 from torchgst.model.circuits import Circuits
 from torchgst.model.factors import Factors, Transfer
 
@@ -42,14 +44,18 @@ def _plan(circuits: Circuits, dim: int, n_models: int, device: torch.device) -> 
 
 def layout_of(circuits: Circuits, dim: int) -> Layout:
     if dim not in circuits._plans:
-        circuits._plans[dim] = Layout(circuits.codes, len(circuits.labels), dim)
+        words, blend = None, None
+        if isinstance(circuits, BlendedCircuits):
+            # Angles rarely repeat, so products of these tokens would not be shared.
+            words, blend = Words(Strings.of(circuits.codes), []), circuits.blend
+        circuits._plans[dim] = Layout(circuits.codes, len(circuits.labels), dim, words, blend)
     return circuits._plans[dim]
 
 
 def final_probabilities(plan: Plan, transfer: Transfer) -> Tensor:
     """(S, N, m). Unlike a `Sweep` this keeps only one level at a time, which stays in the cache."""
     size = transfer.state.shape[-1]
-    table = tokens.token_table(transfer.gates.transpose(0, 1), plan.products).flatten(0, 1)
+    table = tokens.token_table(plan.first_tokens(transfer.gates.transpose(0, 1)), plan.products).flatten(0, 1)
     rows = transfer.state.repeat_interleave(plan.block_size, 0)
     finals = [rows.index_select(0, plan.endings.rows[0])]
     for parents, entries, ending in zip(plan.parents, plan.entries_by_level, plan.endings.rows[1:], strict=True):
@@ -95,7 +101,7 @@ class Sweep:
         self.plan = plan
         self.transfer = transfer
         self.size = transfer.state.shape[-1]
-        self.table = tokens.token_table(transfer.gates.transpose(0, 1), plan.products)
+        self.table = tokens.token_table(plan.first_tokens(transfer.gates.transpose(0, 1)), plan.products)
         self.matrices = self.table.flatten(0, 1).index_select(0, plan.block_entries)
         self._transposed = self._by_level(self.matrices.mT)
 
@@ -114,7 +120,7 @@ class Sweep:
         by_state, rows = self._backwards(flow, has_sources=False)
         by_token = self._sum_by_token(torch.bmm(rows.mT, self._inputs))
         tokens.pull_back(self.table, by_token[:, :, None], self.plan.products)
-        by_gate = by_token[: self._n_gates].transpose(0, 1)
+        by_gate = self.plan.by_gate(by_token, self._n_gates).transpose(0, 1)
         by_effects = torch.bmm(weights.mT, self.finals)
         return Adjoint(Transfer(by_gate, by_effects, by_state), weights, rows, by_token)
 
@@ -124,7 +130,9 @@ class Sweep:
         n_models, n_directions, size = direction.state.shape
         n_circuits = self.finals.shape[1]
         width = n_directions * size
-        table = tokens.push_forward(self.table, direction.gates.permute(2, 0, 1, 3, 4), plan.products)
+        table = tokens.push_forward(
+            self.table, plan.first_tokens(direction.gates.permute(2, 0, 1, 3, 4)), plan.products
+        )
 
         # The terms dG ρ of all levels are one product.
         rows = self.rows.new_empty(len(self.rows), width)
@@ -174,7 +182,7 @@ class Sweep:
             from_inputs = self._sum_by_token(torch.bmm(adjoint.rows.mT, input_changes))
             by_token += from_inputs.unflatten(3, (-1, size)).transpose(2, 3)
         tokens.pull_back(self.table, by_token, plan.products, (adjoint.table, tangent.table) if second_order else None)
-        by_gate = by_token[: self._n_gates].permute(1, 2, 0, 3, 4)
+        by_gate = self.plan.by_gate(by_token, self._n_gates).permute(1, 2, 0, 3, 4)
         return Transfer(by_gate, by_effects, by_state.unflatten(1, (-1, size)))
 
     @property

@@ -21,12 +21,15 @@ from torchgst.contraction import tokens
 from torchgst.contraction.chain import Sweep
 from torchgst.contraction.einsum import contract
 from torchgst.contraction.layout import Layout
-from torchgst.contraction.plan import bags_for, on_device
+from torchgst.contraction.plan import on_device, summed_by
 from torchgst.contraction.words import Strings, Words
+from torchgst.geometry.batched import identity_like
 from torchgst.model.factors import Transfer
 
 # What planning and gathering cost per layer, and what one level costs, in multiplications that take as long.
 _LAYER_OVERHEAD, _LEVEL_OVERHEAD = 5e3, 5e5
+# A table of derivatives with fewer entries costs less than the calls that would avoid it.
+_FEW_NUMBERS = 20_000
 # Both sweeps of a piece of the circuits may take this many slabs' worth of memory.
 _SLABS_PER_PIECE = 4
 
@@ -55,6 +58,11 @@ def _is_chain_rule_cheaper(layout: Layout, n_outcomes: int) -> bool:
     lengths = list(map(len, layout.codes))
     gate_by_gate = sum(lengths) * (n_outcomes * n_entries + _LAYER_OVERHEAD) + max(lengths) * _LEVEL_OVERHEAD
     return chain_rule < gate_by_gate
+
+
+def _is_worth_undoing(layout: Layout, n_products: int, steps_per_token: int) -> bool:
+    """A product's rows in the table take about as long as twenty steps on one qubit."""
+    return n_products * layout.n_gates * layout.dim**4 > 2 * steps_per_token * len(layout.tokens) + _FEW_NUMBERS
 
 
 def _gate_by_gate(layout: Layout, most_layers: int) -> Iterator[tuple[np.ndarray, Layout]]:
@@ -104,7 +112,10 @@ class _Rows:
     def slabs(self) -> Iterator[Slab]:
         """Circuits come sorted by length, so that little is padded."""
         by_length = np.argsort(self.layout.lengths, kind="stable")
-        per_step = self.size * (self.n_outcomes * self.size if self.layout.products else self.n_gates + self.n_outcomes)
+        per_step = self.size * (
+            3 * self.n_outcomes * self.size if self.layout.products else self.n_gates + self.n_outcomes
+        )
+        per_step += self.size**2 * bool(self.layout.blend)
         numbers = self.n_outcomes * self.n_gates * self.size**2 + per_step * self.layout.lengths[by_length]
         budget = max(1, self.slab_bytes // (self.n_models * self.transfer.state.element_size()))
         while len(by_length):
@@ -140,44 +151,78 @@ class _Rows:
     def _of_gates(self, gate: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
         """(S, C, r, n, D, D), from the gates (C, l), states (S, C, l, D) and effects (S, C, r, l, D)."""
         n_gates, size, n_steps = self.n_gates, self.size, gate.shape[1]
+        token = on_device(gate, self.device)
+        shares = torch.eye(n_gates, dtype=states.dtype, device=self.device)
+        if (blend := self.forward.plan.blend) is not None:
+            shares = blend.weights.to(states.dtype)
+            rotations = blend.rotations.to(states.dtype)[token.clamp_max(len(shares) - 1)]
+            states = torch.einsum("ctij,sctj->scti", rotations, states)
         # The extra last row is zero, for the steps that pad a short circuit.
-        one_hot = torch.eye(n_gates + 1, n_gates, dtype=states.dtype, device=self.device)
-        states_by_gate = states.unsqueeze(3) * one_hot[on_device(gate, self.device)].unsqueeze(-1)
+        states_by_gate = states.unsqueeze(3) * torch.nn.functional.pad(shares, (0, 0, 0, 1))[token].unsqueeze(-1)
         sums = contract(
             "cat,ctb->cab",
             effects.mT.reshape(-1, effects.shape[2] * size, n_steps),
-            states_by_gate.view(-1, n_steps, n_gates * size),
+            states_by_gate.reshape(-1, n_steps, n_gates * size),
         )
         return sums.view(*effects.shape[:3], size, n_gates, size).transpose(3, 4)
 
     def _through_products(self, token: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
         """The same for tokens. Each entry of λρᵀ weighs one row of the table of ∂W/∂G."""
+        rounds = self.forward.plan.products
+        # The table of derivatives is dear for many tokens, so the last rounds may be better undone.
+        while rounds and _is_worth_undoing(
+            self.layout, len(rounds[-1].later), 2 ** (len(self.layout.products) - len(rounds))
+        ):
+            token, states, effects = self._in_factors(len(rounds) - 1, token, states, effects)
+            rounds = rounds[:-1]
+        n_tokens = rounds[-1].tokens.stop if rounds else self.n_gates
+        token, values = token.clip(max=n_tokens), self.forward.table[:n_tokens]
         outer_products = (effects.unsqueeze(-1) * states[:, :, None, :, None, :]).flatten(-2)
-        has_few_tokens = self.layout.n_tokens <= 2 * token.shape[1]
+        has_few_tokens = n_tokens <= 2 * token.shape[1]
         weigh = self._weigher_by_token if has_few_tokens else self._weigher_by_step
-        weighted_sum = weigh(token, outer_products)
+        weighted_sum = weigh(token, n_tokens, outer_products)
 
         units = torch.eye(self.n_gates * self.size**2, dtype=states.dtype, device=self.device)
-        at_once = max(1, self.slab_bytes // (self.forward.table.numel() * states.element_size()))
+        at_once = max(1, self.slab_bytes // (values.numel() * states.element_size()))
         columns = []
         for batch in units.split(at_once):
             changes = batch.view(1, -1, self.n_gates, self.size, self.size).expand(self.n_models, -1, -1, -1, -1)
-            table = tokens.push_forward(self.forward.table, changes.permute(2, 0, 1, 3, 4), self.forward.plan.products)
+            table = tokens.push_forward(values, changes.permute(2, 0, 1, 3, 4), rounds)
             columns.append(weighted_sum(table.flatten(3).permute(1, 0, 3, 2).flatten(1, 2)))
         return torch.cat(columns, -1).view(*effects.shape[:3], self.n_gates, self.size, self.size)
 
-    def _weigher_by_token(self, token: np.ndarray, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
+    def _in_factors(
+        self, round_index: int, token: np.ndarray, states: Tensor, effects: Tensor
+    ) -> tuple[np.ndarray, Tensor, Tensor]:
+        """Twice the steps: each product AB of this round as B and then A. Any other token is followed by padding."""
+        padding = self.layout.n_tokens
+        later, earlier = np.full(padding + 1, padding), np.arange(padding + 1)
+        own = self.forward.plan.products[round_index].tokens
+        later[own], earlier[own] = self.layout.products[round_index].T
+        table = self.forward.table.transpose(0, 1)
+        table = torch.cat([table, identity_like(table).expand(self.n_models, 1, -1, -1)], 1)
+
+        def matrices(factor: np.ndarray) -> Tensor:
+            chosen = table.index_select(1, on_device(factor[token].ravel(), self.device))
+            return chosen.view(self.n_models, *token.shape, self.size, self.size)
+
+        halfway_states = torch.einsum("sctij,sctj->scti", matrices(earlier), states)
+        halfway_effects = torch.einsum("scrti,sctij->scrtj", effects, matrices(later))
+        both = np.concatenate([earlier[token], later[token]], 1)
+        return both, torch.cat([states, halfway_states], 2), torch.cat([halfway_effects, effects], 3)
+
+    def _weigher_by_token(self, token: np.ndarray, n_tokens: int, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
         """Sums each circuit's λρᵀ (S, C, r, l, D²) by token, so that tables (S, tokens·D², V) need one product."""
-        n_groups = self.layout.n_tokens + 1  # the last collects the padding
+        n_groups = n_tokens + 1  # the last collects the padding
         groups = token + n_groups * np.arange(len(token))[:, None]
-        (bags,) = bags_for(groups.ravel(), [n_groups * len(token)], self.device)
-        sums = bags.sum(outer_products.permute(1, 3, 0, 2, 4).reshape(token.size, -1))
+        rows = outer_products.permute(1, 3, 0, 2, 4).reshape(token.size, -1)
+        sums = summed_by(rows, groups.ravel(), n_groups * len(token))
         by_token = sums.view(len(token), n_groups, self.n_models, -1, self.size**2)[:, :-1].permute(2, 0, 3, 1, 4)
         return by_token.flatten(3).flatten(1, 2).bmm
 
-    def _weigher_by_step(self, token: np.ndarray, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
+    def _weigher_by_step(self, token: np.ndarray, n_tokens: int, outer_products: Tensor) -> Callable[[Tensor], Tensor]:
         """Looks up each step's rows of the table, which suits circuits that use few of many tokens."""
-        n_tokens, n_entries = self.layout.n_tokens, self.size**2
+        n_entries = self.size**2
         on_steps = on_device(token, self.device)[:, None, :, None]
         weights = (outer_products * (on_steps < n_tokens)).flatten()
         models = torch.arange(self.n_models, device=self.device).view(-1, 1, 1, 1, 1)

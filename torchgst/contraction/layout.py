@@ -7,12 +7,14 @@ batched matrix product. A token is a gate or, in long circuits, a product of gat
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from torchgst.contraction.blend import Blend
 from torchgst.contraction.plan import HostIndices, Plan, cut, on_device
 from torchgst.contraction.tokens import product_rounds
 from torchgst.contraction.words import Strings, Words, shortened
@@ -42,7 +44,15 @@ class Layout:
         codes: the circuits gate by gate.
     """
 
-    def __init__(self, codes: list[str], n_gates: int, dim: int, words: Words | None = None) -> None:
+    def __init__(
+        self,
+        codes: list[str],
+        n_gates: int,
+        dim: int,
+        words: Words | None = None,
+        blend: Callable[[torch.device], Blend] | None = None,
+    ) -> None:
+        self.blend = blend and cache(blend)
         self.n_gates = n_gates
         self.dim = dim
         self.codes = codes
@@ -117,6 +127,7 @@ class Layout:
         return Plan(
             n_models=n_models,
             block_size=self.block_size,
+            blend=self.blend(device) if self.blend else None,
             products=product_rounds(self.products, self.n_gates, device),
             level_blocks=[n_blocks * n_models for n_blocks in self._level_blocks],
             block_entries=on_device(block_entries, device),

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.contraction.blend import Blend
+
 
 def on_device(indices: np.ndarray, device: torch.device) -> Tensor:
     # Plans are cached, and autograd cannot use tensors that were made in inference mode.
@@ -29,10 +31,29 @@ class Bags(NamedTuple):
 
     members: Tensor
     offsets: Tensor
+    groups: Tensor  # of the members
 
     def sum(self, rows: Tensor) -> Tensor:
         """From rows (R, width) to one row per group."""
+        if _scatters(rows):
+            return _scattered(rows.index_select(0, self.members), self.groups, len(self.offsets))
         return torch.embedding_bag(rows, self.members, self.offsets)[0]
+
+
+def _scatters(rows: Tensor) -> bool:
+    """On the CPU a scatter is reproducible too, and in double precision three times as fast for narrow rows."""
+    return rows.is_cpu and rows.dtype == torch.float64 and rows.shape[1] <= 32
+
+
+def _scattered(rows: Tensor, groups: Tensor, n_groups: int) -> Tensor:
+    return rows.new_zeros(n_groups, rows.shape[1]).scatter_add_(0, groups[:, None].expand_as(rows), rows)
+
+
+def summed_by(rows: Tensor, destinations: np.ndarray, n_groups: int) -> Tensor:
+    """`Bags.sum` for groups that are used only once."""
+    if _scatters(rows):
+        return _scattered(rows, on_device(destinations, rows.device), n_groups)
+    return bags_for(destinations, [n_groups], rows.device)[0].sum(rows)
 
 
 def bags_for(
@@ -46,8 +67,10 @@ def bags_for(
     offsets = np.concatenate([[0], group_sizes.cumsum()])
     first_groups = np.cumsum([0, *section_sizes])
     own_offsets = offsets[:-1] - np.repeat(offsets[first_groups[:-1]], section_sizes)
-    members_by_section = cut(on_device(members, device), np.diff(offsets[first_groups]).tolist())
-    return list(map(Bags, members_by_section, cut(on_device(own_offsets, device), section_sizes)))
+    own_groups = np.repeat(np.arange(len(group_sizes)) - np.repeat(first_groups[:-1], section_sizes), group_sizes)
+    n_members = np.diff(offsets[first_groups]).tolist()
+    arrays = (members, n_members), (own_offsets, section_sizes), (own_groups, n_members)
+    return list(map(Bags, *(cut(on_device(array, device), sizes) for array, sizes in arrays)))
 
 
 class Picks(NamedTuple):
@@ -90,6 +113,7 @@ class Plan:
 
     n_models: int
     block_size: int
+    blend: Blend | None  # if the first tokens are not the gates themselves
     products: list[ProductRound]
     level_blocks: list[int]  # the number of blocks in each level
     block_entries: Tensor  # each block's matrix, as an index into the table of (token, model)
@@ -98,6 +122,14 @@ class Plan:
     inputs: Tensor  # the same, among all rows
     finals: Tensor  # (S · circuits,) the row in which each circuit ends
     on_host: HostIndices
+
+    def first_tokens(self, gates: Tensor) -> Tensor:
+        """From gates, or changes of them, (n, ..., D, D)."""
+        return gates if self.blend is None else self.blend.apply(gates)
+
+    def by_gate(self, by_token: Tensor, n_gates: int) -> Tensor:
+        """The adjoint of `first_tokens`, for gradients by all tokens."""
+        return by_token[:n_gates] if self.blend is None else self.blend.pull_back(by_token)
 
     @property
     def level_rows(self) -> list[int]:

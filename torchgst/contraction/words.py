@@ -121,8 +121,7 @@ class _Costs(NamedTuple):
     def in_dimension(cls, dim: int) -> _Costs:
         size = dim**2
         block = 0.03 + 2e-3 * size**2
-        # The 1 is for the product's rows in the table of derivatives, which matter only for the smallest matrices.
-        product = 1 + 4 * block + 3e-4 * size**3
+        product = 4 * block + 3e-4 * size**3
         return cls(level=12, round=40, row=0.01 + 2e-4 * size**2, block=block, product=product)
 
     def of_levels(self, strings: Strings, n_tokens: int) -> float:

@@ -16,7 +16,6 @@ from torchgst.errors import InputWarning
 from torchgst.fitting import stages
 from torchgst.fitting.checks import outcome_warnings
 from torchgst.fitting.loss.chunks import predict
-from torchgst.fitting.loss.losses import circuit_deviances
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.problem import Problem
 from torchgst.fitting.ranks import Ladder, climb_ranks
@@ -24,14 +23,16 @@ from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Ending, Number, Progress, Solution
 from torchgst.fitting.runtime.session import Callback, Session, Stopped, log_scalars
+from torchgst.fitting.scales import with_calibrated_scales
 from torchgst.fitting.search import paper
 from torchgst.fitting.search.rounds import Found, Search
 from torchgst.fitting.second_look import SAME_FIT, is_suspect, second_look
 from torchgst.fitting.setup import Setup
-from torchgst.fitting.starts import COLD_PADDING, prepared
+from torchgst.fitting.starts import COLD_PADDING, WARM_PADDING, prepared
 from torchgst.fitting.statistics.shrinkage import shrink
 from torchgst.geometry import seeded
 from torchgst.model.dataset import Dataset
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
 
@@ -99,12 +100,11 @@ def _run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, gr
     _require_same_fit(group, setup)
     session = Session(setup.options, callbacks, progress, group)
     fitter = _Fitter(setup, session)
-    problem = fitter.problem
 
     notes = list(setup.notes)
     if setup.target is not None:
         target = setup.target.double_factors().to(session.device)
-        notes += session.within_memory(lambda: outcome_warnings(problem, data.outcomes, target, session.memory))
+        notes += session.within_memory(lambda: outcome_warnings(fitter.problem, data.outcomes, target, session.memory))
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=6)
 
@@ -112,16 +112,17 @@ def _run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, gr
         factors, status, reason = fitter.solve()
     except Stopped:
         factors, status, reason = fitter.latest_estimate()
+    problem = fitter.problem
     probabilities = session.within_memory(lambda: predict(problem.circuits, factors.take(None), session.memory))
     seconds = session.once("seconds", lambda: Number(problem.counts.new_tensor(session.clock())))
     return FitResult(
-        model=GateSet(factors, data.labels, data.outcomes, setup.fixed_names),
+        model=fitter.model_of(factors),
         data=data,
         target=setup.target,
         options=setup.options,
         status=status,
         reason=reason,
-        deviance=float(circuit_deviances(probabilities, problem.counts).sum()),
+        deviance=float(problem.deviances(probabilities).sum()),
         seconds=float(seconds.value),
         search_rounds=fitter.found.rounds if fitter.found else 0,
         history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
@@ -137,7 +138,11 @@ class _Fitter:
     def __init__(self, setup: Setup, session: Session) -> None:
         self.setup = setup
         self.session = session
+        self.start, self.padding = setup.start, setup.padding
         self.problem = Problem.of(setup.data, setup.fixed.movable, session.device)
+        if isinstance(self.start, ExtendedGateSet):
+            self.start = self.start.with_factors(self.start.double_factors().to(session.device)).fix(*setup.fixed_names)
+            self.problem = Problem.for_model(setup.data, self.start, session.device)
         self.is_newton = setup.options.method == "newton"
         self.found: Found | None = None
         self.ladder: Ladder | None = None
@@ -146,11 +151,13 @@ class _Fitter:
     def solve(self) -> tuple[Factors, str, str]:
         """The estimate, its status and the reason for it."""
         setup, session = self.setup, self.session
-        if setup.start is None:
+        if isinstance(self.start, ExtendedGateSet) and self.start.roster.families:
+            self._calibrate_scales(self.start)
+        if self.start is None:
             self.found = self._search()
             start = self.found.factors
         else:
-            start = setup.start.double_factors().to(session.device).take(None).map(session.group.broadcast)
+            start = self.start.double_factors().to(session.device).take(None).map(session.group.broadcast)
         solution = self._refined(start)
 
         if self.found and not self.found.solved:
@@ -166,11 +173,26 @@ class _Fitter:
         prelude = f"{self.found.reason}, then " if self.found else ""
         return solution.factors.take(0), "converged", prelude + "the deviance stopped changing"
 
+    def model_of(self, factors: Factors) -> GateSet:
+        if isinstance(self.start, ExtendedGateSet):
+            return self.start.with_factors(factors)
+        return GateSet(factors, self.setup.data.labels, self.setup.data.outcomes, self.setup.fixed_names)
+
+    def _calibrate_scales(self, start: ExtendedGateSet) -> None:
+        setup, session = self.setup, self.session
+        generator = seeded(setup.options.seed, "padding")
+        padded = prepared(start.double_factors().take(None), setup.ranks, self.padding, generator, setup.fixed)
+        self.start = with_calibrated_scales(session, setup.data, start, padded.map(session.group.broadcast))
+        self.problem = Problem.for_model(setup.data, self.start, session.device)
+        self.padding = WARM_PADDING
+
     def latest_estimate(self) -> tuple[Factors, str, str]:
         """What `solve` returns when a callback cuts it short."""
         if self.session.latest is not None:
             return self.session.latest, "stopped", "a callback ended the fit"
         data = self.setup.data
+        if isinstance(self.start, ExtendedGateSet):
+            return self.start.double_factors(), "stopped", "a callback ended the fit before any estimate"
         placeholder = GateSet.random(data.labels, self.setup.dim, outcomes=data.outcomes).double_factors()
         return placeholder.to(self.session.device), "stopped", "a callback ended the fit before any estimate"
 
@@ -187,7 +209,7 @@ class _Fitter:
     def _refined(self, start: Factors) -> Solution:
         setup = self.setup
         if setup.options.rank != "auto":
-            return self._at_rank(setup.padding, start, setup.ranks.kraus)
+            return self._at_rank(self.padding, start, setup.ranks.kraus)
         # A low rank can be too poor a model to start from, but a search's solution never is.
         restart_below = setup.ranks.kraus if self.found else 1
         self.ladder = climb_ranks(partial(self._at_rank, COLD_PADDING), start, setup.fixed.movable, restart_below)
@@ -207,7 +229,8 @@ class _Fitter:
             return self._searcher().run(min(_SECOND_LOOK_ROUNDS, self.setup.options.search_rounds), incumbent).factors
 
         look = partial(second_look, self.session, self.problem, solution, start, self.setup.fixed)
-        better = self.session.once("second look", partial(look, None if self.found else search))
+        may_search = not self.found and not isinstance(self.start, ExtendedGateSet)
+        better = self.session.once("second look", partial(look, search if may_search else None))
         if self.ladder and float(solution.deviance - better.deviance) > SAME_FIT:
             # The ranks were compared in the wrong basin.
             return self._compared_again(better)

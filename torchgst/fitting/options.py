@@ -38,6 +38,8 @@ class FitOptions:
         search_rounds: the budget of a search from random starts.
         memory: the budget for work arrays, in bytes or as text such as `"2G"`.
         shrink: pull each gate's noise towards depolarising, as strongly as the data favour.
+        levels: 3 gives each qubit a level to leak to. By default it does if some outcome holds a 2.
+        family: names such as `"Gxr"`, whose gates share one model whatever their angle.
     """
 
     rank: int | str = 4
@@ -55,12 +57,18 @@ class FitOptions:
     search_rounds: int = 24
     memory: int | str | None = None
     shrink: bool = False
+    levels: int | None = None
+    family: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        fix = (self.fix,) if isinstance(self.fix, str) else self.fix
-        if not isinstance(fix, tuple | list | set) or not all(isinstance(name, str) for name in fix):
-            raise InputError(f"fix: expected a list of gate labels, got {self.fix!r}")
-        object.__setattr__(self, "fix", tuple(fix))
+        for name in "fix", "family":
+            given = getattr(self, name)
+            labels = (given,) if isinstance(given, str) else given
+            if not isinstance(labels, tuple | list | set) or not all(isinstance(label, str) for label in labels):
+                raise InputError(f"{name}: expected a list of gate labels, got {given!r}")
+            object.__setattr__(self, name, tuple(labels))
+        if self.levels not in (None, 2, 3):
+            raise InputError(f"levels: expected 2 or 3, got {self.levels!r}")
         object.__setattr__(self, "device", str(self.device))
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:

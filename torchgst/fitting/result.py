@@ -43,7 +43,7 @@ class FitResult:
     def __repr__(self) -> str:
         return (
             f"FitResult: {self.status} ({self.reason})\n"
-            f"  model     {len(self.model.labels)} gates of rank {self.model.rank} in dimension {self.model.dim}\n"
+            f"  model     {len(self.model.operations)} gates of rank {self.model.rank} in dimension {self.model.dim}\n"
             f"  data      {len(self.data):,} circuits, {self.data.n_shots:,.0f} shots\n"
             f"  deviance  {self.deviance:.1f} after {len(self.history)} steps in {self.seconds:.2f} s"
         )

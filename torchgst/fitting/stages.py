@@ -32,6 +32,8 @@ _CHEAP_STEPS = 25
 # Lanczos vectors. Nine give most of a step's gain far from the optimum, and need no test on the host.
 _CHEAP_SUBSPACE = 9
 _THOROUGH_SUBSPACE = 40
+# A frozen matrix nearly gives the step by itself. By whether the stage is a final one.
+_PRECONDITIONED_SUBSPACE = {False: 3, True: 8}
 # The largest curvature lies about a hundred times below its bound. Its rounding must stay below the damping of the
 # last steps, which is some hundreds.
 _STIFFEST_IN_SINGLE = 5e11
@@ -140,6 +142,7 @@ class _Batch:
             memory=session.memory,
             group=session.group if stage.shared else ALONE,
             prior=stage.prior,
+            shots=problem.record_shots,
         )
         self.group = session.group if stage.shared else ALONE
         n_parameters = self.parametrisation.dimension
@@ -206,7 +209,8 @@ class _Batch:
             self._refresh(self.frozen)
         is_thorough = bool(((state.small_steps == 1) | (state.steps > _CHEAP_STEPS)).any())
         self.objective.exact_hessian = self.stage.confirm and is_thorough
-        self.optimizer.param_groups[0]["krylov_size"] = _THOROUGH_SUBSPACE if is_thorough else _CHEAP_SUBSPACE
+        cheap = _PRECONDITIONED_SUBSPACE[self.stage.confirm] if self.frozen else _CHEAP_SUBSPACE
+        self.optimizer.param_groups[0]["krylov_size"] = _THOROUGH_SUBSPACE if is_thorough else cheap
         self.optimizer.state[self.points[0]]["relative_damping"] = state.relative_damping
         # Inference mode saves a tenth of the time of a step, whose tensors are mostly small.
         with torch.inference_mode():

@@ -61,7 +61,9 @@ def _at_kraus_rank(factors: Factors, rank: int) -> Tensor:
 
 def prepared(start: Factors, ranks: Ranks, padding: float, generator: Generator, fixed: FixedParts) -> Factors:
     """S starts at `ranks`, slightly inside the positivity boundary."""
-    return fixed.restored(start.resized(ranks, padding=padding, generator=generator))
+    return fixed.restored(
+        start.resized(ranks, padding=padding, generator=generator, instruments=fixed.movable.instruments)
+    )
 
 
 def with_ideal_spam(kraus: Tensor, n_outcomes: int, outcome: int, generator: Generator) -> Factors:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchgst.errors import InputError
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, layer_operations
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, plain_outcomes
 from torchgst.model.dataset import Dataset
 from torchgst.planning.design import Design
 
@@ -27,12 +27,17 @@ def to_circuits(design: Design, qubits: Sequence[Any] | None = None) -> list[Any
     named = {"id": cirq.I, "h": cirq.H, "cx": cirq.CNOT, "cz": cirq.CZ, "swap": cirq.SWAP, "iswap": cirq.ISWAP}
 
     def converted(operation: Operation) -> Any:
+        if not is_unitary(operation):
+            raise InputError("mid-circuit measurements are exported to OpenQASM and Qiskit, but not to Cirq")
         gate = named.get(operation.name) or cirq.MatrixGate(operation.matrix)
         if operation.name in ("rx", "ry", "rz"):
             gate = getattr(cirq, operation.name)(*operation.angles)
         return gate.on(*(register[qubit] for qubit in operation.qubits)).with_tags("nocompile")
 
-    moments = {label: cirq.Moment(map(converted, ops)) for label, ops in layer_operations(design.target).items()}
+    moments = {
+        label: cirq.Moment(map(converted, ops))
+        for label, ops in layer_operations(design.target, design.circuits).items()
+    }
     measurement = cirq.Moment(cirq.measure(*register, key=_KEY))
     return [
         cirq.Circuit.from_moments(*(moments[label] for label in circuit), measurement) for circuit in design.circuits
@@ -43,9 +48,9 @@ def from_results(design: Design, results: Sequence[Any]) -> Dataset:
     """Data from one `cirq.Result` per circuit, or from what `run_batch` returns."""
     if len(results) != len(design.circuits):
         raise InputError(f"expected results for {len(design.circuits)} circuits, got {len(results)}")
-    counts = np.zeros((len(results), design.target.dim))
+    counts = np.zeros((len(results), 2 ** count_qubits(design.target)))
     for index, sweep in enumerate(results):
         for result in sweep if isinstance(sweep, Sequence) else [sweep]:
             for outcome, count in result.histogram(key=_KEY).items():
                 counts[index, outcome] += count
-    return Dataset(design.circuits, counts, design.target.outcomes)
+    return Dataset(design.circuits, counts, plain_outcomes(design.target))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -16,9 +17,11 @@ import numpy as np
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.toolkits.backends import LayerCompiler, append_operation, physical_qubits
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import count_qubits, layer_operations
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, plain_outcomes
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
 from torchgst.model.dataset import Dataset, bit_strings
+from torchgst.model.events import Events, count_measurements
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.gateset import GateSet
 from torchgst.planning.design import Design
 
@@ -38,17 +41,32 @@ def to_circuits(
     """
     if backend is None and qubits is not None:
         raise InputError("qubits are those of a back end; pass backend= too")
+    operations = layer_operations(design.target, design.circuits)
     if backend is None:
         register = list(range(count_qubits(design.target)))
-        layers, width = _abstract_layers(design.target, _checked_idle(idle_ns)), len(register)
+        layers, width = _abstract_layers(operations, len(register), _checked_idle(idle_ns)), len(register)
     else:
         register = physical_qubits(design.target, backend, qubits)
-        layers = LayerCompiler(backend, register, _checked_idle(idle_ns)).layers(design.target)
+        layers = LayerCompiler(backend, register, _checked_idle(idle_ns)).layers(operations)
         # A simulator without a coupling map claims as many qubits as its memory could hold.
         width = backend.target.num_qubits if backend.coupling_map else max(register) + 1
-    for layer in layers.values():
-        layer.barrier()
-    return _assembled(([layers[label] for label in circuit] for circuit in design.circuits), register, width)
+    complete = {label: _with_readout(layer, operations[label]) for label, layer in layers.items()}
+    return _assembled(([complete[label] for label in circuit] for circuit in design.circuits), register, width)
+
+
+def _with_readout(gates: Any, operations: list[Operation]) -> Any:
+    """A layer's gates, its measurements into bits of its own, and the barrier."""
+    readouts = [operation for operation in operations if not is_unitary(operation)]
+    n_bits = sum(operation.name == "measure" for operation in readouts)
+    layer = require("qiskit", "qiskit").QuantumCircuit(gates.num_qubits, n_bits).compose(gates)
+    bits = iter(range(n_bits))
+    for name, _, (qubit,), _ in readouts:
+        if name == "measure":
+            layer.measure(qubit, next(bits))
+        else:
+            layer.reset(qubit)
+    layer.barrier()
+    return layer
 
 
 def pulses(
@@ -56,7 +74,9 @@ def pulses(
 ) -> dict[str, str]:
     """What each gate becomes in `to_circuits` with the same arguments, such as "rz(-1.571) 3, sx 3, rz(1.571) 3"."""
     compiler = LayerCompiler(backend, physical_qubits(design.target, backend, qubits), _checked_idle(idle_ns))
-    return {label: compiler.description(layer) for label, layer in compiler.layers(design.target).items()}
+    operations = layer_operations(design.target, design.circuits)
+    layers = {label: _with_readout(gates, operations[label]) for label, gates in compiler.layers(operations).items()}
+    return {label: compiler.description(layer) for label, layer in layers.items()}
 
 
 def _checked_idle(idle_ns: float | None) -> float | None:
@@ -65,11 +85,13 @@ def _checked_idle(idle_ns: float | None) -> float | None:
     return idle_ns
 
 
-def _abstract_layers(target: GateSet, idle_ns: float | None) -> dict[str, Any]:
+def _abstract_layers(
+    operations_by_label: dict[str, list[Operation]], n_qubits: int, idle_ns: float | None
+) -> dict[str, Any]:
     layers = {}
-    for label, operations in layer_operations(target).items():
-        layers[label] = layer = require("qiskit", "qiskit").QuantumCircuit(count_qubits(target))
-        for operation in operations:
+    for label, operations in operations_by_label.items():
+        layers[label] = layer = require("qiskit", "qiskit").QuantumCircuit(n_qubits)
+        for operation in filter(is_unitary, operations):
             if operation.name == "id" and idle_ns is not None:
                 layer.delay(idle_ns, operation.qubits[0], unit="ns")
             else:
@@ -78,12 +100,17 @@ def _abstract_layers(target: GateSet, idle_ns: float | None) -> dict[str, Any]:
 
 
 def _assembled(sequences: Iterable[list[Any]], register: list[int], width: int) -> list[Any]:
-    """Each sequence of layers on the qubits `register` of a circuit of `width`. Qubit k of it is read into bit k."""
+    """Each sequence of layers on the qubits `register` of a circuit of `width`. Qubit k of it is read into bit k.
+
+    Mid-circuit results go into the bits after those.
+    """
     circuits = []
     for index, layers in enumerate(sequences):
-        circuit = require("qiskit", "qiskit").QuantumCircuit(width, len(register), name=f"gst_{index}")
+        n_bits = len(register) + sum(layer.num_clbits for layer in layers)
+        circuit = require("qiskit", "qiskit").QuantumCircuit(width, n_bits, name=f"gst_{index}")
+        free_bits = iter(range(len(register), n_bits))
         for layer in layers:
-            circuit.compose(layer, register, inplace=True)
+            circuit.compose(layer, register, list(islice(free_bits, layer.num_clbits)), inplace=True)
         circuit.measure(register, range(len(register)))
         circuits.append(circuit)
     return circuits
@@ -97,25 +124,39 @@ def from_results(design: Design, results: Any) -> Dataset:
     if len(rows) != len(design.circuits):
         raise InputError(f"expected results for {len(design.circuits)} circuits, got {len(rows)}")
     n_qubits = count_qubits(design.target)
-    counts = np.zeros((len(rows), 2**n_qubits))
+    n_measured = count_measurements(design.circuits) * bool(design.target.instrument_slots)
+    entries: list[tuple[int, int, float, int]] = []
+    records: dict[str, int] = {}
     for index, row in enumerate(rows):
         tally = row if isinstance(row, Mapping) else row.join_data().get_counts()
         with located(f"result {index}"):
             for key, count in tally.items():
-                counts[index, _basis_state(key, n_qubits)] += count
-            if any(count % 1 for count in tally.values()) and counts[index].sum() < 1.1:
+                bits = _bits(key, n_qubits + n_measured[index])
+                record = records.setdefault(":".join(f"p{bit}" for bit in bits[n_qubits:]), len(records))
+                entries.append((index, int(bits[:n_qubits], 2), count, record))
+            if any(count % 1 for count in tally.values()) and sum(tally.values()) < 1.1:
                 raise InputError("these are probabilities; multiply them by the shots")
-    return Dataset(design.circuits, counts, design.target.outcomes)
+    if not entries:
+        raise InputError("there are no counts")
+    circuit, outcome, count, record_index = map(np.array, zip(*entries, strict=True))
+    events = Events(circuit=circuit, outcome=outcome, count=count + 0.0, record=record_index, records=tuple(records))
+    return Dataset.from_events(design.circuits, plain_outcomes(design.target), events)
 
 
-def _basis_state(key: str | int, n_qubits: int) -> int:
-    """Our index of one of Qiskit's outcomes: a number, hexadecimal text, or bits with spaces between registers."""
+def _bits(key: str | int, n_bits: int) -> str:
+    """From bit 0 on, of one of Qiskit's outcomes: a number, hexadecimal text, or bits with spaces between registers."""
     bits = str(key).replace(" ", "")
     if not isinstance(key, str) or re.fullmatch("0x[0-9a-f]+", bits):
-        bits = format(int(bits, 0), f"0{n_qubits}b")
-    if not re.fullmatch(f"[01]{{{n_qubits}}}", bits):
-        raise InputError(f"expected outcomes of {n_qubits} bit(s), got {excerpt(key)}")
-    return int(bits[::-1], 2)
+        bits = format(int(bits, 0), f"0{n_bits}b")
+    if not re.fullmatch(f"[01]{{{n_bits}}}", bits):
+        raise InputError(f"expected outcomes of {n_bits} bit(s), got {excerpt(key)}")
+    return bits[::-1]
+
+
+def _plain_qubits(model: GateSet) -> int:
+    if isinstance(model, ExtendedGateSet):
+        raise InputError("a gate set with measurements, families or a third level cannot be exported as channels")
+    return count_qubits(model)
 
 
 def _channel(kraus: np.ndarray) -> Any:
@@ -126,7 +167,7 @@ def _channel(kraus: np.ndarray) -> Any:
 
 def to_channels(model: GateSet) -> dict[str, Any]:
     """Each gate as a `qiskit.quantum_info.Kraus` on the whole register."""
-    count_qubits(model)
+    _plain_qubits(model)
     return dict(zip(model.labels, map(_channel, model.double_factors().kraus.cpu().numpy()), strict=True))
 
 
@@ -138,7 +179,7 @@ def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[A
     register. Run the circuits without transpiling.
     """
     qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")
-    n_qubits = count_qubits(model)
+    n_qubits = _plain_qubits(model)
     if tuple(sorted(model.outcomes)) != bit_strings(n_qubits):
         raise InputError("a noise model needs all bit strings as outcomes")
     model = model.select(model.labels, bit_strings(n_qubits))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class Circuits:
         """The same circuits over `labels`, or over just the gates that occur, sorted."""
         if labels is not None and tuple(labels) == self.labels:
             return self
-        all_layers = "".join(self.codes)
+        all_layers = set("".join(self.codes))
         used = {index: label for index, label in enumerate(self.labels) if chr(index) in all_layers}
         if labels is None:
             labels = sorted(used.values(), key=canonical)
@@ -90,9 +91,13 @@ class Circuits:
     def lengths(self) -> np.ndarray:
         return np.fromiter(map(len, self.codes), np.int64, len(self.codes))
 
+    @cached_property
+    def _is_in_grammar(self) -> bool:
+        return all(map(is_layer, self.labels))
+
     def text(self, index: int, *, lines: bool = True) -> str:
         """One circuit as a pyGSTi string, or separated by spaces if a label is outside that grammar."""
-        if not all(map(is_layer, self.labels)):
+        if not self._is_in_grammar:
             return " ".join(self[index]) or "{}"
         code = self.codes[index]
         finder = PowerFinder(len(self.labels))

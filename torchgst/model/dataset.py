@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 
 from torchgst.errors import InputError, excerpt
 from torchgst.model.circuits import Circuits, CircuitsLike
+from torchgst.model.events import Events, count_measurements, results_in, split_outcomes
 from torchgst.model.grammar import canonical, in_natural_order, joined_lines, named_qubits
 
 # Counts are stored with a column for each bit string.
@@ -54,10 +56,20 @@ class Dataset:
         counts: a tensor, array or nested list. Counts may be fractional.
         outcomes: the column labels. By default bit strings, or 0, 1, ... if that count is no power of 2.
 
+    With mid-circuit measurements, outcomes may be written as p0:1. `outcomes` and `counts` are then those of the
+    final measurement, and `by_record()` gives the counts of each sequence of results.
+
     `data[i]` is the pair (circuit string, counts), so a `DataLoader` needs no collate function.
     """
 
-    def __init__(self, circuits: Circuits | CircuitsLike, counts: Any, outcomes: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        circuits: Circuits | CircuitsLike,
+        counts: Any,
+        outcomes: Sequence[str] | None = None,
+        *,
+        events: Events | None = None,
+    ) -> None:
         if not isinstance(circuits, Circuits):
             circuits = Circuits(circuits)
         counts = np.asarray(counts.tolist() if isinstance(counts, torch.Tensor) else counts, dtype=np.float64)
@@ -70,6 +82,10 @@ class Dataset:
         invalid = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)).all(1))
         if len(invalid):
             raise InputError(f"circuit {excerpt(circuits.text(invalid[0]))} has a negative or non-finite count")
+        if any(":" in outcome for outcome in self.outcomes) and count_measurements(circuits).any():
+            self.outcomes, events = _with_records(self.outcomes, Events.of(counts), circuits)
+            n_outcomes = len(self.outcomes)
+            counts = _summed(events, len(circuits), n_outcomes)
         measured = np.flatnonzero(counts.sum(1) > 0)
         if not len(measured):
             raise InputError("there are no counts")
@@ -80,6 +96,15 @@ class Dataset:
         np.add.at(sums, rows, counts[measured])
         self.circuits = Circuits.from_codes(list(row_of_code), circuits.labels, circuits.lines)
         self.counts = torch.from_numpy(sums)
+        row_of_circuit = np.full(len(circuits), -1)
+        row_of_circuit[measured] = rows
+        self.events = events and events.moved(row_of_circuit)
+
+    @classmethod
+    def from_events(cls, circuits: Circuits, outcomes: Sequence[str], events: Events) -> Dataset:
+        has_detail = events.has_records or events.time is not None
+        counts = _summed(events, len(circuits), len(outcomes))
+        return cls(circuits, counts, outcomes, events=events if has_detail else None)
 
     @classmethod
     def from_dict(cls, counts: Mapping[Any, Mapping[str, float]], outcomes: Sequence[str] | None = None) -> Dataset:
@@ -96,6 +121,19 @@ class Dataset:
         return self.circuits.labels
 
     @property
+    def has_records(self) -> bool:
+        """Whether there are results of mid-circuit measurements."""
+        return self.events is not None and self.events.has_records
+
+    def all_events(self) -> Events:
+        return self.events or Events.of(self.counts.numpy())
+
+    def by_record(self) -> tuple[Circuits, list[str], torch.Tensor]:
+        """A row for each sequence of mid-circuit results that a circuit gave: circuits, records and counts (R, m)."""
+        circuit, records, counts = self.all_events().by_record(len(self.outcomes))
+        return self.circuits.select(circuit), records, torch.from_numpy(counts)
+
+    @property
     def n_shots(self) -> float:
         """The total count; an int unless counts are fractional."""
         total = float(self.counts.sum())
@@ -104,21 +142,36 @@ class Dataset:
     @property
     def n_independent(self) -> int:
         """The number of independent frequencies. An outcome that never occurs has none."""
+        return int(self.independent_by_circuit().sum())
+
+    def independent_by_circuit(self) -> np.ndarray:
         n_seen = int((self.counts.sum(0) > 0).sum())
-        return len(self) * (n_seen - 1)
+        if self.events is None or not self.has_records:
+            return np.full(len(self), n_seen - 1)
+        n_results = len({result for record in self.events.records for result in results_in(record)})
+        n_possible = n_seen * float(n_results) ** count_measurements(self.circuits).clip(max=60)
+        # After many measurements, most records cannot occur for lack of shots.
+        return np.minimum(n_possible - 1, self.counts.sum(1).numpy().clip(n_seen - 1)).astype(np.int64)
 
     def select(self, indices: Iterable[int]) -> Dataset:
         """The rows at `indices`."""
         indices = list(indices)
-        return Dataset(self.circuits.select(indices), self.counts.numpy()[indices], self.outcomes)
+        if self.events is None:
+            return Dataset(self.circuits.select(indices), self.counts.numpy()[indices], self.outcomes)
+        # A row that is chosen twice counts twice.
+        repeats = np.bincount(np.array(indices, int) % len(self), minlength=len(self))
+        chosen = list(dict.fromkeys(index % len(self) for index in indices))
+        position = np.full(len(self), -1)
+        position[chosen] = np.arange(len(chosen))
+        events = replace(self.events, count=self.events.count * repeats[self.events.circuit]).moved(position)
+        return Dataset.from_events(self.circuits.select(chosen), self.outcomes, events)
 
     def with_reversed_bits(self) -> Dataset:
         """Read every outcome from right to left, which converts from or to Qiskit's order."""
         if not digits_per_outcome(self.outcomes):
             raise InputError(f"the bit order needs bit strings as outcomes, got {', '.join(self.outcomes)}")
         mirrored = [outcome[::-1] for outcome in self.outcomes]
-        order = np.argsort(mirrored)
-        return Dataset(self.circuits, self.counts.numpy()[:, order], sorted(mirrored))
+        return regrouped(self, self.circuits, mirrored, sorted(mirrored))
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -134,6 +187,9 @@ class Dataset:
         text = json.dumps([self.labels, self.outcomes, self.circuits.lengths.tolist()])
         digest = hashlib.sha256((text + "".join(self.circuits.codes)).encode(errors="surrogatepass"))
         digest.update(self.counts.numpy().astype("<f8").tobytes())
+        if self.has_records:
+            circuit, records, counts = self.all_events().by_record(len(self.outcomes))
+            digest.update(json.dumps([circuit.tolist(), records]).encode() + counts.astype("<f8").tobytes())
         return digest.hexdigest()
 
     def __len__(self) -> int:
@@ -171,11 +227,33 @@ def pooled(first: Dataset, second: Dataset) -> Dataset:
     labels = [by_canonical[key] for key in sorted(by_canonical)]
     outcomes = complete_outcomes([*first.outcomes, *second.outcomes])
     codes = [code for data in (first, second) for code in data.circuits.relabel(labels).codes]
-    counts = np.concatenate([counts_by_outcome(data, outcomes) for data in (first, second)])
-    return Dataset(Circuits.from_codes(codes, labels, lines), counts, outcomes)
+    first, second = (with_outcomes(data, outcomes) for data in (first, second))
+    events = first.all_events().followed_by(second.all_events(), len(first))
+    return Dataset.from_events(Circuits.from_codes(codes, labels, lines), outcomes, events)
 
 
-def counts_by_outcome(data: Dataset, outcomes: Sequence[str]) -> np.ndarray:
-    """The columns (N, m) of these outcomes; zeros for one that the data do not have."""
-    columns = dict(zip(data.outcomes, data.counts.numpy().T, strict=True))
-    return np.stack([columns.get(outcome, np.zeros(len(data))) for outcome in outcomes], 1)
+def regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None], outcomes: Sequence[str]) -> Dataset:
+    """Each column is added to the one of its new name, or left out if `outcomes` has none."""
+    position = {outcome: index for index, outcome in enumerate(outcomes)}
+    columns = np.array([position.get(name or "", -1) for name in new_names])
+    return Dataset.from_events(circuits, outcomes, data.all_events().moved(None, columns))
+
+
+def with_outcomes(data: Dataset, outcomes: Sequence[str]) -> Dataset:
+    """With the columns of these outcomes; zeros for one that the data do not have."""
+    return data if tuple(outcomes) == data.outcomes else regrouped(data, data.circuits, data.outcomes, outcomes)
+
+
+def _summed(events: Events, n_circuits: int, n_outcomes: int) -> np.ndarray:
+    cells = events.circuit * n_outcomes + events.outcome
+    return np.bincount(cells, events.count, n_circuits * n_outcomes).reshape(n_circuits, n_outcomes)
+
+
+def _with_records(names: Sequence[str], by_name: Events, circuits: Circuits) -> tuple[tuple[str, ...], Events]:
+    """The final outcomes and the events, from events whose outcomes index names such as p0:1."""
+    records, record_of_name, finals = split_outcomes(names)
+    outcomes = complete_outcomes(finals)
+    events = replace(by_name, record=record_of_name[by_name.outcome], records=records)
+    if (misfits := events.misfits(circuits)).any():
+        raise InputError(events.describe_misfit(int(misfits.argmax()), circuits))
+    return outcomes, events.moved(None, np.array([outcomes.index(final) for final in finals]))

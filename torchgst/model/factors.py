@@ -62,6 +62,8 @@ class Movable(NamedTuple):
     gates: tuple[int, ...]
     povm: bool = True
     state: bool = True
+    # Groups of gates, free or not, that are the results of one measurement. Only their sum preserves the trace.
+    instruments: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def everything(cls, n_gates: int) -> Movable:
@@ -164,12 +166,24 @@ class Factors(NamedTuple):
             self.state @ unitary.mT,
         )
 
-    def normalized(self) -> Factors:
-        """The nearest point on the manifolds."""
+    def normalized(self, instruments: Sequence[Sequence[int]] = ()) -> Factors:
+        """The nearest point on the manifolds. Each of `instruments` is a run of gates that make one isometry."""
         kraus, povm, state = map(STIEFEL.projx, self.isometries())
-        return Factors.from_isometries(kraus, povm, state, self.n_outcomes)
+        nearest = Factors.from_isometries(kraus, povm, state, self.n_outcomes)
+        for slots in instruments:
+            branches = self.kraus.narrow(-4, slots[0], len(slots))
+            together = STIEFEL.projx(branches.flatten(-4, -2)).reshape(branches.shape)
+            nearest.kraus.narrow(-4, slots[0], len(slots)).copy_(together)
+        return nearest
 
-    def resized(self, ranks: Ranks, *, padding: float = 0.0, generator: Generator | None = None) -> Factors:
+    def resized(
+        self,
+        ranks: Ranks,
+        *,
+        padding: float = 0.0,
+        generator: Generator | None = None,
+        instruments: Sequence[Sequence[int]] = (),
+    ) -> Factors:
         """Truncate or grow to `ranks`, keeping the heaviest operators.
 
         An operator that is exactly zero has no gradient. `padding` is the share of the weight that goes to
@@ -179,7 +193,7 @@ class Factors(NamedTuple):
         kraus = _resized_rows(self.kraus.flatten(-2), ranks.kraus, padding * dim, generator)
         povm = _resized_rows(self.povm, ranks.povm, padding * (dim / self.n_outcomes), generator)
         state = _resized_rows(self.state, ranks.state, padding, generator)
-        return Factors(kraus.unflatten(-1, (dim, dim)), povm, state).normalized()
+        return Factors(kraus.unflatten(-1, (dim, dim)), povm, state).normalized(instruments)
 
 
 def _resized_rows(rows: Tensor, rank: int, added_weight: float, generator: Generator | None) -> Tensor:
@@ -204,4 +218,6 @@ def parameter_count(movable: Movable, n_outcomes: int, dim: int, ranks: Ranks) -
     gate = 2 * ranks.kraus * dim**2 - ranks.kraus**2 - dim**2
     povm = n_outcomes * (2 * ranks.povm * dim - ranks.povm**2) - dim**2
     state = 2 * ranks.state * dim - ranks.state**2 - 1
-    return len(movable.gates) * gate + movable.povm * povm + movable.state * state
+    # An instrument is normalised once, and not once for each result.
+    further_results = sum(len(slots) - 1 for slots in movable.instruments if slots[0] in movable.gates)
+    return len(movable.gates) * gate + further_results * dim**2 + movable.povm * povm + movable.state * state

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchgst.errors import InputError, excerpt
 from torchgst.geometry import haar_isometry, seeded
+from torchgst.geometry.batched import identity_like
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
 from torchgst.model.dataset import default_outcomes
@@ -45,7 +46,7 @@ class GateSet(nn.Module):
         super().__init__()
         self.labels = _distinct_names("labels", labels, len(factors.kraus))
         self.outcomes = _distinct_names("outcomes", outcomes, len(factors.povm))
-        self.gate_isometries, self.povm_isometry, self.state_isometry = map(_parameter, factors.isometries())
+        self.gate_isometries, self.povm_isometry, self.state_isometry = map(stiefel_parameter, factors.isometries())
         self.fixed: tuple[str, ...] = ()
         self.fix(*fixed)
 
@@ -63,8 +64,8 @@ class GateSet(nn.Module):
         kraus = torch.stack(with_zeros_added)
         dim = kraus.shape[-1]
         identity = torch.eye(dim, dtype=kraus.dtype, device=kraus.device)
-        for label, total in zip(gates, (kraus.mH @ kraus).sum(1), strict=True):
-            _require_close(total, identity, f"gate {excerpt(label)} is not unitary or trace preserving")
+        for label, own in zip(gates, kraus, strict=True):
+            require_normalized(own, f"gate {excerpt(label)}")
         if rank > dim**2:
             kraus = channels.choi_to_kraus(channels.kraus_to_choi(kraus))
         basis_projectors = torch.diag_embed(identity)
@@ -82,12 +83,8 @@ class GateSet(nn.Module):
     @classmethod
     def from_choi(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
         """From Choi matrices `{label: (d², d²)}` of trace d; the keywords are those of `from_kraus`."""
-        kraus = {}
-        for label, choi in zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True):
-            dim = round(len(choi) ** 0.5)
-            if dim**2 != len(choi):
-                raise InputError(f"gate {excerpt(label)}: expected shape (d², d²), got {tuple(choi.shape)}")
-            kraus[label] = _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(-1, (dim, dim))
+        chois = zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True)
+        kraus = {label: kraus_of(choi, label) for label, choi in chois}
         return cls.from_kraus(kraus, **spam)
 
     @classmethod
@@ -111,17 +108,41 @@ class GateSet(nn.Module):
 
     def forward(self, circuits: Circuits | CircuitsLike) -> Tensor:
         """Outcome probabilities of shape (circuits, m). Pass a `Circuits` to reuse its contraction plan."""
-        from torchgst.contraction import probabilities  # the one import from a lower layer
+        return contracted(as_circuits(circuits, self.labels), self.trainable_factors())
 
+    def trainable_factors(self) -> Factors:
+        """`factors`, with no gradient for the fixed gates."""
         factors = self.factors()
-        if any(self.fixed_gates):
-            held = torch.tensor(self.fixed_gates, device=factors.kraus.device)[:, None, None, None]
-            factors = factors._replace(kraus=torch.where(held, factors.kraus.detach(), factors.kraus))
-        return probabilities(as_circuits(circuits, self.labels), *factors)
+        if not any(self.fixed_gates):
+            return factors
+        held = torch.tensor(self.fixed_gates, device=factors.kraus.device)[:, None, None, None]
+        return factors._replace(kraus=torch.where(held, factors.kraus.detach(), factors.kraus))
+
+    @property
+    def operations(self) -> tuple[str, ...]:
+        """What circuits may hold."""
+        return self.labels
+
+    @property
+    def operation_of_slot(self) -> tuple[str, ...]:
+        """For each of `labels`, the operation that it is a part of."""
+        return self.labels
+
+    @property
+    def instrument_slots(self) -> tuple[tuple[int, ...], ...]:
+        return ()
+
+    def view_of(self, factors: Factors) -> Factors:
+        """`qubit_view` for other factors of this shape."""
+        return factors
+
+    def qubit_view(self) -> GateSet:
+        """The gates as figures describe them: on the computational subspace, and each family at one angle."""
+        return self
 
     def fix(self, *names: str) -> GateSet:
         """Hold gates, `"rho"` or `"povm"` at their values in every fit. Returns the module."""
-        known = {canonical(name): name for name in (*self.labels, STATE, MEASUREMENT)}
+        known = {canonical(name): name for name in (*self.operations, STATE, MEASUREMENT)}
         for name in names:
             if canonical(name) not in known:
                 raise InputError(f"cannot fix {excerpt(name)}; choose from {', '.join(known.values())}")
@@ -132,7 +153,7 @@ class GateSet(nn.Module):
 
     @property
     def fixed_gates(self) -> list[bool]:
-        return [label in self.fixed for label in self.labels]
+        return [label in self.fixed for label in self.operation_of_slot]
 
     def factors(self) -> Factors:
         isometries = self.gate_isometries, self.povm_isometry, self.state_isometry
@@ -141,7 +162,7 @@ class GateSet(nn.Module):
     def double_factors(self) -> Factors:
         """Detached, in complex128, and physical to that precision."""
         factors = self.factors().map(lambda factor: factor.detach().to(torch.complex128))
-        return factors if self.gate_isometries.dtype == torch.complex128 else factors.normalized()
+        return factors if self.gate_isometries.dtype == torch.complex128 else factors.normalized(self.instrument_slots)
 
     def with_factors(self, factors: Factors) -> GateSet:
         """A new gate set with these labels, outcomes and fixed parts."""
@@ -157,7 +178,10 @@ class GateSet(nn.Module):
         old = self.factors().map(Tensor.detach)
         ranks = Ranks(rank, povm_rank or old.ranks.povm, state_rank or old.ranks.state)
         check_ranks(ranks, self.dim, len(self.outcomes))
-        return self.with_factors(old.resized(ranks, padding=padding, generator=seeded(0, "padding")))
+        generator = seeded(0, "padding")
+        return self.with_factors(
+            old.resized(ranks, padding=padding, generator=generator, instruments=self.instrument_slots)
+        )
 
     def select(self, labels: Sequence[str], outcomes: Sequence[str] | None = None) -> GateSet:
         """A copy with just these gates, and the outcomes in this order."""
@@ -165,14 +189,17 @@ class GateSet(nn.Module):
         position = {canonical(label): i for i, label in enumerate(self.labels)}
         if missing := [label for label in labels if canonical(label) not in position]:
             raise InputError(f"there is no gate {excerpt(missing[0])} among {', '.join(self.labels)}")
-        if set(outcomes) != set(self.outcomes):
-            raise InputError(f"expected the outcomes {', '.join(outcomes)}, got {', '.join(self.outcomes)}")
         kraus, povm, state = self.factors()
         chosen_gates = torch.stack([kraus[position[canonical(label)]] for label in labels])
-        ordered_povm = torch.stack([povm[self.outcomes.index(outcome)] for outcome in outcomes])
+        ordered_povm = self._povm_in_order(povm, outcomes)
         kept = {*map(canonical, labels), STATE, MEASUREMENT}
         still_fixed = [name for name in self.fixed if canonical(name) in kept]
         return GateSet(Factors(chosen_gates, ordered_povm, state), labels, outcomes, still_fixed)
+
+    def _povm_in_order(self, povm: Tensor, outcomes: Sequence[str]) -> Tensor:
+        if set(outcomes) != set(self.outcomes):
+            raise InputError(f"expected the outcomes {', '.join(outcomes)}, got {', '.join(self.outcomes)}")
+        return torch.stack([povm[self.outcomes.index(outcome)] for outcome in outcomes])
 
     @property
     def dim(self) -> int:
@@ -216,20 +243,26 @@ class GateSet(nn.Module):
         # A pipeline's .float() or .to(torch.float32) must change the precision, not drop imaginary parts.
         def convert(tensor: Tensor) -> Tensor:
             probe = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
-            dtype = torch.promote_types(probe.dtype, torch.complex64)
+            dtype = torch.promote_types(probe.dtype, torch.complex64) if tensor.is_complex() else probe.dtype.to_real()
             return fn(tensor) if dtype == tensor.dtype == probe.dtype else tensor.to(probe.device, dtype)
 
         super()._apply(convert, recurse)
         for name, parameter in list(self.named_parameters(recurse=False)):
-            if not isinstance(parameter, ManifoldParameter):
+            if parameter.is_complex() and not isinstance(parameter, ManifoldParameter):
                 setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
         return self
+
+
+def contracted(circuits: Circuits, factors: Factors) -> Tensor:
+    from torchgst.contraction import probabilities  # the one import from a lower layer
+
+    return probabilities(circuits, *factors)
 
 
 def movable_parts(model: GateSet) -> Movable:
     """What `GateSet.fix` has left free."""
     gates = tuple(index for index, is_fixed in enumerate(model.fixed_gates) if not is_fixed)
-    return Movable(gates, povm=MEASUREMENT not in model.fixed, state=STATE not in model.fixed)
+    return Movable(gates, MEASUREMENT not in model.fixed, STATE not in model.fixed, model.instrument_slots)
 
 
 def check_ranks(ranks: Ranks, dim: int, n_outcomes: int) -> None:
@@ -249,6 +282,14 @@ def as_complex(value: Any) -> Tensor:
     return value.detach().to(torch.promote_types(value.dtype, least_precision))
 
 
+def kraus_of(choi: Tensor, label: str) -> Tensor:
+    """The fewest operators (rank, d, d) that give a positive Choi matrix."""
+    dim = round(len(choi) ** 0.5)
+    if dim**2 != len(choi):
+        raise InputError(f"gate {excerpt(label)}: expected shape (d², d²), got {tuple(choi.shape)}")
+    return _exact_factor(choi, f"the Choi matrix of {excerpt(label)}").unflatten(-1, (dim, dim))
+
+
 def _distinct_names(what: str, names: Sequence[str], count: int) -> tuple[str, ...]:
     names = tuple(names)
     if len(names) != count or len(set(map(canonical, names))) != count:
@@ -256,7 +297,7 @@ def _distinct_names(what: str, names: Sequence[str], count: int) -> tuple[str, .
     return names
 
 
-def _parameter(isometry: Tensor) -> ManifoldParameter:
+def stiefel_parameter(isometry: Tensor) -> ManifoldParameter:
     return ManifoldParameter(isometry.detach().resolve_conj().contiguous().clone(), manifold=STIEFEL)
 
 
@@ -286,6 +327,12 @@ def _complex_tensors(gates: Mapping[str, Any], ndim: int, shape: str) -> list[Te
                 f"gate {excerpt(label)}: expected shape {shape} with one d for all gates, got {tuple(tensor.shape)}"
             )
     return tensors
+
+
+def require_normalized(kraus: Tensor, name: str) -> None:
+    """For the operators (k, d, d) of one gate or instrument."""
+    total = (kraus.mH @ kraus).sum(0)
+    _require_close(total, identity_like(total), f"{name} is not unitary or trace preserving")
 
 
 def _require_close(actual: Tensor, expected: Tensor, complaint: str) -> None:

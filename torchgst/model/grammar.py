@@ -28,7 +28,10 @@ _LAYER = re.compile(rf"{_GATE}|\[(?:{_GATE})*+\]")
 _TOKEN = re.compile(rf"{_LAYER.pattern}|\{{\}}|\^[0-9]+|.", re.DOTALL)
 _SUFFIX = re.compile(r"\(([\w*]+(?:,\w+)*)?\)(?:@\w+)?")
 # How a circuit in the grammar begins. G and another capital, as in GPI2, begin a name of some other toolkit.
-_CIRCUIT_START = re.compile(r"G(?![A-FH-Z]\w*(?::\w+)*$)|[(\[{]|rho0|Mdefault|I[a-z0-9_]*:")
+_CIRCUIT_START = re.compile(r"G(?![A-FH-Z]\w*(?::\w+)*$)|[(\[{]|rho0|Mdefault|I[a-z0-9_]*:|Izr?(?![a-z0-9_])")
+# Measure in the computational basis; and measure, then reset to 0.
+STANDARD_INSTRUMENTS = ("Iz", "Izr")
+RESETTING = "Izr"
 
 
 class Gate(NamedTuple):
@@ -50,6 +53,16 @@ def layer_gates(label: str) -> list[Gate] | None:
         name, *arguments = head.split(";")
         gates.append(Gate(name, tuple(arguments), tuple(targets)))
     return gates
+
+
+def _is_instrument(gate: Gate) -> bool:
+    """Without qubits, a name such as I or Id is far more often an idle gate."""
+    return gate.name in STANDARD_INSTRUMENTS or (gate.name[0] == "I" and bool(gate.targets))
+
+
+def instrument_gates(label: str) -> list[Gate]:
+    """The mid-circuit measurements in a layer. Their results are listed in this order."""
+    return list(filter(_is_instrument, layer_gates(label) or ()))
 
 
 def named_qubits(labels: Iterable[str]) -> set[str]:
@@ -74,7 +87,7 @@ def canonical(label: str) -> str:
 def is_layer(label: str) -> bool:
     """Whether a label can stand in a pyGSTi circuit string as one gate layer."""
     gates = layer_gates(label)
-    return gates is not None and all(gate.name[0] in "G{" for gate in gates)
+    return gates is not None and all(gate.name[0] in "G{" or _is_instrument(gate) for gate in gates)
 
 
 def is_outside_grammar(word: str) -> bool:
@@ -242,10 +255,16 @@ def _check_layer(token: str, text: str) -> None:
             "gate names are G followed by lower-case letters, digits or _"
         )
     for gate in gates:
-        if gate.name[0] == "I" or gate.name == "Mdefault":
-            raise InputError(f"mid-circuit measurements ({gate.name}) are not supported yet")
+        if gate.name == "Mdefault":
+            raise InputError("Mdefault may only end a circuit; write a mid-circuit measurement as Iz:0")
+        if gate.name[0] == "I" and not _is_instrument(gate):
+            raise InputError(f"the instrument {gate.name} must name its qubits, as in {gate.name}:0")
         if gate.name[0] in "Mr":
             raise InputError(f"{gate.name}: a circuit may only start with rho0 and end with Mdefault")
     targets = [target for gate in gates for target in gate.targets]
     if len(set(targets)) < len(targets):
         raise InputError(f"the layer {excerpt(token)} uses a qubit twice")
+    measured = tuple(gate.targets[0] for gate in instrument_gates(token) if gate.targets)
+    if measured != in_natural_order(measured):
+        # Layers are equal whatever the order of their gates, but their results would not be.
+        raise InputError(f"write the measurements in {excerpt(token)}, and their results, in ascending order of qubits")

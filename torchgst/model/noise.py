@@ -14,37 +14,51 @@ from torch import Tensor
 from torchgst.errors import InputError
 from torchgst.geometry import gue, haar_isometry, seeded
 from torchgst.model import channels
+from torchgst.model.builtins import builtin
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
 from torchgst.model.dataset import Dataset, outcome_qubits
+from torchgst.model.extended.module import ExtendedGateSet
+from torchgst.model.extended.sampling import draw
+from torchgst.model.factors import Factors, Ranks
 from torchgst.model.gateset import GateSet, as_complex
-from torchgst.model.standard import builtin, embed
+from torchgst.model.standard import embed
 
 __all__ = [
     "amplitude_damp",
     "apply_channel",
     "depolarize",
     "haar_two_qubit",
+    "leak",
     "misread",
+    "misreport",
     "noisy_device",
     "random_channels",
     "rotate_randomly",
+    "scale_angles",
     "simulate",
 ]
 
 
 def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> GateSet:
     """`model` with other Choi matrices (n, d², d²), or another `rho` or `effects`."""
-    gates = dict(zip(model.labels, model.choi() if choi is None else choi, strict=True))
+    choi = model.choi() if choi is None else choi
     spam = {"rho": model.rho(), "effects": model.effects(), **spam}
+    if isinstance(model, ExtendedGateSet):
+        ranks = Ranks(model.dim**2, model.dim, model.dim)
+        factors = Factors.from_operators(choi, spam["effects"], spam["rho"], ranks).map(Tensor.detach)
+        return model.with_factors(factors.normalized(model.instrument_slots))
+    gates = dict(zip(model.labels, choi, strict=True))
     return GateSet.from_choi(gates, outcomes=model.outcomes, **spam)
 
 
 def apply_channel(model: GateSet, kraus: Any, gates: Iterable[str] | None = None) -> GateSet:
     """Follow `gates` (by default all) with a channel (rank, d, d), or one per gate (n, rank, d, d)."""
-    gates = model.labels if gates is None else model.select(list(gates)).labels
+    gates = model.operations if gates is None else model.select(list(gates)).operations
     ptm = model.ptm().detach()
     noise = channels.kraus_to_ptm(as_complex(kraus).to(ptm.device, ptm.dtype.to_complex()))
-    chosen = torch.tensor([label in gates for label in model.labels], device=ptm.device)
+    if noise.ndim == 3 and len(noise) == len(model.operations):
+        noise = noise[[model.operations.index(label) for label in model.operation_of_slot]]
+    chosen = torch.tensor([label in gates for label in model.operation_of_slot], device=ptm.device)
     return _rebuilt(model, channels.ptm_to_choi(torch.where(chosen[:, None, None], noise @ ptm, ptm)))
 
 
@@ -80,7 +94,7 @@ def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Itera
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
     if not abs(gamma) < 1e6:
         raise InputError(f"gamma: expected a finite strength, got {gamma}")
-    hamiltonians = gue(len(model.labels), 1, model.dim, model.dim, generator=seeded(seed, "rotations"))
+    hamiltonians = gue(len(model.operations), 1, model.dim, model.dim, generator=seeded(seed, "rotations"))
     return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
 
 
@@ -98,6 +112,47 @@ def misread(model: GateSet, zero_as_one: float, one_as_zero: float) -> GateSet:
     confusion = [[chance_to_read(read, true) for true in model.outcomes] for read in model.outcomes]
     effects = model.effects().detach()
     return _rebuilt(model, effects=torch.tensordot(effects.new_tensor(confusion), effects, 1))
+
+
+def _extended(model: GateSet, feature: str, has_it: Callable[[ExtendedGateSet], object]) -> ExtendedGateSet:
+    if not isinstance(model, ExtendedGateSet) or not has_it(model):
+        raise InputError(f"this gate set has no {feature}; add that with torchgst.extend")
+    return model
+
+
+def leak(model: GateSet, leakage: float, seepage: float = 0.0, gates: Iterable[str] | None = None) -> GateSet:
+    """After `gates`, each qubit jumps from 1 to 2 with the chance 2·`leakage`, and from 2 to 1 with `seepage`."""
+    space = _extended(model, "third level", lambda model: model.levels == 3).roster.space
+    if not (0 <= leakage <= 0.5 and 0 <= seepage <= 1):
+        raise InputError("leakage must lie between 0 and 0.5, and seepage between 0 and 1")
+    for qubit in range(len(space.qubits)):
+        stays = space.on_qubit(qubit, np.diag(np.sqrt([1, 1 - 2 * leakage, 1 - seepage])))
+        up, down = (
+            math.sqrt(2 * leakage) * space.transition(qubit, 2, 1),
+            math.sqrt(seepage) * space.transition(qubit, 1, 2),
+        )
+        model = apply_channel(model, np.stack([stays, up, down]), gates)
+    return model
+
+
+def misreport(model: GateSet, chance: float) -> GateSet:
+    """With this chance, a mid-circuit measurement reports one of its other results, all alike."""
+    _extended(model, "instrument", lambda model: model.instrument_slots)
+    if not 0 <= chance <= 1:
+        raise InputError("the chance of a wrong result must lie between 0 and 1")
+    choi = model.choi().detach().clone()
+    for slots in map(list, model.instrument_slots):
+        others = (choi[slots].sum(0) - choi[slots]) / (len(slots) - 1)
+        choi[slots] = (1 - chance) * choi[slots] + chance * others
+    return _rebuilt(model, choi)
+
+
+def scale_angles(model: GateSet, scale: float) -> GateSet:
+    """Every family of gates turns by `scale` times as much."""
+    model = _extended(model, "family of gates", lambda model: model.roster.families)
+    if not abs(scale) < 1e6:
+        raise InputError(f"expected a finite scale, got {scale}")
+    return model.with_factors(model.double_factors(), model.angle_scales * scale)
 
 
 def random_channels(labels: Sequence[str], dim: int, *, rank: int | None = None, seed: int = 0) -> GateSet:
@@ -136,6 +191,10 @@ def simulate(
     """Sample `shots` outcomes per circuit. With `exact`, return the expected counts instead."""
     if not 1 <= shots <= 10**15:
         raise InputError(f"shots must be from 1 to 1e15, got {shots}")
+    if isinstance(model, ExtendedGateSet):
+        circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
+        random = None if exact else np.random.default_rng(seed)
+        return draw(model, circuits, np.full((1, len(circuits)), shots), random).dataset(circuits, model.outcomes)
     circuits = as_circuits(circuits, model.labels)
     with torch.no_grad():
         probabilities = model(circuits).double().clamp_min(0).cpu().numpy()

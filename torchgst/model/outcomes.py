@@ -6,11 +6,16 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
-
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset, complete_outcomes, counts_by_outcome, digits_per_outcome, outcome_qubits
+from torchgst.model.dataset import (
+    Dataset,
+    complete_outcomes,
+    digits_per_outcome,
+    outcome_qubits,
+    regrouped,
+    with_outcomes,
+)
 from torchgst.model.grammar import Gate, canonical, layer_gates
 from torchgst.model.standard import IDLES, register
 
@@ -62,15 +67,12 @@ def _regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None
     outcomes = complete_outcomes(name for name in new_names if name is not None)
     if len(outcomes) < 2:
         raise InputError("fewer than two outcomes are left")
-    counts = np.zeros((len(data), len(outcomes)))
-    for name, column in zip(new_names, data.counts.numpy().T, strict=True):
-        if name is not None:
-            counts[:, outcomes.index(name)] += column
-    regrouped = Dataset(circuits, counts, outcomes)
-    if n_emptied := int((counts.sum(1) == 0).sum()):
+    result = regrouped(data, circuits, new_names, outcomes)
+    is_kept = [name is not None for name in new_names]
+    if n_emptied := int((data.counts.numpy()[:, is_kept].sum(1) == 0).sum()):
         warnings.warn(f"left out {n_emptied} circuit(s) that have no shots left", InputWarning, stacklevel=2)
-        regrouped.circuits = regrouped.circuits.relabel()
-    return regrouped
+        result.circuits = result.circuits.relabel()
+    return result
 
 
 def modelled_outcomes(data: Dataset, known: Sequence[str] | None, dim: int | None) -> tuple[Dataset, list[str]]:
@@ -99,7 +101,7 @@ def modelled_outcomes(data: Dataset, known: Sequence[str] | None, dim: int | Non
         notes.append(f"{found}, and were left out; {stray_advice(seen)}.")
     # An outcome of the model that the data never name has simply never occurred.
     outcomes = [*shared, *(outcome for outcome in known if outcome not in data.outcomes)]
-    return Dataset(data.circuits, counts_by_outcome(data, outcomes), outcomes), notes
+    return with_outcomes(data, outcomes), notes
 
 
 def _is_negligible(n_strays: float, n_shots: float) -> bool:
@@ -145,6 +147,8 @@ def marginal(data: Dataset, kept: Sequence[str]) -> Dataset:
         warnings.warn(message, InputWarning, stacklevel=2)
         data = data.select(usable)
 
+    if data.events is not None and data.has_records:
+        data = Dataset.from_events(data.circuits, data.outcomes, data.events.with_results_of(kept, data.circuits))
     labels = list(dict.fromkeys(layer for layer in layers if layer))
     recoding = {index: labels.index(layer) for index, layer in enumerate(layers) if layer}
     circuits = Circuits.from_codes([code.translate(recoding) for code in data.circuits.codes], labels, tuple(kept))

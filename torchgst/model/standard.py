@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from torchgst.errors import InputError, excerpt
 from torchgst.model.channels import PAULIS, pauli, qubit_count
 from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
 from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import Gate, in_natural_order, layer_gates, named_qubits
+from torchgst.model.grammar import Gate, in_natural_order, instrument_gates, layer_gates, named_qubits
 
 
 def rotation(word: str, angle: float) -> np.ndarray:
@@ -63,6 +64,11 @@ def _cliffords(gates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 UNITARIES = _named_unitaries()
+# A gate with the angle θ is exp(−iθH).
+GENERATORS = {f"G{word.lower()}r": pauli(word) / 2 for word in ("X", "Y", "Z", "ZZ")}
+GENERATORS["Gczr"] = np.diag([0, 0, 0, -1]).astype(complex)
+# Far above rounding, and far below any angle that an experiment can see.
+EXACT = 1e-9
 # One transfer matrix takes 134 MB on six qubits, and 2 GB on seven.
 MAX_TARGET_QUBITS = 6
 IDLES = ("Gi", "{idle}", "Gidle")
@@ -76,10 +82,9 @@ def _with_arguments(gate: Gate) -> np.ndarray | None:
     if not all(map(math.isfinite, angles)):
         return None
     match gate.name, angles:
-        case "Gzr", [angle]:
-            return rotation("Z", angle)
-        case "Gczr", [angle]:
-            return np.diag([1, 1, 1, np.exp(1j * angle)])
+        case name, [angle] if name in GENERATORS:
+            energies, axes = np.linalg.eigh(GENERATORS[name])
+            return axes * np.exp(-1j * angle * energies) @ axes.conj().T
         case "Gu3", [theta, phi, lam]:
             return rotation("Z", phi) @ rotation("Y", theta) @ rotation("Z", lam)
     return None
@@ -112,13 +117,37 @@ def local_unitary(
     return None if unitary is None else (unitary, positions)
 
 
-def embed(unitary: np.ndarray, positions: Sequence[int], n_qubits: int) -> np.ndarray:
+def embed(unitary: np.ndarray, positions: Sequence[int], n_qubits: int, levels: int = 2) -> np.ndarray:
     """Extend a matrix on the qubits at `positions` to the register. Qubit 0 is the left factor."""
     others = [qubit for qubit in range(n_qubits) if qubit not in positions]
-    others_last = np.kron(unitary, np.eye(2 ** len(others)))
-    one_axis_per_qubit = others_last.reshape((2,) * 2 * n_qubits)
+    others_last = np.kron(unitary, np.eye(levels ** len(others)))
+    one_axis_per_qubit = others_last.reshape((levels,) * 2 * n_qubits)
     row_axes = np.argsort([*positions, *others])
-    return one_axis_per_qubit.transpose([*row_axes, *(row_axes + n_qubits)]).reshape(2**n_qubits, -1)
+    return one_axis_per_qubit.transpose([*row_axes, *(row_axes + n_qubits)]).reshape(levels**n_qubits, -1)
+
+
+def tensor_factors(unitary: np.ndarray, n_qubits: int) -> list[tuple[tuple[int, ...], np.ndarray]]:
+    """The positions of each smallest group of qubits that the unitary acts on separately, and its matrix there."""
+    factors = []
+    unassigned = set(range(n_qubits))
+    for size in range(1, n_qubits + 1):
+        for group in itertools.combinations(range(n_qubits), size):
+            if set(group) <= unassigned and (factor := _factor(unitary, group, n_qubits)) is not None:
+                factors.append((group, factor))
+                unassigned -= set(group)
+    return factors
+
+
+def _factor(unitary: np.ndarray, group: tuple[int, ...], n_qubits: int) -> np.ndarray | None:
+    """A if the unitary is A ⊗ B, with A on `group`. That is so if it has one term in its Schmidt decomposition."""
+    rest = [qubit for qubit in range(n_qubits) if qubit not in group]
+    axes = [qubit + side for part in (group, rest) for side in (0, n_qubits) for qubit in part]
+    size = 2 ** len(group)
+    group_by_rest = unitary.reshape((2,) * 2 * n_qubits).transpose(axes).reshape(size**2, -1)
+    vectors, weights, _ = np.linalg.svd(group_by_rest, full_matrices=False)
+    if weights[1:].sum() >= EXACT:
+        return None
+    return vectors[:, 0].reshape(size, size) * math.sqrt(size)
 
 
 def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -126,6 +155,8 @@ def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.nda
         return custom[label]
     gates = layer_gates(label)
     parts = [local_unitary(gate, qubits, custom) for gate in gates or ()]
+    if instrument_gates(label) and any(part is None for part in parts):
+        raise InputError(f"{excerpt(label)} is a measurement, but no outcome holds its result, as p0:1 would")
     if gates is None or any(part is None for part in parts):
         raise InputError(
             f"gate {excerpt(label)} has no standard meaning; define it in a --target file, or use --init random"
@@ -186,16 +217,11 @@ def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = Non
     return GateSet.from_unitaries(unitaries, outcomes=basis).select(data.labels, data.outcomes)
 
 
-BUILTIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))
+PLAIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))
 
 
-def builtin(name: str) -> GateSet:
-    """An idle, X(π/2) and Y(π/2) on each qubit and, if named, CNOT or CZ between neighbours.
-
-    Names look like `1q-xyi`, `2q-xyi-cnot` and `4q-xyi-cz`.
-    """
-    if name not in BUILTIN_NAMES:
-        raise InputError(f"unknown gate set {excerpt(name)}; choose from {', '.join(BUILTIN_NAMES)}")
+def plain_builtin(name: str) -> GateSet:
+    """For one of `PLAIN_NAMES`."""
     n_qubits = int(name[0])
     labels = ["[]", *(f"G{axis}pi2:{qubit}" for qubit in range(n_qubits) for axis in "xy")]
     if entangler := {"cnot": "Gcnot", "cz": "Gcphase"}.get(name.split("-")[-1]):

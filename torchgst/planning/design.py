@@ -16,12 +16,15 @@ import torch
 from torchgst import threads
 from torchgst.errors import InputError, whole_number
 from torchgst.geometry import seeded
+from torchgst.model.builtins import builtin
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
+from torchgst.model.extended.ideal import extended_if_asked
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors, Movable, Ranks, parameter_count
-from torchgst.model.gateset import GateSet, check_ranks
+from torchgst.model.gateset import GateSet, check_ranks, movable_parts
 from torchgst.model.grammar import MAX_LENGTH
 from torchgst.model.noise import rotate_randomly
-from torchgst.model.standard import builtin
+from torchgst.planning import extended
 from torchgst.planning.forecast import Forecast, forecast
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
@@ -30,6 +33,8 @@ from torchgst.planning.native import native_gates
 # With two frequencies per parameter, every search in the benchmark succeeds. One qubit needs its 100 for precision.
 _OVERSAMPLING = 2
 _FEWEST = 100
+# With these, one qubit's leakage is known to about 2e-4, and a measurement's fidelities to 1e-3.
+_FEWEST_EXTENDED = 300
 _MOST = 1_000_000
 _POOL_FACTOR = 4
 # One random pair may miss the axis about which a germ's error turns; six rarely all do.
@@ -51,7 +56,7 @@ class Design:
         recommended: the number of random circuits that we advise for `rank`.
         determined: the rank of the random circuits' Jacobian at a generic point.
         determinable: the most that any circuits could reach: the model's parameters without the gauge.
-        checked_rank: the Kraus rank of that check. It is 1 if the model is too large for `rank`.
+        checked_rank: the Kraus rank of that check. It is 1 if the model is too large for `rank`, and 0 if for any.
         shots, infidelity: what it was planned for.
     """
 
@@ -68,7 +73,9 @@ class Design:
 
     @cached_property
     def forecast(self) -> Forecast | None:
-        """The standard errors to expect, as `infidelity_errors` and `angle_errors` by gate."""
+        """The standard errors to expect, as `infidelity_errors` and `angle_errors` by gate. None if extended."""
+        if isinstance(self.target, ExtendedGateSet):
+            return None
         with torch.no_grad():
             return forecast(self.target, self.circuits, self.shots, self.infidelity or _USUAL_INFIDELITY)
 
@@ -85,7 +92,9 @@ class Design:
             f"They determine {self.determined} of {self.determinable} parameters "
             f"at rank {self.checked_rank}: {verdict}.",
         ]
-        if self.checked_rank < self.rank:
+        if not self.checked_rank:
+            lines[1] = "The model is too large to check what they determine; follow the recommended number."
+        elif self.checked_rank < self.rank:
             lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")
         if lengths.min() == lengths.max():
             lines.append("With a single length, gate infidelities cannot be told from readout errors.")
@@ -107,6 +116,8 @@ def design(
     qubits: Sequence[int] | None = None,
     infidelity: float | None = None,
     shots: int = 1000,
+    levels: int | None = None,
+    family: Sequence[str] = (),
 ) -> Design:
     """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
 
@@ -118,14 +129,22 @@ def design(
         qubits: for a back end, its physical qubits.
         infidelity: the rough process infidelity to resolve. Half of the circuits are then long enough to show it.
         shots: per circuit, for the forecast of the error bars.
+        levels: 3 plans for leakage. Half of the circuits are then long, as with `infidelity`.
+        family: gates such as `"Gxr"` to add, at random angles.
     """
-    target = _as_gate_set(target, qubits)
+    target = extended_if_asked(
+        _as_gate_set(target, qubits), {}, [family] if isinstance(family, str) else family, levels
+    )
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
     ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
     check_ranks(ranks, target.dim, len(target.outcomes))
     seed = whole_number("seed", seed, 0)
     shots = whole_number("shots", shots, 1, 10**15)
     _check_sizes(n_circuits, lengths, germs, infidelity)
+    if isinstance(target, ExtendedGateSet):
+        if fisher or germs:
+            raise InputError("--fisher and --germs are not supported with measurements, families or a third level")
+        return _extended_design(target, n_circuits, lengths, rank, seed, shots, infidelity)
 
     n_distinct = sum(distinct_circuits(len(target.labels), length) for length in set(lengths))
     needed = _OVERSAMPLING * _size(target, ranks) / (len(target.outcomes) - 1)
@@ -153,6 +172,34 @@ def design(
         determined=determined,
         determinable=determinable,
         checked_rank=generic.ranks.kraus,
+        shots=shots,
+        infidelity=infidelity,
+    )
+
+
+def _extended_design(
+    target: ExtendedGateSet,
+    n_circuits: int | None,
+    lengths: list[int],
+    rank: int,
+    seed: int,
+    shots: int,
+    infidelity: float | None,
+) -> Design:
+    size = parameter_count(movable_parts(target), len(target.outcomes), target.dim, Ranks(rank, target.dim, target.dim))
+    recommended = max(_FEWEST_EXTENDED, 10 * math.ceil(_OVERSAMPLING * size / (len(target.outcomes) - 1) / 10))
+    infidelity = infidelity or (extended.USUAL_LEAKAGE if target.levels == 3 else None)
+    circuits = extended.draw_circuits(target, n_circuits or recommended, lengths, seed, infidelity)
+    determined, determinable = extended.check(target, circuits, rank)
+    return Design(
+        target=target,
+        circuits=circuits,
+        rank=rank,
+        seed=seed,
+        recommended=recommended,
+        determined=determined,
+        determinable=determinable,
+        checked_rank=rank if determinable else 0,
         shots=shots,
         infidelity=infidelity,
     )

@@ -93,7 +93,7 @@ def _label_cells(axes: Any, rows: Sequence[str], columns: Sequence[str]) -> None
 
 def error_maps(analysis: Analysis) -> Figure | None:
     """Each determined gate's error G U⁻¹ − 1 as a transfer matrix, scaled to its own largest entry."""
-    model = analysis.model
+    model = analysis.model.qubit_view()
     ideal = channels.unitary_to_ptm(analysis.reference.unitaries().detach().cpu())
     errors = (model.ptm().detach().cpu() @ ideal.mT).numpy() - np.eye(model.dim**2)
     distances = {gate.label: gate.figures.diamond_distance.value for gate in analysis.sections.gates.gates}
@@ -178,7 +178,7 @@ def readout(analysis: Analysis) -> Figure | None:
         return None
     axes = _axes(_figure(4.0, 3.8), 0.85, 0.1, 3.0, 3.0)
     axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto")
-    _label_cells(axes, analysis.model.outcomes, default_outcomes(analysis.model.dim))
+    _label_cells(axes, analysis.model.outcomes, default_outcomes(matrix.shape[1]))
     axes.set_xlabel("basis state", labelpad=26)
     axes.set_ylabel("outcome", labelpad=34)
     for (row, column), value in np.ndenumerate(matrix) if matrix.size <= 64 else ():

@@ -15,6 +15,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from torchgst.analysis.figures.running import running_infidelities
 from torchgst.analysis.sections.blocks import Table
+from torchgst.analysis.sections.gates import EXTRA_TITLES
 from torchgst.analysis.sections.results import Sections
 from torchgst.fitting.runtime.session import Step, log_scalars
 from torchgst.model.factors import Factors
@@ -41,8 +42,9 @@ class TensorBoardLog:
         self, directory: Path, options: dict[str, Any], labels: tuple[str, ...], target: GateSet | None, first_step: int
     ) -> None:
         self.writer = SummaryWriter(str(directory), purge_step=first_step, max_queue=1000)
-        self.labels = labels
-        self.target = None if target is None else target.double_factors()
+        self.labels = labels if target is None else target.qubit_view().labels
+        self.target = None if target is None else target.qubit_view().double_factors()
+        self.view_of = target.view_of if target else lambda factors: factors
         self.step = first_step
         self.pending: list[_Pending] = []
         self.flushed = time.monotonic()
@@ -59,7 +61,7 @@ class TensorBoardLog:
         self.step = step.index
         log_scalars(self.writer, step)
         if step.factors is not None:
-            self.pending.append(_Pending(step.index, time.time(), step.factors))
+            self.pending.append(_Pending(step.index, time.time(), self.view_of(step.factors)))
         if time.monotonic() - self.flushed > _FLUSH_SECONDS:
             self.flush()
 
@@ -81,10 +83,20 @@ class TensorBoardLog:
         for name, value in zip(_RESULTS, results, strict=True):
             if value is not None:
                 self.writer.add_scalar(f"result/{name}", value, self.step)
+        for path, figure in [*sections.gates.figures(), *sections.instruments.figures()]:
+            is_extra = path.startswith("instruments.") or path.rpartition(".")[2] in EXTRA_TITLES
+            if is_extra and figure.best is not None:
+                subject, _, name = path.partition(".")[2].rpartition(".")
+                self.writer.add_scalar(f"{name}/{subject}", figure.best, self.step)
+        tables = [
+            block
+            for block in (*sections.gates.terminal(), *sections.instruments.terminal())
+            if isinstance(block, Table)
+        ]
         verdict = _column(
             "verdict", [sections.test.verdict_text, *sections.open_questions(), *sections.caveats.warnings]
         )
-        self.writer.add_text("report/gates", f"{verdict}\n\n{html_table(sections.gates.table())}", self.step)
+        self.writer.add_text("report/gates", "\n\n".join([verdict, *map(html_table, tables)]), self.step)
         self.writer.add_text("report/findings", _column("largest errors", sections.findings.lines()), self.step)
         for name, (files, width, height) in pictures.items():
             image = Summary.Image(height=height, width=width, colorspace=_RGBA, encoded_image_string=files["png"])

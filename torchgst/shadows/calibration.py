@@ -23,7 +23,7 @@ from torchgst.fitting.starts import COLD_PADDING, FixedParts, prepared
 from torchgst.geometry import seeded
 from torchgst.model.channels import qubit_count
 from torchgst.model.circuits import Circuits, random_circuits
-from torchgst.model.dataset import Dataset, counts_by_outcome
+from torchgst.model.dataset import Dataset, with_outcomes
 from torchgst.model.factors import Movable, Ranks
 from torchgst.model.gateset import GateSet, check_ranks
 from torchgst.model.standard import UNITARIES
@@ -138,7 +138,9 @@ def _in_standard_order(block: Dataset, y_gate: str) -> tuple[_Experiment, np.nda
     if unused := [label for index, label in enumerate(target.labels) if chr(index) not in used]:
         raise InputError(f"no circuit uses the gate {unused[0]}")
     order = sorted(range(len(codes)), key=codes.__getitem__)
-    return _Experiment(qubit_count(target.dim), tuple(sorted(codes))), counts_by_outcome(block, target.outcomes)[order]
+    return _Experiment(qubit_count(target.dim), tuple(sorted(codes))), with_outcomes(
+        block, target.outcomes
+    ).counts.numpy()[order]
 
 
 def _fit_batch(

@@ -13,7 +13,7 @@ from torchgst.errors import InputError, located
 from torchgst.fitting.options import FitOptions
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.stored import storage
-from torchgst.model.standard import BUILTIN_NAMES
+from torchgst.model.builtins import BUILTIN_NAMES
 
 # These change how a run is carried out or reported, not its estimate, so a resumed run may change them.
 _ADJUSTABLE = (

@@ -14,9 +14,10 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.io.counts.datasets import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.model import noise
+from torchgst.model.builtins import builtin
 from torchgst.model.channels import pauli
 from torchgst.model.gateset import GateSet
-from torchgst.model.standard import builtin, rotation
+from torchgst.model.standard import rotation
 from torchgst.planning.design import design
 from torchgst.training.cluster import train
 from torchgst.training.directory import REPORT

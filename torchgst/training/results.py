@@ -34,6 +34,7 @@ def load_analysis(directory: PathLike) -> Analysis:
     summary = RunDirectory(path).read_summary()
     model = load_estimate(path)
     target = load_estimate(path / TARGET) if (path / TARGET).exists() else model
+    target = target.qubit_view()
     unitary = target.factors()._replace(kraus=target.unitaries()[:, None])
     return Analysis(model, target.with_factors(unitary), summary)
 

@@ -16,7 +16,7 @@ from torchgst.fitting.driver import run_fit
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Step
-from torchgst.fitting.setup import Setup
+from torchgst.fitting.setup import Setup, levels_by_default
 from torchgst.fitting.surface import LikelihoodSurface
 from torchgst.io.counts.datasets import read_files
 from torchgst.io.stored import storage
@@ -88,7 +88,8 @@ class Run:
         if source is None:
             return None, []
         try:
-            return read_target(source, data), []
+            levels = config.fit.levels or levels_by_default(config.init, config.fit)
+            return read_target(source, data, levels=levels, family=config.fit.family), []
         except InputError as error:
             if config.target or config.init == "target" or config.fit.fix:
                 raise

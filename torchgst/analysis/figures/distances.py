@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgst.model.circuits import Circuits, as_circuits, random_circuits
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.gateset import GateSet
 
 
@@ -16,11 +17,14 @@ def _differences(a: GateSet, b: GateSet, circuits: Circuits | int, samples: int,
     """p − q, of shape (circuits, m)."""
     if isinstance(circuits, int):
         length = circuits
-        circuits = random_circuits(a.labels, min(samples, len(a.labels) ** length), length, seed=seed)
-    circuits = as_circuits(circuits, a.labels)
+        # Families would need angles; pass circuits to include them.
+        labels = [label for label in a.operations if not (isinstance(a, ExtendedGateSet) and a.roster.is_family(label))]
+        circuits = random_circuits(labels, min(samples, len(labels) ** length), length, seed=seed)
+    if not isinstance(a, ExtendedGateSet):
+        circuits = as_circuits(circuits, a.labels)
     with torch.no_grad():
         first = a(circuits)
-        return first - b.select(a.labels, a.outcomes)(circuits).to(first)
+        return first - b.select(a.operations, a.outcomes)(circuits).to(first)
 
 
 def mean_variation_error(

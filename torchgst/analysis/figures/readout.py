@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgst.contraction.einsum import contract
 from torchgst.model import channels
-from torchgst.model.dataset import bit_strings, outcome_qubits
+from torchgst.model.dataset import bit_strings, digits_per_outcome
 from torchgst.model.factors import Transfer
 
 
@@ -32,12 +32,12 @@ def states_by_bit(n_qubits: int, like: Tensor) -> Tensor:
 
 
 def readout_errors(assignment: Tensor, outcomes: tuple[str, ...], prepared_states: Tensor | None) -> Tensor:
-    """(..., qubits, 2): each qubit's chance to misread 0 and 1. There are no qubits unless the outcomes are bits.
+    """(..., qubits, 2): each qubit's chance to misread 0 and 1. There are no qubits unless the outcomes are digits.
 
     It is the mean over the other qubits' states, or over those of them in `prepared_states` (d,).
     """
-    n_qubits = outcome_qubits(outcomes) or 0
-    if 2**n_qubits != assignment.shape[-1]:
+    n_qubits = digits_per_outcome(outcomes) or 0
+    if 2**n_qubits != assignment.shape[-1] or not set(bit_strings(n_qubits)) <= set(outcomes):
         return assignment.new_zeros(*assignment.shape[:-2], 0, 2)
     weights = states_by_bit(n_qubits, assignment)
     if prepared_states is not None:

@@ -20,7 +20,6 @@ from torchgst.analysis.gauge.physical import beyond_unitary
 from torchgst.analysis.gauge.unitary import UnitaryGauge
 from torchgst.model import channels
 from torchgst.model.factors import Factors, Movable, Transfer
-from torchgst.model.gateset import GateSet, movable_parts
 
 # A gate is far if its coherent error is above `GOOD_ERROR` and this many times the median gate's...
 _OUTLIER = 10
@@ -30,23 +29,6 @@ _ALWAYS_FAR = 0.05
 _NEARLY_UNITARY = 0.9
 # Rivals beyond these are nearly always copies of them under a symmetry of the target.
 _MAX_RIVALS = 3
-
-
-def fix_gauge(
-    model: GateSet, target: GateSet, *, weights: tuple[float, float, float] = group.DEFAULT_WEIGHTS
-) -> GateSet:
-    """The physical gate set with `model`'s probabilities that is closest to `target`.
-
-    The gauge covers unitaries, complex conjugation and, as far as positivity and the ranks allow, all
-    other invertible maps. Fixed parts stay as they are. `weights` multiply the squared Frobenius
-    distances of the gates, the state and the measurement. A gate that is far from its target does not
-    pull the gauge, so its error stays on it.
-    """
-    estimate = model.double_factors()
-    wanted = target.select(model.labels, model.outcomes).double_factors().to(estimate.state.device)
-    with torch.no_grad():
-        choice = choose_gauge(estimate, wanted, movable_parts(model), group.checked_weights(weights))
-    return model.with_factors(choice.estimate)
 
 
 @dataclass(frozen=True)
@@ -75,7 +57,7 @@ class Gauge:
         if self.far_gates:
             # The anchor has let the far gates pull a little.
             fixed = self.turn(fixed)
-        return _with_fixed_parts_of(models, fixed, self.movable)
+        return with_fixed_parts_of(models, fixed, self.movable)
 
     def bytes_per_model(self) -> int:
         """The memory that `fix` needs: some 25 copies of the gates for each generator."""
@@ -107,7 +89,7 @@ class Choice(NamedTuple):
 def choose_gauge(estimate: Factors, target: Factors, movable: Movable, weights: group.GaugeWeights) -> Choice:
     """All three steps, for one gate set."""
     best, *others = plausible_branches(estimate, target, movable, weights)
-    on_branch = _with_fixed_parts_of(estimate, best.applied_to(estimate), movable)
+    on_branch = with_fixed_parts_of(estimate, best.applied_to(estimate), movable)
     gauge = _gauge_near(on_branch, target, movable, weights)
     fixed = gauge.fix(on_branch.take(None), thorough=True).take(0)
 
@@ -120,22 +102,27 @@ def choose_gauge(estimate: Factors, target: Factors, movable: Movable, weights: 
     return Choice(fixed, gauge, tuple(rivals))
 
 
-def _gauge_near(estimate: Factors, target: Factors, movable: Movable, weights: group.GaugeWeights) -> Gauge:
-    """The rule for an estimate that is on its branch."""
+def far_gates(estimate: Factors, target: Factors, weights: group.GaugeWeights) -> tuple[int, ...]:
+    """For an estimate that is on its branch."""
     errors = BranchScore(target, weights).errors(directions(estimate))[: target.n_gates]
     threshold = (_OUTLIER * errors.median()).clamp(GOOD_ERROR, _ALWAYS_FAR)
     leading_weights = torch.linalg.svdvals(target.kraus.flatten(-2))[:, 0].square() / target.dim
-    is_far = (errors > threshold) & (leading_weights > _NEARLY_UNITARY)
-    gauge = Gauge(target, target, movable, weights, tuple(is_far.nonzero()[:, 0].tolist()))
+    return tuple(((errors > threshold) & (leading_weights > _NEARLY_UNITARY)).nonzero()[:, 0].tolist())
+
+
+def _gauge_near(estimate: Factors, target: Factors, movable: Movable, weights: group.GaugeWeights) -> Gauge:
+    """The rule for an estimate that is on its branch."""
+    gauge = Gauge(target, target, movable, weights, far_gates(estimate, target, weights))
     if not gauge.far_gates:
         return gauge
+    is_far = torch.tensor([gate in gauge.far_gates for gate in range(target.n_gates)], device=target.kraus.device)
     turned = gauge.turn(estimate.take(None)).take(0)
     coherent_errors = channels.nearest_unitary(turned.kraus) @ channels.nearest_unitary(target.kraus).mH
     kraus = torch.where(is_far[:, None, None, None], coherent_errors[:, None] @ target.kraus, target.kraus)
     return Gauge(target, target._replace(kraus=kraus), movable, weights, gauge.far_gates)
 
 
-def _with_fixed_parts_of(original: Factors, moved: Factors, movable: Movable) -> Factors:
+def with_fixed_parts_of(original: Factors, moved: Factors, movable: Movable) -> Factors:
     """The fixed parts are the same channels as before; this restores their very numbers."""
     is_held = [gate not in movable.gates for gate in range(original.n_gates)]
     mask = torch.tensor(is_held, device=original.kraus.device)[:, None, None, None]

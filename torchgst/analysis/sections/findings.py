@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from torchgst.analysis.sections.blocks import Chapter, Items, note
 from torchgst.analysis.sections.figure import Figure, spoken
 from torchgst.analysis.sections.gates import GateResult, significance
+from torchgst.analysis.sections.instruments import InstrumentResult
 from torchgst.analysis.sections.section import Section
 
 _NEGLIGIBLE = 1e-10  # process infidelity: rounding
@@ -23,7 +24,7 @@ _WRONG_WAY = 0.3
 @dataclass(frozen=True)
 class Finding:
     gate: str
-    kind: str  # "over_rotation", "hamiltonian", "stochastic", or "far" for a gate too noisy to have rates
+    kind: str  # "over_rotation", "hamiltonian", "stochastic", "far" (too noisy for rates), "leakage", ...
     term: str | None
     value: float
     standard_error: float | None
@@ -37,13 +38,15 @@ class Findings(Section):
     findings: tuple[Finding, ...]
 
     @classmethod
-    def of(cls, gates: Sequence[GateResult], *, has_target: bool) -> Findings:
+    def of(cls, gates: Sequence[GateResult], instruments: Sequence[InstrumentResult] = (), *, has_target: bool) -> Findings:
         """With no target, a gate has no coherent error."""
         n_errors = significance(gates)
         found = []
         for gate in gates:
-            candidates = [*_noise(gate), *(_rotations(gate) if has_target else ())]
+            candidates = [*_noise(gate), *_extras(gate), *(_rotations(gate) if has_target else ())]
             found += _ranked(finding for finding, figure in candidates if figure.stands_out(n_errors))[:_PER_GATE]
+        for instrument in instruments:
+            found += [finding for finding, figure in _of_instrument(instrument) if figure.stands_out(n_errors)]
         return cls(findings=tuple(_ranked(found)))
 
     def lines(self, count: int = _IN_REPORT) -> list[str]:
@@ -86,7 +89,10 @@ def _rotations(gate: GateResult) -> Iterator[_Candidate]:
     terms = dict(gate.figures.hamiltonian or {})
     axis = gate.facts.target_axis or {}
     over = gate.figures.over_rotation
-    if over.value is not None:
+    if gate.facts.reference_angle is not None:
+        # A family's scale and offset say it better.
+        terms = {term: angle for term, angle in terms.items() if term not in axis}
+    elif over.value is not None:
         # An axis with an identity part, as CZ's, spends that share of its angle on a global phase.
         infidelity = _rotation_infidelity(over) * sum(weight**2 for weight in axis.values())
         on_axis = sum(_rotation_infidelity(terms[term]) for term in axis)
@@ -135,3 +141,47 @@ def _noise(gate: GateResult) -> Iterator[_Candidate]:
         kind = "dephasing" if set(term) <= set("IZ") else "flips"
         text += f", mostly {term} {kind} ({largest.percent()})"
     yield from _finding(gate, "stochastic", total, total.best or 0, text)
+
+
+def _extras(gate: GateResult) -> Iterator[_Candidate]:
+    figures = gate.figures
+    if leakage := figures.leakage:
+        yield from _finding(gate, "leakage", leakage, leakage.best or 0, f"leaks {leakage.percent()} per gate")
+    if (scale := figures.angle_scale) and scale.value is not None:
+        excess = Figure.estimated(scale.value - 1, scale.standard_error, scale.robust_error)
+        sign = math.copysign(1.0, scale.value - 1)
+        text = f"turns {excess.plain(100 * sign, '%')} too {'far' if sign > 0 else 'little'}"
+        infidelity = math.sin((scale.value - 1) * (gate.facts.reference_angle or 0) / 2) ** 2
+        yield from _finding(gate, "angle_scale", excess, infidelity, text)
+    if offset := figures.angle_offset:
+        text = f"adds {offset.angle()} to every angle"
+        yield from _finding(gate, "angle_offset", offset, _rotation_infidelity(offset), text)
+
+
+_MEASUREMENT_FAULTS = {
+    "readout_fidelity": "gives a wrong result in {} of shots",
+    "qnd_fidelity": "misreads or disturbs its qubit in {} of shots",
+    "reset_error": "fails to reset in {} of shots",
+    "leakage": "leaks {} per use",
+    "spectator_z_rotation": "turns its neighbour by {} about Z",
+    "spectator_dephasing": "dephases its neighbour with a probability of {}",
+}
+
+
+def _of_instrument(instrument: InstrumentResult) -> Iterator[_Candidate]:
+    rows = list(instrument.rows())
+    # Where each qubit has its own figures, those of the whole layer add nothing.
+    has_several = any("readout_fidelity" in figures for _, figures in rows[1:])
+    for subject, figures in rows[has_several:]:
+        for kind, sentence in _MEASUREMENT_FAULTS.items():
+            figure = figures.get(kind, Figure())
+            if figure.best is None:
+                continue
+            if kind.endswith("fidelity"):
+                figure = Figure(1 - figure.best, figure.standard_error and figure.error)
+            is_angle = kind.endswith("rotation")
+            size = _rotation_infidelity(figure) if is_angle else figure.best or 0.0
+            text = f"{subject} {sentence.format(figure.angle() if is_angle else figure.percent())}"
+            error = figure.standard_error and figure.error
+            if size > _NEGLIGIBLE:
+                yield Finding(instrument.label, kind, None, figure.best or 0.0, error, size, False, text), figure

@@ -35,6 +35,7 @@ class WorstCircuit:
     p_value: float | None  # the chance that any of the circuits would be this far off
     observed: tuple[float, ...]
     predicted: tuple[float, ...]
+    outcomes: tuple[str, ...] = ()  # with mid-circuit measurements, those that these two describe
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class FitTest(Section):
             text = text[:_LONGEST_TEXT] + "..."
         chance = "-" if worst.p_value is None else f"{worst.p_value:.2g}"
         frequencies = [f"{values[most_off]:.3f}" for values in (worst.observed, worst.predicted)]
-        return [text, f"{worst.deviance:.1f}", chance, self.outcomes[most_off], *frequencies]
+        return [text, f"{worst.deviance:.1f}", chance, (worst.outcomes or self.outcomes)[most_off], *frequencies]
 
 
 def fit_test(
@@ -112,7 +113,7 @@ def fit_test(
         verdict = "good" if n_sigma <= POOR_FIT else "poor"
         text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {_possible_causes(run)}"
 
-    per_circuit = max(1, data.n_independent // len(data))
+    per_circuit = data.independent_by_circuit().clip(1)
     chances = np.minimum(1.0, len(data) * chi_squared_tail(per_circuit, deviances))
     frequencies = data.counts.numpy() / data.counts.numpy().sum(1, keepdims=True)
     worst = [

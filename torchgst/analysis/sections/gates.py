@@ -18,6 +18,12 @@ _LEAST_SIGNIFICANT = 3.0  # standard errors
 _WORTHWHILE = 0.1
 # Smaller parts of an axis are not printed.
 _AXIS_ROUNDING = 5e-4
+EXTRA_TITLES = {
+    "leakage": "leakage",
+    "seepage": "seepage",
+    "angle_scale": "angle scale",
+    "angle_offset": "angle offset",
+}
 _RB = "randomized_benchmarking"
 
 
@@ -43,6 +49,14 @@ class GateFigures:
     choi_spectrum: tuple[Figure, ...]
     eigenvalue_moduli: tuple[Figure, ...]
     eigenvalue_phases: tuple[Figure, ...]
+    # Only with a third level, and only for a family. Otherwise the summary has no such keys.
+    leakage: Figure | None = None
+    seepage: Figure | None = None
+    angle_scale: Figure | None = None
+    angle_offset: Figure | None = None
+
+    def present(self) -> dict[str, Any]:
+        return {name: tree for name, tree in vars(self).items() if tree is not None or name not in EXTRA_TITLES}
 
 
 _GROUPS_THAT_MAY_NOT_APPLY = ("hamiltonian", "stochastic", "rotation_axis", "virtual_z")
@@ -62,6 +76,7 @@ class GateFacts:
     target_axis: dict[str, float] | None
     fixed: bool
     gauge_dependent: GaugeDependence
+    reference_angle: float | None = None  # for a family: the angle that its other figures describe
 
 
 @dataclass(frozen=True)
@@ -114,7 +129,7 @@ class Gates(Section):
 
     def to_json(self) -> dict[str, Any]:
         bars = {key: value for key, value in plain(self.error_bars).items() if key == "method" or value is not None}
-        gates = {gate.label: figures_to_json(vars(gate.figures)) | plain(gate.facts) for gate in self.gates}
+        gates = {gate.label: figures_to_json(gate.figures.present()) | plain(gate.facts) for gate in self.gates}
         benchmarking = figures_to_json({"error_per_gate": self.rb_error_rate})
         return {"error_bars": bars, "gates": gates, _RB: benchmarking}
 
@@ -123,7 +138,9 @@ class Gates(Section):
         reasons = reasons_by_path(summary)
         gates = []
         for label, entry in summary["gates"].items():
-            names = [member.name for member in fields(GateFigures)]
+            names = [
+                member.name for member in fields(GateFigures) if member.name in entry or member.name not in EXTRA_TITLES
+            ]
             figures = {name: figures_from_json(entry, name, f"gates.{label}", reasons) for name in names}
             figures |= {name: None for name in _GROUPS_THAT_MAY_NOT_APPLY if entry.get(name) is None}
             gates.append(GateResult(label, GateFigures(**figures), typed(GateFacts, entry)))
@@ -166,7 +183,19 @@ class Gates(Section):
         if self.rb_error_rate.value is not None:
             rate = self.rb_error_rate.scientific()
             lines.append(f"Randomized benchmarking with these gates would find an error of {rate} per gate.")
-        return [self.table(), Items(lines)]
+        if angles := {gate.label: angle for gate in self.gates if (angle := gate.facts.reference_angle) is not None}:
+            members = ", ".join(f"{label} at {angle:.3g} rad" for label, angle in angles.items())
+            lines.append(f"The infidelities of families are those of {members}.")
+        return [self.table(), Items(lines), *self._extra_table()]
+
+    def _extra_table(self) -> list[Table]:
+        names = [name for name in EXTRA_TITLES if any(getattr(gate.figures, name) for gate in self.gates)]
+        rows = [
+            [gate.label, *(extra_text(name, getattr(gate.figures, name)) for name in names)]
+            for gate in self.gates
+            if names and getattr(gate.figures, names[0]) and not gate.facts.fixed
+        ]
+        return [Table(["gate", *map(EXTRA_TITLES.__getitem__, names)], rows)] if rows else []
 
     def corrections(self, *, only_needed: bool) -> Items:
         n_errors = significance(self.gates)
@@ -212,6 +241,12 @@ class Gates(Section):
             for gate in self.gates
         ]
         return Table(header, rows)
+
+
+def extra_text(name: str, figure: Figure) -> str:
+    if name == "angle_offset":
+        return figure.angle()
+    return figure.plain() if name == "angle_scale" else figure.scientific()
 
 
 def _axis_text(axis: dict[str, Figure]) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, as_text
@@ -12,6 +12,7 @@ from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.fit_test import FitTest
 from torchgst.analysis.sections.gates import Gates
 from torchgst.analysis.sections.gauge import GaugeFacts
+from torchgst.analysis.sections.instruments import Instruments
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
 from torchgst.analysis.sections.spam import Spam
@@ -36,6 +37,7 @@ class Sections:
     gauge: GaugeFacts
     gates: Gates
     spam: Spam
+    instruments: Instruments = field(default_factory=Instruments)
     findings: Findings
     caveats: Caveats
 
@@ -71,6 +73,7 @@ class Sections:
             [
                 Paragraph(f"{self.run.headline()}\n{self.test.verdict_text}"),
                 *self.gates.terminal(),
+                *self.instruments.terminal(),
                 *self.run.terminal(),
                 Items(largest, f"Largest errors{bars}:"),
                 self.gates.corrections(only_needed=True),
@@ -87,5 +90,5 @@ class Sections:
 
     def chapters(self) -> list[Chapter]:
         """The report, below the verdict."""
-        in_order = self.findings, self.gauge, self.gates, self.spam, self.test, self.run
+        in_order = self.instruments, self.findings, self.gauge, self.gates, self.spam, self.test, self.run
         return [self.gates.overview(), *(chapter for section in in_order for chapter in section.chapters())]

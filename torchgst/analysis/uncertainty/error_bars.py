@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgst.analysis.figures.diamond import diamond_distances
+from torchgst.analysis.figures.diamond import Distances, diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.gauge.choice import Gauge
 from torchgst.analysis.sections.intervals import Z95
@@ -17,7 +17,7 @@ from torchgst.model import channels
 from torchgst.model.factors import Factors, Transfer
 
 # A resample's diamond distance is only needed to a small part of their scatter.
-_RESAMPLE_TOLERANCE = 1e-4
+RESAMPLE_TOLERANCE = 1e-4
 # These have no linear response where it matters, or describe the estimate itself.
 _NEVER_SHIFTED = ("diamond_distance", "coherent_share", "rotation_axis")
 
@@ -46,13 +46,32 @@ class Uncertain(NamedTuple):
 
 
 def linear_errors(estimate: Estimate, linear: LinearEstimate) -> Uncertain:
-    """With robust deviations the fit is poor, and a step along its residuals would mean nothing, so none is taken."""
-    point = estimate.factors.pauli()
-    batches = [linear.shift, linear.deviations, *filter(None, [linear.robust_deviations])]
-    in_gauge = estimate.in_gauge(point.like(torch.cat([batch.flat() for batch in batches])))
-    shifts, deviations, robust_deviations = in_gauge.tensor_split([1, 1 + len(linear.deviations.state)])
+    batches = [batch.flat() for batch in linear if batch is not None]
+    in_gauge = estimate.in_gauge(estimate.factors.pauli().like(torch.cat(batches))).split(list(map(len, batches)))
+    return errors_in_gauge(estimate.factors, estimate.figures, estimate.values, *in_gauge)
+
+
+class _Point(NamedTuple):
+    factors: Factors
+    figures: Figures
+    values: FigureValues
+
+
+def errors_in_gauge(
+    factors: Factors,
+    figures: Figures,
+    values: FigureValues,
+    shifts: Tensor,
+    deviations: Tensor,
+    robust_deviations: Tensor | None = None,
+) -> Uncertain:
+    """From the flat rows of a `LinearEstimate`, with the gauge taken out.
+
+    With robust deviations the fit is poor, and a step along its residuals would mean nothing, so none is taken.
+    """
+    estimate, point = _Point(factors, figures, values), factors.pauli()
     errors = responses(estimate.figures, point, deviations)
-    if linear.robust_deviations is not None:
+    if robust_deviations is not None:
         robust = responses(estimate.figures, point, robust_deviations).combine(torch.maximum, errors)
         errors, intervals = _with_diamond_errors(estimate, errors, point.flat(), deviations)
         robust, _ = _with_diamond_errors(estimate, robust, point.flat(), robust_deviations)
@@ -64,7 +83,7 @@ def linear_errors(estimate: Estimate, linear: LinearEstimate) -> Uncertain:
     return Uncertain(values, errors, None, intervals)
 
 
-def _corrected(estimate: Estimate, change: FigureValues, errors: FigureValues) -> FigureValues:
+def _corrected(estimate: _Point, change: FigureValues, errors: FigureValues) -> FigureValues:
     """An infidelity is linear in the transfer matrix, so the linear estimate has it without bias.
 
     At rank 1 only angles are free, and it is Σθ²/4, which their variance makes too high.
@@ -83,7 +102,7 @@ def _corrected(estimate: Estimate, change: FigureValues, errors: FigureValues) -
 
 
 def _with_diamond_errors(
-    estimate: Estimate, errors: FigureValues, centre: Tensor, deviations: Tensor
+    estimate: _Point, errors: FigureValues, centre: Tensor, deviations: Tensor
 ) -> tuple[FigureValues, Tensor]:
     """The errors with those of the diamond distances filled in, and these distances' intervals (n, 2).
 
@@ -117,7 +136,7 @@ def bootstrap_errors(
         estimate.factors,
         source,
         count,
-        anchor=estimate.anchor,
+        prior=surface.prior(estimate.factors, estimate.anchor),
         finish=gauge.fix,
         finish_bytes=gauge.bytes_per_model(),
         name=name,
@@ -128,17 +147,20 @@ def bootstrap_errors(
 
     def scatter() -> FigureValues:
         size = max(1, surface.memory // gauge.bytes_per_model())
-        first, *others = (
-            estimate.figures(refits.take(slice(i, i + size)).pauli()) for i in range(0, n_converged, size)
-        )
-        errors = first.combine(lambda *batches: _spread(torch.cat(batches)), *others)
+        batches = [estimate.figures(refits.take(slice(i, i + size)).pauli()) for i in range(0, n_converged, size)]
         targets = estimate.figures.targets[:, None]
-        distances = diamond_distances(refits.kraus, targets, _RESAMPLE_TOLERANCE, surface.memory)
-        # A norm has no linear response at zero, so its bias is taken from the resamples.
-        misses = torch.where(distances.converged, distances.values - estimate.values.diamond_distance, torch.nan)
-        return errors._replace(diamond_distance=misses.square().nanmean(0).sqrt())
+        distances = diamond_distances(refits.kraus, targets, RESAMPLE_TOLERANCE, surface.memory)
+        return scatter_of(batches, distances, estimate.values)
 
     return surface.within_memory(scatter), count - n_converged
+
+
+def scatter_of(batches: list[FigureValues], distances: Distances, values: FigureValues) -> FigureValues:
+    """Of the resamples' figures and diamond distances, around the estimate's `values`."""
+    errors = batches[0].combine(lambda *samples: _spread(torch.cat(samples)), *batches[1:])
+    # A norm has no linear response at zero, so its bias is taken from the resamples.
+    misses = torch.where(distances.converged, distances.values - values.diamond_distance, torch.nan)
+    return errors._replace(diamond_distance=misses.square().nanmean(0).sqrt())
 
 
 def with_scatter(linear: Uncertain, scatter: FigureValues) -> Uncertain:

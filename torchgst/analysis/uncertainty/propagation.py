@@ -45,11 +45,20 @@ def change_along(figures: Figures, point: Transfer, direction: Tensor) -> Figure
     return moved.combine(lambda after, before: (after - before) * length / _STEP, figures(point))
 
 
-def gauge_dependence(figures: Figures, point: Transfer, generators: Tensor) -> FigureValues:
-    """Whether each figure changes to first order with the gauge of `point`."""
+def mixed(generators: Tensor) -> Tensor:
+    """A few random combinations of gauge generators."""
     shape = _RANDOM_GAUGES, len(generators)
     mixing = torch.randn(shape, generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu")
-    directions = group.action(point, torch.tensordot(mixing.to(generators), generators, 1)).flat()
+    return torch.tensordot(mixing.to(generators), generators, 1)
+
+
+def gauge_dependence(figures: Figures, point: Transfer, generators: Tensor) -> FigureValues:
+    """Whether each figure changes to first order with the gauge of `point`."""
+    return varies(figures, point, group.action(point, mixed(generators)).flat())
+
+
+def varies(figures: Figures, point: Transfer, directions: Tensor) -> FigureValues:
+    """Whether each figure changes along flat directions of the gauge."""
     changes = responses(figures, point, directions)
     # A far gate's axis is known only roughly, so even the angle about it responds a little.
     strongest = changes.hamiltonian.amax(-1, keepdim=True)

@@ -37,7 +37,8 @@ def sample_of(problem: Problem, n_entries: int) -> Problem:
     shuffled = np.random.default_rng(0).permutation(n_circuits)
     by_length = shuffled[np.argsort(problem.circuits.lengths[shuffled], kind="stable")]
     sample = problem.select(by_length[np.linspace(0, n_circuits - 1, size).astype(np.int64)])
-    return sample._replace(counts=sample.counts * (n_circuits / size))
+    factor = n_circuits / size
+    return sample._replace(counts=sample.counts * factor, records=sample.records and sample.records.scaled(factor))
 
 
 class FrozenCurvature:
@@ -46,7 +47,14 @@ class FrozenCurvature:
     def __init__(self, problem: Problem, loss: type[Loss], like: Transfer, memory: int, group: Group) -> None:
         sample = sample_of(problem, like.flat().shape[-1])
         self._loss = TransferLoss(
-            sample.circuits, sample.counts, loss, dim=like.dim, n_models=1, memory=memory, group=group
+            sample.circuits,
+            sample.counts,
+            loss,
+            dim=like.dim,
+            n_models=1,
+            memory=memory,
+            group=group,
+            shots=sample.record_shots,
         )
 
     def at(self, anchor: Transfer, precision: torch.dtype) -> Tensor:

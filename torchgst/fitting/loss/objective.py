@@ -179,24 +179,19 @@ class KrausExpansion(Expansion):
         if self.entry_curvature is None:
             hessian = self.gauss_newton(jacobians)
         else:
-            hessian = self.in_own_coordinates(self.entry_curvature)
+            hessian = self.parametrisation.form_in_coordinates(
+                jacobians, self.entry_curvature, self.in_transfer_space.transfer
+            )
         hessian += self.curvature(torch.abs)
         if self.loss.prior is not None:
             hessian += self.prior_hessian(jacobians)
         return hessian
 
-    def in_own_coordinates(self, matrix: Tensor) -> Tensor:
-        """From a quadratic form (S, T, T) in the entries of the transfer matrices to one of shape (S, p, p)."""
-        jacobians = [space.jacobian.to(matrix.dtype) for space in self.spaces]
-        like = self.in_transfer_space.transfer.like
-        half = self._in_coordinates(jacobians, like(matrix))
-        return self._in_coordinates(jacobians, like(half.mT.contiguous()))
-
     def prior_hessian(self, jacobians: list[Tensor]) -> Tensor:
         """The prior's Gauss-Newton matrix (S, p, p), along the `directions` of `jacobians`."""
         assert self.loss.prior is not None
         directions = self.directions(jacobians)
-        return self._in_coordinates(jacobians, directions.like(self.loss.prior.pull(directions)))
+        return self.parametrisation.in_coordinates(jacobians, directions.like(self.loss.prior.pull(directions)))
 
     def directions(self, jacobians: list[Tensor]) -> Transfer:
         """Blocks (S, n, p, numbers) of the real form's changes as gate sets with the leading dimensions (S, p)."""
@@ -207,16 +202,9 @@ class KrausExpansion(Expansion):
     def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
         jacobians = [self.loss.group.broadcast(block) for block in jacobians]
-        return self.in_transfer_space.gauss_newton(partial(self._in_coordinates, jacobians), self.dimension)
-
-    def _in_coordinates(self, jacobians: list[Tensor], gradients: Transfer) -> Tensor:
-        """From gradients (S, ...) to rows (S, rows, p) of derivatives along the `directions` of `jacobians`."""
-        columns = []
-        for block, gradient in zip(jacobians, self.parametrisation.restrict(gradients), strict=True):
-            n_models, n_points, _, n_numbers = block.shape
-            rows = gradient.reshape(n_models, -1, n_points, n_numbers).transpose(1, 2)
-            columns.append((rows @ block.mT).transpose(1, 2).flatten(2))
-        return torch.cat(columns, -1)
+        return self.in_transfer_space.gauss_newton(
+            partial(self.parametrisation.in_coordinates, jacobians), self.dimension
+        )
 
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""

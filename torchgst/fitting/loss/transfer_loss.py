@@ -9,6 +9,8 @@ chunks and processes, and knows nothing about manifolds.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,7 +18,7 @@ from torch import Tensor
 
 from torchgst.contraction import Adjoint, Sweep, layout_of
 from torchgst.contraction.jacobian import jacobian_slabs
-from torchgst.fitting.loss.chunks import Chunk, split_circuits
+from torchgst.fitting.loss.chunks import split_circuits
 from torchgst.fitting.loss.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.geometry import random_signs, seeded
@@ -55,6 +57,7 @@ class Prior(NamedTuple):
 class TransferLoss:
     """The loss of S gate sets on the same circuits, for counts (S or 1, N, m).
 
+    If rows are records of circuits, and so do not sum to 1, `shots` (1, N, 1) gives those of their circuits.
     Half of `memory` goes to the chunk in hand, and half to the sweeps that are kept.
     """
 
@@ -69,11 +72,15 @@ class TransferLoss:
         memory: int,
         group: Group = ALONE,
         prior: Prior | None = None,
+        shots: Tensor | None = None,
     ) -> None:
         self.prior = prior
         self.group = group if len(circuits) >= group.size else ALONE
         self.chunks = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), self.group)
-        self.losses = [loss(chunk.rows_of(counts)) for chunk in self.chunks]
+        self.has_whole_rows = shots is None
+        self.losses = [
+            loss(chunk.rows_of(counts), None if shots is None else chunk.rows_of(shots)) for chunk in self.chunks
+        ]
 
         whole = layout_of(circuits, dim)
         self.is_stiff = int(circuits.lengths.max()) >= STIFF_LENGTH
@@ -114,19 +121,24 @@ class TransferLoss:
         """Of shape (S,), whichever loss is being minimised."""
         transfer = self.shared(transfer)
         terms = [
-            circuit_deviances(chunk.probabilities(transfer), loss.counts)
+            circuit_deviances(chunk.probabilities(transfer), loss.counts, loss.shots)
             for chunk, loss in zip(self.chunks, self.losses, strict=True)
         ]
         return self.group.sum(torch.cat(terms, 1).sum(1))
 
 
-class _Pass(NamedTuple):
+@dataclass
+class _Pass:
     """One chunk at the point of expansion."""
 
-    chunk: Chunk
     sweep: Sweep
-    adjoint: Adjoint
-    stiffness: Tensor  # (S, N, m)
+    slope: Tensor  # (S, N, m)
+    stiffness: Tensor
+
+    @cached_property
+    def adjoint(self) -> Adjoint:
+        """Only the gradient and the exact Hessian need it."""
+        return self.sweep.pull_back(self.slope)
 
 
 class TransferExpansion:
@@ -148,12 +160,12 @@ class TransferExpansion:
         for chunk, chunk_loss in zip(loss.chunks, loss.losses, strict=True):
             sweep = chunk.sweep(transfer)
             slope, stiffness = chunk_loss.derivatives(sweep.probabilities)
-            adjoint = sweep.pull_back(slope)
+            current = _Pass(sweep, slope, stiffness)
             value += chunk_loss.value(sweep.probabilities)
-            gradient += adjoint.gradient.flat()
+            gradient += current.adjoint.gradient.flat()
             self._derivatives.append((slope.to(curvature_dtype), stiffness.to(curvature_dtype)))
             if loss.keeps_sweeps and curvature_dtype == slope.dtype:
-                self._kept.append(_Pass(chunk, sweep, adjoint, stiffness))
+                self._kept.append(current)
 
         self.value = loss.group.sum(value) + loss.penalty(transfer)
         gradient = loss.group.sum(gradient)
@@ -169,8 +181,7 @@ class TransferExpansion:
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         passes = []
         for chunk, (slope, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
-            sweep = chunk.sweep(transfer)
-            current = _Pass(chunk, sweep, sweep.pull_back(slope), stiffness)
+            current = _Pass(chunk.sweep(transfer), slope, stiffness)
             if self.loss.keeps_sweeps:
                 passes.append(current)
             yield current
@@ -191,28 +202,36 @@ class TransferExpansion:
         """
         direction = self.loss.shared(direction)
         terms = []
-        for _, sweep, adjoint, stiffness in self._passes():
-            tangent = sweep.push_forward(direction)
-            weights = stiffness.unsqueeze(2) * tangent.probabilities
-            terms.append(sweep.pull_back_tangent(weights, None if gauss_newton else (adjoint, tangent)))
+        for current in self._passes():
+            tangent = current.sweep.push_forward(direction)
+            weights = current.stiffness.unsqueeze(2) * tangent.probabilities
+            terms.append(current.sweep.pull_back_tangent(weights, None if gauss_newton else (current.adjoint, tangent)))
         change = self._total(terms)
         if self.loss.prior is not None:
             change = change.like(change.flat() + self.loss.prior.pull(direction))
         return change
 
-    def gauss_newton(self, in_coordinates: Callable[[Transfer], Tensor], size: int) -> Tensor:
+    def gauss_newton(
+        self, in_coordinates: Callable[[Transfer], Tensor], size: int, dtype: torch.dtype | None = None
+    ) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), without the prior. For the deviance it is twice the information.
 
         `in_coordinates` turns gradients (S, C, r, ...) into derivatives (S, C·r, p) along p directions that keep
-        every trace.
+        every trace. Their products are summed in `dtype`, if that is finer than the curvature's.
         """
-        total = self.value.new_zeros(len(self.value), size, size, dtype=self.curvature_dtype)
+        total = self.value.new_zeros(len(self.value), size, size, dtype=dtype or self.curvature_dtype)
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
+        pending: list[Tensor] = []
         for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
-            for _, slab in jacobian_slabs(
-                chunk.layout, transfer, _without_last_outcome(stiffness), self.loss.slab_bytes
-            ):
-                add_gram(total, in_coordinates(slab))
+            mixing = _without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
+            for _, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
+                pending.append(in_coordinates(slab).to(total.dtype))
+                # Adding a few rows to a large matrix would take as long as adding many.
+                if 4 * sum(rows.shape[1] for rows in pending) >= size:
+                    add_gram(total, torch.cat(pending, 1) if pending[1:] else pending[0])
+                    pending = []
+        if pending:
+            add_gram(total, torch.cat(pending, 1))
         return mirrored(self.loss.group.sum(total))
 
     def curvature_by_entry(self) -> Tensor:
@@ -236,10 +255,13 @@ class TransferExpansion:
         generator = seeded(0, "probes", self.loss.group.rank)
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         total = torch.zeros_like(transfer.flat()).unsqueeze(1).repeat(1, count, 1)
-        for chunk, (slope, _) in zip(self.loss.chunks, self._derivatives, strict=True):
+        for chunk, loss, (slope, _) in zip(self.loss.chunks, self.loss.losses, self._derivatives, strict=True):
             signs = random_signs(slope.shape[1], count, generator=generator).to(slope)
-            against_last = (slope[..., :-1] - slope[..., -1:]).unsqueeze(2)
-            for circuits, slab in jacobian_slabs(chunk.layout, transfer, against_last, self.loss.slab_bytes):
+            # Rows of records have lost the term that makes a likelihood's slope zero on average.
+            centred = (
+                slope[..., :-1] - slope[..., -1:] if self.loss.has_whole_rows else slope + 2 * loss.shots.to(slope)
+            )
+            for circuits, slab in jacobian_slabs(chunk.layout, transfer, centred.unsqueeze(2), self.loss.slab_bytes):
                 total += signs.index_select(0, circuits).mT @ slab.flat()[:, :, 0]
         return transfer.like(self.loss.group.sum(total))
 

@@ -10,12 +10,11 @@ the noise by the share S, which leaves (1 − S)² of its deviance. So it absorb
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.loss.blocks import block_diagonal
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.losses import ExpectedLikelihood, Likelihood
@@ -24,9 +23,9 @@ from torchgst.fitting.loss.transfer_loss import Prior, TransferLoss
 from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.starts import FixedParts, prepared
-from torchgst.fitting.statistics.linear import LinearModel, relative_rounding
+from torchgst.fitting.statistics.linear import relative_rounding
 from torchgst.geometry import random_signs, seeded
-from torchgst.model.factors import Factors
+from torchgst.model.factors import Factors, Movable, Ranks
 from torchgst.optim.directions import krylov_directions
 
 # Parameters, and multiplications, up to which F is built: two qubits at full rank, and a few seconds.
@@ -50,17 +49,34 @@ class ParameterCount(NamedTuple):
         return cls(trace, 2 * trace - trace_of_square)
 
 
+class Lender(Protocol):
+    """A linear model at the estimate, which may have built F already."""
+
+    is_dense: bool
+    precision: torch.dtype
+
+    def information_in(self, expansion: KrausExpansion) -> Tensor:
+        """F (p, p) in the expansion's coordinates."""
+
+    def rounding(self) -> float:
+        """The information that F cannot tell from none."""
+
+
+def faintly_padded(estimate: Factors, ranks: Ranks, movable: Movable) -> Factors:
+    """As a batch of one, in which operators that are exactly zero have a definite tangent space."""
+    return prepared(estimate.take(None), ranks, 1e-10, seeded(0, "information"), FixedParts(movable, estimate))
+
+
 def count_parameters(
-    session: Session, problem: Problem, estimate: Factors, prior: Prior | None, linear: LinearModel | None = None
+    session: Session, problem: Problem, estimate: Factors, prior: Prior | None, linear: Lender | None = None
 ) -> ParameterCount:
     """`prior` is the one under which the estimate was fitted. A `linear` model at the estimate lends its F."""
-    # The faint padding gives operators that are exactly zero a definite tangent space.
-    fixed = FixedParts(problem.movable, estimate)
-    point = prepared(estimate.take(None), estimate.ranks, 1e-10, seeded(0, "information"), fixed)
+    point = faintly_padded(estimate, estimate.ranks, problem.movable)
     parametrisation = KrausParametrisation(point.map(session.group.broadcast), problem.movable)
     size = parametrisation.dimension
-    is_lent = linear is not None and linear.fisher is not None and size <= _DENSE_LIMIT
-    is_dense = is_lent or (size <= _DENSE_LIMIT and problem.counts.numel() * estimate.dim**4 * size <= _DENSE_WORK)
+    linear = linear if linear and linear.is_dense else None
+    is_small = size <= _DENSE_LIMIT and problem.counts.numel() * estimate.dim**4 * size <= _DENSE_WORK
+    is_dense = is_small or linear is not None
     loss = TransferLoss(
         problem.circuits,
         problem.counts,
@@ -70,38 +86,26 @@ def count_parameters(
         memory=session.memory,
         group=session.group,
         prior=prior,
+        shots=problem.record_shots,
     )
-    precision = linear.fisher.dtype if linear and linear.fisher is not None and is_lent else torch.float64
-    objective = KrausObjective(loss, parametrisation, precision)
+    objective = KrausObjective(loss, parametrisation, linear.precision if linear else torch.float64)
     objective.exact_hessian = False
     expansion = objective.expand(parametrisation.parameters())
     if not is_dense:
         return _sampled_count(expansion)
 
     jacobians = [space.jacobian for space in expansion.spaces]
-    informed = _lent_information(linear, expansion) if linear and is_lent else expansion.gauss_newton(jacobians)[0] / 2
+    informed = linear.information_in(expansion) if linear else expansion.gauss_newton(jacobians)[0] / 2
     total = informed + expansion.curvature(torch.relu)[0] / 2
     if prior is not None:
         total += expansion.prior_hessian(jacobians)[0] / 2
     # A hundredth of the floor removes the gauge from the count, and nothing that the data determine.
     floor = 0.01 * _FLOOR
-    if linear and informed.dtype == torch.float32:
+    if linear:
         floor = max(floor, linear.rounding())
     total += floor * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])[0]
     total.diagonal().mul_(1 + relative_rounding(total.dtype) / 10).add_(1e-14 * total.diagonal().max())
     return _traces(total, informed)
-
-
-def _lent_information(linear: LinearModel, expansion: KrausExpansion) -> Tensor:
-    """F (p, p) in the expansion's coordinates."""
-    assert linear.fisher is not None
-    changes = to_pauli(expansion.directions([space.jacobian for space in expansion.spaces]))
-    directions = linear.coordinates.gradient(changes)[0]
-    # Each part of the gate set moves only its own coordinates, so the products skip all other ones.
-    sizes = [space.jacobian.shape[2] for space in expansion.spaces for _ in range(space.jacobian.shape[1])]
-    blocks = [(block, block.any(0).nonzero()[:, 0]) for block in directions.split(sizes)]
-    half = torch.cat([block[:, own] @ linear.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
-    return torch.cat([block[:, own] @ half.index_select(0, own) for block, own in blocks])
 
 
 def _traces(total: Tensor, informed: Tensor) -> ParameterCount:

@@ -17,8 +17,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.convergence import curvature_bound
 from torchgst.fitting.loss.losses import Pearson
+from torchgst.fitting.loss.objective import KrausExpansion
 from torchgst.fitting.loss.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.group import ALONE, Group
@@ -74,6 +76,7 @@ class LinearModel:
         # The loss is twice the negative log-likelihood, and so are its derivatives.
         self.score = -self.coordinates.gradient(self.expansion.gradient) / 2
         self.fisher = self._dense_fisher() if is_dense else None
+        self.is_dense, self.precision = is_dense, precision
         self.n_samples = _DENSE_SAMPLES if is_dense else _ITERATIVE_SAMPLES
 
     def estimate(self, *, robust: bool = False, width_limit: float = 1.0) -> LinearEstimate:
@@ -87,6 +90,17 @@ class LinearModel:
             variance = (1 - coordinates.shape.strength(first.deviations.gates)).square().sum(0)
             strength = (corrected.clamp_min(0).square() + variance).sqrt()
         return self._with_widths(coordinates.widths(strength, width_limit), robust=robust)
+
+    def information_in(self, expansion: KrausExpansion) -> Tensor:
+        """F (p, p) in the expansion's coordinates."""
+        assert self.fisher is not None
+        changes = to_pauli(expansion.directions([space.jacobian for space in expansion.spaces]))
+        directions = self.coordinates.gradient(changes)[0]
+        # Each part of the gate set moves only its own coordinates, so the products skip all other ones.
+        sizes = [space.jacobian.shape[2] for space in expansion.spaces for _ in range(space.jacobian.shape[1])]
+        blocks = [(block, block.any(0).nonzero()[:, 0]) for block in directions.split(sizes)]
+        half = torch.cat([block[:, own] @ self.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
+        return torch.cat([block[:, own] @ half.index_select(0, own) for block, own in blocks])
 
     def rounding(self) -> float:
         """The information that the dense F cannot tell from none."""

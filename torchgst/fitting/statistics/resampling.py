@@ -35,6 +35,17 @@ def resample(shots: np.ndarray, probabilities: np.ndarray, seed: int, index: int
     return np.random.default_rng([seed, index]).multinomial(whole_shots, positive / positive.sum(1, keepdims=True))
 
 
+def resample_records(circuit: np.ndarray, shots: np.ndarray, chances: np.ndarray, seed: int, index: int) -> np.ndarray:
+    """The same for rows (R, m) that are records of the ascending `circuit` (R,). Only records that were seen recur."""
+    _, first_rows, sizes = np.unique(circuit, return_index=True, return_counts=True)
+    # Right-aligned, because the last category of a multinomial draw takes what rounding leaves over.
+    exists = np.arange(sizes.max())[::-1] < sizes[:, None]
+    by_circuit = np.zeros((*exists.shape, chances.shape[1]))
+    by_circuit[exists] = chances
+    drawn = resample(shots[first_rows], by_circuit.reshape(len(sizes), -1), seed, index)
+    return drawn.reshape(by_circuit.shape)[exists]
+
+
 class Resampler:
     """Draws data sets from the probabilities `source` (N, m), fits them, and passes each batch through `finish`."""
 
@@ -82,7 +93,9 @@ class Resampler:
         session, group = self.session, self.session.group
         mine = indices[group.rank :: group.size]
         # A process with nothing to do refits one anyway, so that it has tensors of the right shape to give.
-        drawn = [resample(self.shots, self.source, session.options.seed, index) for index in mine or indices[:1]]
+        records = self.problem.records
+        draw = partial(resample_records, records.circuit) if records else resample
+        drawn = [draw(self.shots, self.source, session.options.seed, index) for index in mine or indices[:1]]
         problem = self.problem._replace(counts=torch.from_numpy(np.stack(drawn)).to(self.problem.counts))
         starts = self.start.repeated(len(drawn))
         solution = minimise(session, f"refit by {group.rank} of {group.size}", problem, starts, self.stage)

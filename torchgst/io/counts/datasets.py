@@ -10,10 +10,10 @@ from pathlib import Path
 from torchgst.errors import InputError, located
 from torchgst.io.counts.mgst import read_mgst
 from torchgst.io.counts.options import ReadOptions
-from torchgst.io.counts.pygsti_text import format_pygsti, read_pygsti
+from torchgst.io.counts.pygsti_text import format_pairs, format_pygsti, read_pygsti
 from torchgst.io.counts.table import CountTable
 from torchgst.io.stored.storage import DESIGN, read_mapping, write_file
-from torchgst.io.tables.csv_text import find_header, format_csv, read_csv
+from torchgst.io.tables.csv_text import find_header, format_csv, format_long_csv, read_csv
 from torchgst.io.tables.json_counts import looks_like_json, read_json
 from torchgst.io.tables.names import CIRCUIT
 from torchgst.io.tables.tabular import read_sheet
@@ -128,17 +128,41 @@ def _gates_of_design(path: Path) -> tuple[str, ...]:
     return tuple(map(str, labels)) if isinstance(labels, list) else ()
 
 
-def format_counts(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
-    """Wide CSV or pyGSTi text, by the suffix of `path`."""
+def _on_register(circuits: Circuits, outcomes: tuple[str, ...]) -> Circuits:
     register = tuple(map(str, range(len(outcomes[0]))))
     named = named_qubits(circuits.labels)
     if circuits.lines is None and named and named <= set(register):
         # Without the suffix, pyGSTi would put each circuit on just the qubits that it touches.
-        circuits = Circuits.from_codes(circuits.codes, circuits.labels, register)
-    return (format_csv if path.suffix.lower() == ".csv" else format_pygsti)(circuits, outcomes, counts)
+        return Circuits.from_codes(circuits.codes, circuits.labels, register)
+    return circuits
+
+
+def format_counts(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
+    """Wide CSV or pyGSTi text, by the suffix of `path`."""
+    write = format_csv if path.suffix.lower() == ".csv" else format_pygsti
+    return write(_on_register(circuits, outcomes), outcomes, counts)
+
+
+def format_records(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[dict[str, float]]) -> str:
+    """For circuits that differ in their outcomes: long CSV, or pyGSTi text with outcome:count fields."""
+    write = format_long_csv if path.suffix.lower() == ".csv" else format_pairs
+    return write(_on_register(circuits, outcomes), counts)
+
+
+def _counts_by_name(data: Dataset) -> list[dict[str, float]]:
+    rows: list[dict[str, float]] = [{} for _ in range(len(data))]
+    circuits, records, counts = data.all_events().by_record(len(data.outcomes))
+    for circuit, record, own in zip(circuits, records, counts.tolist(), strict=True):
+        pairs = zip(data.outcomes, own, strict=True)
+        rows[circuit] |= {f"{record}:{outcome}".lstrip(":"): count for outcome, count in pairs if count}
+    return rows
 
 
 def write_dataset(data: Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write wide CSV if `path` ends in .csv, and otherwise text that pyGSTi loads."""
+    """Write CSV if `path` ends in .csv, and otherwise text that pyGSTi loads."""
     path = Path(path)
-    write_file(path, format_counts(path, data.circuits, data.outcomes, data.counts.tolist()), overwrite=overwrite)
+    if data.has_records:
+        text = format_records(path, data.circuits, data.outcomes, _counts_by_name(data))
+    else:
+        text = format_counts(path, data.circuits, data.outcomes, data.counts.tolist())
+    write_file(path, text, overwrite=overwrite)

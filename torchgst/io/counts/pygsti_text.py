@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 
@@ -233,11 +234,21 @@ def _column(entry: str) -> tuple[str | None, Column | None]:
     return name, Column(outcome, kind)
 
 
-def format_pygsti(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
+def _require_writable(circuits: Circuits, outcomes: Iterable[str]) -> None:
     if bad := [label for label in circuits.labels if not is_layer(label)]:
         raise InputError(f"the gate name {excerpt(bad[0])} is outside pyGSTi's grammar; write a .csv file")
     if bad := [outcome for outcome in outcomes if re.search(r"[\s,;:=#\"]", outcome)]:
         raise InputError(f"the outcome {excerpt(bad[0])} cannot stand in a pyGSTi header; write a .csv file")
+
+
+def format_pairs(circuits: Circuits, counts: list[dict[str, float]]) -> str:
+    _require_writable(circuits, {part for row in counts for name in row for part in name.split(":")})
+    fields = (" ".join(f"{name}:{format_count(count)}" for name, count in row.items()) for row in counts)
+    return "".join(f"{circuits.text(index)}  {row}\n" for index, row in enumerate(fields))
+
+
+def format_pygsti(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
+    _require_writable(circuits, outcomes)
     header = "## Columns = " + ", ".join(f"{outcome} count" for outcome in outcomes)
     rows = ["  ".join([circuits.text(index), *map(format_count, row)]) for index, row in enumerate(counts)]
     return "\n".join([header, *rows, ""])

@@ -19,9 +19,13 @@ from torchgst.io.text import UNDECODED
 from torchgst.memory import require_room
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
 from torchgst.model.dataset import MAX_QUBITS, Dataset, complete_outcomes
+from torchgst.model.events import Events, count_measurements, split_outcomes
 from torchgst.model.grammar import CircuitParser, named_qubits
 
 MAX_GATES = 10_000
+# Each layer is one code point, and Unicode has 1.1 million.
+_MAX_ANGLES = 1_000_000
+_ANGLE = re.compile(";[-0-9.e]+")
 MAX_OUTCOMES = 2**MAX_QUBITS
 # A `Dataset` is built through about this many copies of its counts and of its circuits.
 _COPIES = 4
@@ -45,6 +49,8 @@ class CountTable:
         self.outcomes: dict[str, int] = {}
         self.codes: dict[str, int] = {}
         self._length = 0
+        self._finals: set[str] = set()
+        self._most_labels = MAX_GATES
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -63,12 +69,11 @@ class CountTable:
     def outcome(self, name: str) -> int:
         """The index of an outcome, which is checked when it is first seen."""
         if name not in self.outcomes:
-            if ":" in name:
-                raise InputError(f"outcome {excerpt(name)}: mid-circuit measurements are not supported yet")
             check_label(name)
             if name.isdigit() and not name.isascii():
                 raise InputError(f"write the outcome {excerpt(name)} with the digits 0 to 9")
-            if len(self.outcomes) >= MAX_OUTCOMES:
+            self._finals.add(split_outcomes([name])[2][0])
+            if len(self._finals) > MAX_OUTCOMES:
                 raise InputError(f"there are more than {MAX_OUTCOMES:,} outcomes")
             self.outcomes[name] = len(self.outcomes)
         return self.outcomes[name]
@@ -81,10 +86,19 @@ class CountTable:
                 raise InputError(f"the circuits expand to more than {MAX_TOTAL_LENGTH:,} layers in all")
             if len(code) > 10_000 or len(self.codes) % 1000 == 0:
                 require_room(_COPIES * self._length, f"circuits of {self._length:,} layers")
-            if len(self.parser.labels) > MAX_GATES:
-                raise InputError(f"there are more than {MAX_GATES:,} different gates")
+            if len(self.parser.labels) > self._most_labels:
+                self._check_number_of_gates()
             self.codes[code] = len(self.codes)
         return self.codes[code]
+
+    def _check_number_of_gates(self) -> None:
+        """Gates that differ only in their angle count as one. They are counted again when their number has doubled."""
+        labels = self.parser.labels
+        if len({_ANGLE.sub("", label) for label in labels}) > MAX_GATES:
+            raise InputError(f"there are more than {MAX_GATES:,} different gates")
+        if len(labels) > _MAX_ANGLES:
+            raise InputError(f"there are more than {_MAX_ANGLES:,} different angles")
+        self._most_labels = min(2 * len(labels), _MAX_ANGLES)
 
     def finish(self, tally: Tally) -> Dataset:
         if not len(tally.line):
@@ -111,18 +125,20 @@ class CountTable:
                 raise InputError("every count is zero or missing; this is an unfilled template")
             # Circuits keep the order in which they were first measured.
             order = list(dict.fromkeys(tally.circuit[~is_empty].tolist()))
-            data = self._dataset(order, tally.circuit[record], outcome, counts, bool(np.isfinite(tally.total).any()))
+            data = self._dataset(order, tally, record, outcome, counts)
         if is_empty.any():
             first_line = int(tally.line[is_empty.argmax()])
             self.warn(f"left out {is_empty.sum()} row(s) without counts, of which this is the first", first_line)
         return data
 
     def _dataset(
-        self, order: list[int], circuit: np.ndarray, outcome: np.ndarray, counts: np.ndarray, has_total: bool
+        self, order: list[int], tally: Tally, record: np.ndarray, outcome: np.ndarray, counts: np.ndarray
     ) -> Dataset:
-        """The circuits `order`, from the circuit, outcome and count of each entry."""
-        names = self._with_leading_zeros(self._from_qiskit_keys(list(self.outcomes)))
-        if has_total:  # as pyGSTi's old dialect does
+        """The circuits `order`, from each entry's record in the tally, its outcome and its count."""
+        results, results_of_name, finals = split_outcomes(list(self.outcomes))
+        distinct = list(dict.fromkeys(finals))
+        names = self._with_leading_zeros(self._from_qiskit_keys(distinct))
+        if np.isfinite(tally.total).any():  # as pyGSTi's old dialect does
             names = [_OLD_NAMES.get(name, name) for name in names]
         outcomes = complete_outcomes(names)
         if len(outcomes) < 2:
@@ -130,10 +146,28 @@ class CountTable:
         shape = len(self.codes), len(outcomes)
         require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
         position = {name: index for index, name in enumerate(outcomes)}
-        column = np.array([position[name] for name in names])[outcome]
-        matrix = np.bincount(circuit * shape[1] + column, counts, shape[0] * shape[1]).reshape(shape)
+        column = {final: position[name] for final, name in zip(distinct, names, strict=True)}
+        events = Events(
+            circuit=tally.circuit[record],
+            outcome=np.array([column[final] for final in finals])[outcome],
+            count=counts,
+            record=results_of_name[outcome],
+            records=results,
+        )
         circuits = Circuits.from_codes(list(self.codes), self.parser.labels, self.parser.lines)
-        return Dataset(circuits.select(order).relabel(), matrix[order], outcomes)
+        if events.has_records and (misfits := events.misfits(circuits)).any():
+            self.line = int(tally.line[record[misfits.argmax()]])
+            raise InputError(events.describe_misfit(int(misfits.argmax()), circuits))
+        row = np.full(len(circuits), -1)
+        row[order] = np.arange(len(order))
+        return Dataset.from_events(circuits.select(order).relabel(), outcomes, events.moved(row))
+
+    def applies(self, circuit: np.ndarray, outcomes: Sequence[str]) -> np.ndarray:
+        """(rows, outcomes): whether an outcome lists as many results as the row's circuit has measurements."""
+        if not any(":" in outcome for outcome in outcomes):
+            return np.ones((len(circuit), len(outcomes)), bool)
+        n_measured = count_measurements(Circuits.from_codes(list(self.codes), self.parser.labels))
+        return n_measured[circuit, None] == np.array([outcome.count(":") for outcome in outcomes])
 
     def _n_qubits(self) -> int:
         """As far as the circuits tell."""

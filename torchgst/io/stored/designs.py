@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 from torchgst.errors import InputError, InputWarning, located
-from torchgst.io.counts.datasets import format_counts
+from torchgst.io.counts.datasets import format_counts, format_records
 from torchgst.io.stored import storage
 from torchgst.io.stored.target_files import format_target
 from torchgst.io.stored.targets import read_target
 from torchgst.io.toolkits.qasm import to_qasm
 from torchgst.model.circuits import Circuits
+from torchgst.model.extended.module import ExtendedGateSet
+from torchgst.model.grammar import canonical
 from torchgst.planning.design import Design
 
 _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checked_rank")
@@ -21,12 +25,27 @@ _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checke
 def write_template(directory: Path, circuits: Circuits, outcomes: tuple[str, ...], stem: str = "counts") -> Path:
     """pyGSTi text if the labels allow it, and otherwise CSV."""
     zeros = [[0.0] * len(outcomes)] * len(circuits)
+    return _write_either(directory, stem, lambda path: format_counts(path, circuits, outcomes, zeros))
+
+
+def _write_template_with_results(directory: Path, circuits: Circuits, target: ExtendedGateSet) -> Path:
+    """Each row lists the outcomes that its circuit can have."""
+    results = {canonical(label): own for label, own in target.roster.instruments}
+    by_label = {label: results.get(canonical(label)) for label in circuits.labels}
+    rows = []
+    for circuit in circuits:
+        parts = [*filter(None, map(by_label.get, circuit)), target.outcomes]
+        rows.append(dict.fromkeys(map(":".join, itertools.product(*parts)), 0.0))
+    return _write_either(directory, "counts", lambda path: format_records(path, circuits, target.outcomes, rows))
+
+
+def _write_either(directory: Path, stem: str, formatted: Callable[[Path], str]) -> Path:
     path = directory / f"{stem}.txt"
     try:
-        text = format_counts(path, circuits, outcomes, zeros)
+        text = formatted(path)
     except InputError:
         path = path.with_suffix(".csv")
-        text = format_counts(path, circuits, outcomes, zeros)
+        text = formatted(path)
     storage.write_file(path, text, overwrite=False)
     return path
 
@@ -35,13 +54,17 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     """Write a new directory, and return the path of the template. Row k of it is the program numbered k."""
     directory = Path(directory)
     storage.require_empty(directory)
-    template = write_template(directory, design.circuits, design.target.outcomes)
+    is_extended = isinstance(design.target, ExtendedGateSet)
+    if isinstance(design.target, ExtendedGateSet) and design.target.instrument_slots:
+        template = _write_template_with_results(directory, design.circuits, design.target)
+    else:
+        template = write_template(directory, design.circuits, design.target.outcomes)
     storage.write_file(directory / "target.json", format_target(design.target))
     content = {name: getattr(design, name) for name in _NUMBERS}
     content |= {"shots": design.shots, "infidelity": design.infidelity}
     content["labels"] = design.circuits.labels
     content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
-    storage.write_json(directory / "design.json", storage.DESIGN, content)
+    storage.write_json(directory / "design.json", storage.DESIGN.at(2 if is_extended else 1), content)
     try:
         programs = {version: to_qasm(design.circuits, design.target, version) for version in (2, 3)}
     except (InputError, ImportError) as error:
@@ -69,4 +92,6 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
             infidelity = content.get("infidelity") and float(content["infidelity"])
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the design is damaged: {error!r}") from None
+        if isinstance(target, ExtendedGateSet):
+            circuits.lines = target.roster.space.qubits
         return Design(target=target.select(circuits.labels), circuits=circuits, infidelity=infidelity, **numbers)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchgst.errors import InputError, located
 from torchgst.io.stored import storage
+from torchgst.io.stored.structure import format_structure, with_structure
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
 
@@ -28,6 +31,8 @@ def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
     }
     names = {"labels": model.labels, "outcomes": model.outcomes, "fixed": model.fixed}
     arrays = {name: tensor.resolve_conj().numpy() for name, tensor in tensors.items()}
+    if isinstance(model, ExtendedGateSet):
+        arrays["structure"] = np.array(format_structure(model))
     return arrays | {name: np.array(strings, dtype=str) for name, strings in names.items()}
 
 
@@ -40,7 +45,13 @@ def estimate_from_arrays(arrays: dict[str, np.ndarray]) -> GateSet:
         if arrays[name].dtype.kind not in "ifc" or not np.isfinite(arrays[name]).all():
             raise InputError(f"{name} does not hold finite numbers")
     gates = dict(zip(labels, kraus, strict=True))
-    model = GateSet.from_kraus(gates, rho=arrays["rho"], effects=arrays["effects"], outcomes=outcomes)
+    spam: dict[str, Any] = {"rho": arrays["rho"], "effects": arrays["effects"], "outcomes": outcomes}
+    model: GateSet
+    if "structure" in arrays:
+        idle = GateSet.from_unitaries({"[]": np.eye(kraus.shape[-1])}, **spam)
+        model = with_structure(str(arrays["structure"]), kraus, labels, idle)
+    else:
+        model = GateSet.from_kraus(gates, **spam)
     return (_from_stored_factors(model, arrays) or model).fix(*fixed)
 
 
@@ -57,7 +68,8 @@ def _from_stored_factors(model: GateSet, arrays: dict[str, np.ndarray]) -> GateS
 
 def save_estimate(model: GateSet, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a gate set as an .npz archive of plain arrays."""
-    storage.write_file(Path(path), storage.pack_arrays(storage.ESTIMATE, estimate_arrays(model)), overwrite=overwrite)
+    stored_format = storage.ESTIMATE.at(1 if model.labels == model.operations else 2)
+    storage.write_file(Path(path), storage.pack_arrays(stored_format, estimate_arrays(model)), overwrite=overwrite)
 
 
 def load_estimate(path: str | os.PathLike[str]) -> GateSet:

@@ -30,6 +30,9 @@ class Format(NamedTuple):
     name: str
     version: int
 
+    def at(self, version: int) -> Format:
+        return self._replace(version=version)
+
     def check(self, path: Path, stored: object) -> None:
         if isinstance(stored, bool) or stored not in range(1, self.version + 1):
             raise UnknownVersion(
@@ -37,12 +40,13 @@ class Format(NamedTuple):
             )
 
 
-ESTIMATE = Format("estimate", 1)
+# Where version 1 can hold the content it is still written, so that earlier releases and other tools read it.
+ESTIMATE = Format("estimate", 2)  # 2: instruments and families
 SUMMARY = Format("summary", 1)
 RUN = Format("run", 2)  # 2: `data` may be a list of files, and unseen outcomes no longer add to the dimension
 CHECKPOINT = Format("checkpoint", 2)  # 2: each record has a kind, with an explicit list of fields
-DESIGN = Format("design", 1)
-TARGET = Format("target", 1)
+DESIGN = Format("design", 2)  # 2: its target is extended
+TARGET = Format("target", 2)  # 2: instruments, family and levels
 OPTIONS = Format("options", 2)  # the options of a run, so that they can be copied from its run.json
 CALIBRATION = Format("shadow calibration", 1)
 

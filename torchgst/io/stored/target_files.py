@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 
 from torchgst.errors import InputError, excerpt, located
-from torchgst.io.stored import storage
 from torchgst.io.text import UNDECODED, line_of, read_text
 from torchgst.model.channels import qubit_count
 from torchgst.model.dataset import Dataset, default_outcomes, digits_per_outcome
+from torchgst.model.extended.ideal import Branches, checked_branches, is_standard
+from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.gateset import GateSet
 from torchgst.model.grammar import canonical, layer_gates, named_qubits
 from torchgst.model.standard import MAX_TARGET_QUBITS, UNITARIES, layer_unitary, register
 
 # Typed entries such as 0.707 are accepted, and made exactly unitary.
 _ROUNDING = 1e-3
-_KEYS = ("format_version", "description", "gates", "qubits", "outcomes")
+_KEYS = ("format_version", "description", "gates", "qubits", "outcomes", "instruments", "family", "levels")
 
 
 def place_of(path: Path, text: str, key: str) -> str:
@@ -152,21 +153,67 @@ class _Definitions:
         return layer_unitary(spelled, qubits, self.matrices | own)
 
 
+def instruments_in(path: Path, content: dict[str, Any]) -> dict[str, Branches | None]:
+    """Each label's Kraus operators by result, or None where it asks for the standard meaning."""
+    given = content.get("instruments", {})
+    if isinstance(given, list) and all(isinstance(label, str) for label in given):
+        return dict.fromkeys(given)
+    text = read_text(path)
+    if not isinstance(given, dict):
+        raise InputError(f"{place_of(path, text, 'instruments')}: expected a list of labels, or a table by label")
+    instruments: dict[str, Branches | None] = {}
+    for label, results in given.items():
+        with located(place_of(path, text, label)):
+            try:
+                operators = {
+                    result: [[list(map(_entry, row)) for row in matrix] for matrix in matrices]
+                    for result, matrices in results.items()
+                }
+                instruments[label] = checked_branches(label, operators) if results else None
+            except (TypeError, AttributeError, OverflowError, ValueError) as error:
+                if isinstance(error, InputError):
+                    raise
+                raise InputError(
+                    f"instrument {excerpt(label)}: expected a list of Kraus matrices for each result"
+                ) from None
+    return instruments
+
+
+def _as_text(array: Any) -> Any:
+    return [_as_text(member) for member in array] if isinstance(array, list) else str(array).strip("()")
+
+
 def format_target(target: GateSet) -> str:
     """The JSON that `read_target` reads, with one line per gate."""
+    plain, extras = target, {}
+    if isinstance(target, ExtendedGateSet):
+        plain, extras = target.qubit_view().select(target.roster.gates), _extension_of(target)
     # At rank 1 the Kraus operator keeps the phase that the user gave it.
-    unitaries = target.kraus()[:, 0] if target.rank == 1 else target.unitaries()
-    gates = []
-    for label, unitary in zip(target.labels, unitaries.tolist(), strict=True):
-        entries = [[str(entry).strip("()") for entry in row] for row in unitary]
-        gates.append(f"  {json.dumps(label)}: {json.dumps(entries)}")
-    lines = [
-        "{",
-        f' "format_version": {storage.TARGET.version},',
-        f' "outcomes": {json.dumps(target.outcomes)},',
-        ' "gates": {',
-        ",\n".join(gates),
-        " }",
-        "}\n",
+    unitaries = plain.kraus()[:, 0] if plain.rank == 1 else plain.unitaries()
+    gates = [
+        f"  {json.dumps(label)}: {json.dumps(_as_text(u))}"
+        for label, u in zip(plain.labels, unitaries.tolist(), strict=True)
     ]
-    return "\n".join(lines)
+    header = {
+        "format_version": 2 if extras else 1,
+        "outcomes": [name for name in target.outcomes if not extras or "2" not in name],
+    }
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}," for key, value in (header | extras).items()]
+    return "\n".join(["{", *lines, ' "gates": {', ",\n".join(gates), " }", "}\n"])
+
+
+def _extension_of(target: ExtendedGateSet) -> dict[str, Any]:
+    inside = target.roster.space.inside
+    instruments = {
+        label: {}
+        if is_standard(label)
+        else {
+            name: _as_text(kraus[:, inside][..., inside].tolist()) for name, kraus in target.instrument(label).items()
+        }
+        for label, _ in target.roster.instruments
+    }
+    return {
+        "levels": target.levels,
+        "family": [label for label, _ in target.roster.families],
+        "instruments": instruments,
+    }

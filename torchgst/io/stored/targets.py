@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +12,83 @@ import torch
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.stored import storage
 from torchgst.io.stored.estimates import load_estimate
-from torchgst.io.stored.target_files import parse_unitary, place_of, target_from_mapping
+from torchgst.io.stored.target_files import instruments_in, parse_unitary, place_of, target_from_mapping
 from torchgst.io.text import read_text
-from torchgst.model.dataset import Dataset
+from torchgst.model.builtins import BUILTIN_CHOICES, BUILTIN_NAMES, builtin
+from torchgst.model.dataset import Dataset, digits_per_outcome
+from torchgst.model.extended.ideal import extended_if_asked
+from torchgst.model.extended.needs import Needs
 from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import layer_gates
+from torchgst.model.grammar import canonical, layer_gates
 from torchgst.model.outcomes import modelled_outcomes
-from torchgst.model.standard import BUILTIN_NAMES, builtin, qubit_names, standard_target
+from torchgst.model.standard import qubit_names, standard_target
 
 
-def read_target(source: str | os.PathLike[str], data: Dataset | None = None) -> GateSet:
+def read_target(
+    source: str | os.PathLike[str],
+    data: Dataset | None = None,
+    *,
+    levels: int | None = None,
+    family: Sequence[str] = (),
+) -> GateSet:
     """A built-in gate set, a JSON or TOML file of unitaries, a processor_spec.json, or a saved estimate.
 
     With `data`, the result has exactly the data's gates, and the outcomes that a fit of them models.
+    `levels` and `family` are those of `fit`, and add to what the file says.
     """
     path = Path(source)
-    # A stray outcome must not be taken for one more dimension.
-    usual = data and modelled_outcomes(data, None, None)[0]
-    if str(source) in BUILTIN_NAMES:
-        target = _builtin_for(str(source), usual)
-    elif not path.exists():
-        raise InputError(f"{source}: no such file, and not one of the gate sets {', '.join(BUILTIN_NAMES)}")
-    elif path.is_dir() or path.suffix == ".npz":
-        target = load_estimate(path)
-    elif "gate_names" in (content := storage.read_mapping(path, storage.TARGET)):
-        target = _from_processor_spec(path, content, usual)
-    else:
-        target = target_from_mapping(path, content, usual)
+    family = [family] if isinstance(family, str) else list(family)
+    content: dict[str, Any] = {}
+    saved = None
+    if str(source) not in BUILTIN_NAMES:
+        if not path.exists():
+            raise InputError(f"{source}: no such file, and not one of the gate sets {BUILTIN_CHOICES}")
+        if path.is_dir() or path.suffix == ".npz":
+            saved = load_estimate(path)
+        else:
+            content = storage.read_mapping(path, storage.TARGET)
+    instruments = instruments_in(path, content) if "gates" in content else {}
+    levels, family = _with_those_of_file(path, content, levels, family)
+
+    def gates_for(circuits: Dataset | None) -> GateSet:
+        if not content:
+            return saved or (
+                _builtin_for(str(source), circuits)
+                if str(source) in BUILTIN_NAMES
+                else target_from_mapping(path, content, circuits)
+            )
+        return (_from_processor_spec if "gate_names" in content else target_from_mapping)(path, content, circuits)
+
     if data is None:
-        return target
+        gates = gates_for(None)
+        with located(source):
+            return extended_if_asked(gates, instruments, family, levels)
+    if (needs := Needs.of(data, levels, family, saved)) and not _has_levels_of_its_own(content, data, levels):
+        gates = gates_for(needs.plain_part(data))
+        custom = {canonical(label): own for label, own in instruments.items() if own}
+        with located(source):
+            return needs.met_by(data, gates, custom)
+    # A stray outcome must not be taken for one more dimension.
+    target = gates_for(modelled_outcomes(data, None, None)[0])
     with located(source):
         return target.select(data.labels, modelled_outcomes(data, target.outcomes, None)[0].outcomes)
+
+
+def _with_those_of_file(
+    path: Path, content: dict[str, Any], levels: int | None, family: list[str]
+) -> tuple[int | None, list[str]]:
+    own_levels, own_family = content.get("levels"), content.get("family", [])
+    if own_levels not in (None, 2, 3) or not isinstance(own_family, list):
+        raise InputError(f"{path}: expected 2 or 3 as 'levels', and a list such as [\"Gxr:0\"] as 'family'")
+    return levels or (3 if own_levels == 3 else None), [*family, *map(str, own_family)]
+
+
+def _has_levels_of_its_own(content: dict[str, Any], data: Dataset, levels: int | None) -> bool:
+    """Whether a file gives matrices for a qudit, in which no level is leakage."""
+    gates = content.get("gates")
+    sizes = [len(matrix) for matrix in gates.values() if isinstance(matrix, list)] if isinstance(gates, dict) else []
+    n_levels = max([*sizes, len(outcomes) if isinstance(outcomes := content.get("outcomes"), list) else 2])
+    return levels is None and not data.has_records and n_levels > 2 ** (digits_per_outcome(data.outcomes) or 0)
 
 
 def target_beside(data_path: Path) -> Path | None:
@@ -57,7 +104,7 @@ def target_beside(data_path: Path) -> Path | None:
 
 def _builtin_for(name: str, data: Dataset | None) -> GateSet:
     """A built-in gate set also answers to other standard spellings of its gates, such as Gx for Gxpi2:0."""
-    target = builtin(name)
+    target = builtin(name.removesuffix("-measure").removesuffix("-reset") if data else name)
     if data is None or len(data.outcomes) != target.dim:
         return target
     with located(name):

@@ -95,3 +95,14 @@ def format_csv(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[
     cell = circuit_cell(circuits)
     writer.writerows([spreadsheet_safe(cell(index)), *map(format_count, row)] for index, row in enumerate(counts))
     return buffer.getvalue()
+
+
+def format_long_csv(circuits: Circuits, counts: list[dict[str, float]]) -> str:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(["circuit", "outcome", "count"])
+    cell = circuit_cell(circuits)
+    for index, row in enumerate(counts):
+        circuit = spreadsheet_safe(cell(index))
+        writer.writerows([circuit, spreadsheet_safe(name), format_count(count)] for name, count in row.items())
+    return buffer.getvalue()

@@ -223,7 +223,9 @@ class _Reader:
                 for circuit, row in zip(circuits, cells, strict=True)
             ]
         only_outcomes = all(
-            outcome_named(key) and key[:1].isdigit() and " c" not in key for record in records for key in record.fields
+            outcome_named(key) and (key[:1].isdigit() or ":" in key) and " c" not in key
+            for record in records
+            for key in record.fields
         )
         with_circuits = []
         for member, (fields, self.table.line) in zip(members, records, strict=True):

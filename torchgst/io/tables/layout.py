@@ -17,6 +17,8 @@ from torchgst.io.tables.sheet import OMITTED, Column, Sheet
 
 # Sums of rounded shares agree to this, and so, for the purpose of recognising a column, may counts.
 SAME_SUM = 0.02
+# How pyGSTi marks an outcome that a circuit cannot have. It is as good as an empty cell.
+_DOES_NOT_APPLY = "--"
 _DESCRIPTIVE = names.NOTE, names.COUNTER, names.SOURCE, names.TIME
 
 
@@ -72,10 +74,10 @@ class Layout:
         """Each column's values (rows,): NaN for an empty cell. One decimal mark holds for them all."""
         sources: dict[str, tuple[Column, str]] = {}
         for column in columns:
-            for text in column.filled:
+            for text in (text for text in column.filled if text != _DOES_NOT_APPLY):
                 sources.setdefault(_without_percent(text), (column, text))
         values = parse_numbers(sources, lambda token: self.place(*sources[token]), self.sheet.origin)
-        values |= {"": np.nan, OMITTED: 0.0}
+        values |= {"": np.nan, _DOES_NOT_APPLY: np.nan, OMITTED: 0.0}
         return [np.array([values[_without_percent(text)] for text in column.texts])[column.codes] for column in columns]
 
     def readable(self, column: Column) -> np.ndarray:

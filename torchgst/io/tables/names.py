@@ -44,6 +44,7 @@ _UNITS = {
 }
 _UNIT_WORD = f"{_COUNT_WORDS}|{_SHARE_WORDS}|{_PERCENT_WORDS}|{_FREQUENCY_WORDS}"
 _DIGITS = r"[|(\[]?(?P<outcome>\d+)[>⟩)\]]?"
+_WITH_RESULTS = re.compile(r"(?:\w+:)+\d+")
 _DECORATED = [
     re.compile(r"(?P<outcome>.+)[ _](?P<unit>counts?|frequencys?)", re.IGNORECASE),
     re.compile(r"(?P<unit>counts?)[ _](?P<outcome>.+)", re.IGNORECASE),
@@ -75,7 +76,7 @@ class OutcomeColumn(NamedTuple):
 def outcome_named(name: str) -> OutcomeColumn | None:
     """For a name that can only be an outcome's, such as 01, P(01), 0x2 or "dark count"; None for any other."""
     name = as_digits(name)
-    if name.isdigit() or HEX_KEY.fullmatch(name) or SPACED_KEY.fullmatch(name):
+    if name.isdigit() or HEX_KEY.fullmatch(name) or SPACED_KEY.fullmatch(name) or _WITH_RESULTS.fullmatch(name):
         return OutcomeColumn(name)
     match = next(filter(None, (pattern.fullmatch(name) for pattern in _DECORATED)), None)
     if not match or is_named(match["outcome"], TOTAL, COUNTER, SOURCE, _names("gates?|layers?")):

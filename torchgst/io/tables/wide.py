@@ -25,12 +25,13 @@ class WideLayout(Layout):
 
         numbers = self.numbers([*columns, total] if total else columns)
         values = np.stack(numbers[: len(columns)], 1)
+        applies = self.table.applies(self.circuit, [meaning.outcome for meaning in meanings])
         record, position = np.nonzero(~np.isnan(values))
         return Tally(
             circuit=self.circuit,
             line=self.sheet.lines,
             total=self.totals(total, numbers[-1], np.nansum(values, 1)),
-            has_empty_cell=np.isnan(values).any(1),
+            has_empty_cell=(np.isnan(values) & applies).any(1),
             record=record,
             outcome=outcomes[position],
             value=values[record, position],

@@ -12,7 +12,7 @@ from typing import Any
 
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, layer_operations
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary
 from torchgst.model.gateset import GateSet
 from torchgst.model.grammar import in_natural_order, named_qubits
 from torchgst.planning.native import checked_qubits
@@ -33,7 +33,7 @@ def append_operation(circuit: Any, operation: Operation) -> None:
 def physical_qubits(target: GateSet, backend: Any, qubits: Sequence[int] | None) -> list[int]:
     """By default those that the gates name, or else the first ones."""
     n_qubits = count_qubits(target)
-    named = in_natural_order(named_qubits(target.labels))
+    named = in_natural_order(named_qubits(target.operations))
     own = list(range(n_qubits))
     if len(named) == n_qubits and all(map(str.isdecimal, named)):
         own = list(map(int, named))
@@ -73,12 +73,12 @@ class LayerCompiler:
     def _is_native(self, name: str, place: Sequence[int]) -> bool:
         return self.device.instruction_supported(name, tuple(self.qubits[index] for index in place))
 
-    def layers(self, target: GateSet) -> dict[str, Any]:
+    def layers(self, operations_by_label: dict[str, list[Operation]]) -> dict[str, Any]:
         compiled = {}
-        for label, operations in layer_operations(target).items():
+        for label, operations in operations_by_label.items():
             compiled[label] = layer = self._empty()
             with located(f"gate {excerpt(label)}"):
-                for operation in operations:
+                for operation in filter(is_unitary, operations):
                     pulses = self._idle(*operation.qubits) if operation.name == "id" else self._pulses(operation)
                     layer.compose(pulses, inplace=True)
         return compiled
@@ -139,7 +139,7 @@ class LayerCompiler:
     def description(self, layer: Any) -> str:
         """Such as "rz(-1.571) 3, sx 3, rz(1.571) 3"."""
         words = []
-        for instruction in layer.data:
+        for instruction in (instruction for instruction in layer.data if instruction.name != "barrier"):
             arguments = ", ".join(f"{float(argument):.4g}" for argument in instruction.params)
             if instruction.name == "delay" and instruction.operation.unit == "dt":
                 arguments = f"{1e9 * self.device.dt * instruction.params[0]:.4g}"

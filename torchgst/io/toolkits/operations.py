@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from torchgst.errors import InputError
+from torchgst.errors import InputError, excerpt
 from torchgst.model.channels import pauli
+from torchgst.model.circuits import Circuits
+from torchgst.model.dataset import bit_strings
+from torchgst.model.extended.ideal import is_standard
+from torchgst.model.extended.module import ExtendedGateSet
+from torchgst.model.extended.roster import positions_of
 from torchgst.model.gateset import GateSet
-from torchgst.model.standard import UNITARIES, embed
+from torchgst.model.grammar import RESETTING, canonical, instrument_gates, layer_gates
+from torchgst.model.standard import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
 _ROTATIONS = ("X", "Y", "Z", "XX", "YY", "ZZ")
-# Far above rounding, and far below any angle that an experiment can see.
-_EXACT = 1e-9
 
 
 class Operation(NamedTuple):
@@ -27,45 +30,57 @@ class Operation(NamedTuple):
 
 
 def count_qubits(model: GateSet) -> int:
+    if isinstance(model, ExtendedGateSet):
+        return len(model.roster.space.qubits)
     if model.dim & (model.dim - 1):
         raise InputError(f"only qubits can be exported, and this gate set has dimension {model.dim}")
     return model.dim.bit_length() - 1
 
 
-def layer_operations(target: GateSet) -> dict[str, list[Operation]]:
-    n_qubits = count_qubits(target)
-    unitaries = target.unitaries().detach().cpu().numpy().astype(complex)
-    return {label: _split(unitary, n_qubits) for label, unitary in zip(target.labels, unitaries, strict=True)}
+def plain_outcomes(target: GateSet) -> tuple[str, ...]:
+    """One for each basis state of the qubits: other toolkits know no third level."""
+    return bit_strings(count_qubits(target)) if isinstance(target, ExtendedGateSet) else target.outcomes
+
+
+def layer_operations(target: GateSet, circuits: Circuits) -> dict[str, list[Operation]]:
+    """For each layer of the circuits. A measurement is the operation `measure`, and may be followed by `reset`."""
+    n_qubits, view = count_qubits(target), target.qubit_view()
+    unitaries = dict(zip(view.labels, view.unitaries().detach().cpu().numpy().astype(complex), strict=True))
+    if not isinstance(target, ExtendedGateSet):
+        return {label: _split(unitary, n_qubits) for label, unitary in unitaries.items()}
+    space = target.roster.space
+    gates = {canonical(label): unitaries[label] for label in target.roster.gates}
+
+    def operations_of(label: str) -> list[Operation]:
+        if canonical(label) in gates:
+            return _split(gates[canonical(label)], n_qubits)
+        if not is_standard(label):
+            raise InputError(f"the instrument {excerpt(label)} is no plain measurement, so it has no program")
+        measuring = instrument_gates(label)
+        others = "".join(str(gate) for gate in layer_gates(label) or () if gate not in measuring)
+        operations = _split(layer_unitary(f"[{others}]", space.qubits, {}), n_qubits) if others else []
+        for gate in measuring:
+            names = ["measure", "reset"] if gate.name == RESETTING else ["measure"]
+            operations += [Operation(name, (), tuple(positions_of(gate, space)), np.eye(2)) for name in names]
+        return operations
+
+    return {label: operations_of(label) for label in circuits.labels}
+
+
+def is_unitary(operation: Operation) -> bool:
+    return operation.name not in ("measure", "reset")
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
     """Whether two unitaries are equal up to a phase."""
-    return a.shape == b.shape and np.allclose(a * np.vdot(a, b) / len(a), b, rtol=0, atol=_EXACT)
+    return a.shape == b.shape and np.allclose(a * np.vdot(a, b) / len(a), b, rtol=0, atol=EXACT)
 
 
 def _split(unitary: np.ndarray, n_qubits: int) -> list[Operation]:
     """The tensor factors, smallest first."""
-    operations = []
-    unassigned = set(range(n_qubits))
-    for size in range(1, n_qubits + 1):
-        for group in itertools.combinations(range(n_qubits), size):
-            if set(group) <= unassigned and (factor := _factor(unitary, group, n_qubits)) is not None:
-                operations.append(_operation(factor, group))
-                unassigned -= set(group)
+    operations = [_operation(factor, group) for group, factor in tensor_factors(unitary, n_qubits)]
     # In an idle layer every qubit idles explicitly; beside a gate, the others just wait at the barrier.
     return [operation for operation in operations if operation.name != "id"] or operations
-
-
-def _factor(unitary: np.ndarray, group: tuple[int, ...], n_qubits: int) -> np.ndarray | None:
-    """A if the unitary is A ⊗ B, with A on `group`. That is so if it has one term in its Schmidt decomposition."""
-    rest = [qubit for qubit in range(n_qubits) if qubit not in group]
-    axes = [qubit + side for part in (group, rest) for side in (0, n_qubits) for qubit in part]
-    size = 2 ** len(group)
-    group_by_rest = unitary.reshape((2,) * 2 * n_qubits).transpose(axes).reshape(size**2, -1)
-    vectors, weights, _ = np.linalg.svd(group_by_rest, full_matrices=False)
-    if weights[1:].sum() >= _EXACT:
-        return None
-    return vectors[:, 0].reshape(size, size) * math.sqrt(size)
 
 
 def _operation(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation:
@@ -93,9 +108,9 @@ def _pauli_rotation(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation | 
     for word in (word for word in _ROTATIONS if len(word) == len(qubits)):
         a = np.trace(matrix) / len(matrix)
         b = np.trace(pauli(word) @ matrix) / len(matrix)
-        if np.allclose(matrix, a * np.eye(len(matrix)) + b * pauli(word), rtol=0, atol=_EXACT):
+        if np.allclose(matrix, a * np.eye(len(matrix)) + b * pauli(word), rtol=0, atol=EXACT):
             angle = float(np.angle((a - b) / (a + b)))
-            is_half_turn = angle < _EXACT - math.pi
+            is_half_turn = angle < EXACT - math.pi
             return Operation(f"r{word.lower()}", (math.pi if is_half_turn else angle,), qubits, matrix)
     return None
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from itertools import filterfalse
 
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, layer_operations
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
 from torchgst.model.circuits import Circuits
 from torchgst.model.gateset import GateSet
 
@@ -19,9 +20,10 @@ _DEFINITIONS = {
     "ecr": " a, b { rx(pi/2) a; s b; cx b, a; x b; }",
 }
 _HEADERS = {
-    2: 'OPENQASM 2.0;\ninclude "qelib1.inc";\n{definitions}qreg q[{n}];\ncreg c[{n}];\n',
-    3: 'OPENQASM 3.0;\ninclude "stdgates.inc";\n{definitions}qubit[{n}] q;\nbit[{n}] c;\n',
+    2: 'OPENQASM 2.0;\ninclude "qelib1.inc";\n{definitions}qreg q[{n}];\ncreg c[{bits}];\n',
+    3: 'OPENQASM 3.0;\ninclude "stdgates.inc";\n{definitions}qubit[{n}] q;\nbit[{bits}] c;\n',
 }
+_MEASURE_ONE = {2: "measure q[{qubit}] -> c[{bit}];\n", 3: "c[{bit}] = measure q[{qubit}];\n"}
 _MEASURE = {2: "measure q -> c;\n", 3: "c = measure q;\n"}
 
 
@@ -57,12 +59,33 @@ def _statement(operation: Operation) -> str:
 
 
 def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
-    """One program per circuit, with a barrier after each layer. Qubit k is measured into bit c[k]."""
+    """One program per circuit, with a barrier after each layer.
+
+    Qubit k is measured into bit c[k] at the end. Mid-circuit results go into the bits after those, in their order.
+    """
     layers = {
-        label: [step for op in ops for step in _synthesised(op)] for label, ops in layer_operations(target).items()
+        label: [step for operation in operations for step in _synthesised(operation)]
+        for label, operations in layer_operations(target, circuits).items()
     }
     used = {operation.name for operations in layers.values() for operation in operations}
     definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
-    header = _HEADERS[version].format(definitions=definitions, n=count_qubits(target))
-    texts = {label: "".join(map(_statement, operations)) + "barrier q;\n" for label, operations in layers.items()}
-    return [header + "".join(texts[label] for label in circuit) + _MEASURE[version] for circuit in circuits]
+    n_qubits, measure = count_qubits(target), _MEASURE_ONE[version]
+    gates = {label: "".join(map(_statement, filter(is_unitary, operations))) for label, operations in layers.items()}
+    readouts = {label: list(filterfalse(is_unitary, operations)) for label, operations in layers.items()}
+
+    def program(circuit: tuple[str, ...]) -> str:
+        statements, n_bits = [], n_qubits
+        for label in circuit:
+            statements.append(gates[label])
+            for operation in readouts[label]:
+                is_reset = operation.name == "reset"
+                statements.append(
+                    _statement(operation) if is_reset else measure.format(qubit=operation.qubits[0], bit=n_bits)
+                )
+                n_bits += not is_reset
+            statements.append("barrier q;\n")
+        each_qubit = "".join(measure.format(qubit=qubit, bit=qubit) for qubit in range(n_qubits))
+        header = _HEADERS[version].format(definitions=definitions, n=n_qubits, bits=n_bits)
+        return header + "".join(statements) + (_MEASURE[version] if n_bits == n_qubits else each_qubit)
+
+    return list(map(program, circuits))

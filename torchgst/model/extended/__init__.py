@@ -1,0 +1,1 @@
+"""Gate sets with mid-circuit measurements, a third level, or gates that take an angle."""
