@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from torchgst.model.dataset import Dataset
     from torchgst.model.extended.ideal import extend
     from torchgst.model.extended.module import ExtendedGateSet
+    from torchgst.model.extended.needs import standard_target
     from torchgst.model.gateset import GateSet
     from torchgst.model.noise import simulate
-    from torchgst.model.standard import standard_target
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
     from torchgst.reporting import plots
@@ -53,7 +53,7 @@ _MODULES = {
     ".model.gateset": ("GateSet",),
     ".model.noise": ("simulate",),
     ".model.builtins": ("builtin",),
-    ".model.standard": ("standard_target",),
+    ".model.extended.needs": ("standard_target",),
     ".optim": ("SaddleFreeNewton",),
     ".fitting.driver": ("fit",),
     ".fitting.loss.circuit_loss": ("CircuitLoss",),

@@ -31,6 +31,7 @@ FROM_TARGET = [
     Race("3q-mixed", 4, None),
     Race("2q-germs", 4, "pygsti", 40),
     Race("rigetti-aspen11-1q", 4, "pygsti", 30),
+    Race("6d945c45-q0", 4, "pygsti", 20),
     Race("2015_03_30", 4, "pygsti", 10),
     Race("ionq-forte-2q", 4, "pygsti", 200),
 ]

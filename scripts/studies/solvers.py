@@ -23,6 +23,8 @@ import torch
 
 import torchgst
 from torchgst import Dataset, GateSet
+from torchgst.fitting.loss.chunks import predict
+from torchgst.fitting.problem import Problem
 from torchgst.io.pygsti import from_pygsti, to_pygsti
 from torchgst.model.channels import reshuffle
 
@@ -129,6 +131,11 @@ def _peak_gb() -> float | None:
     return int(found[1]) / 2**20 if found else None
 
 
+def _deviance(model: GateSet, data: Dataset) -> float:
+    problem = Problem.for_model(data, model, torch.device("cpu"))
+    return float(problem.deviances(predict(problem.circuits, model.double_factors().take(None), 1 << 30)).sum())
+
+
 def main(job: Job) -> None:
     path = Path(job["path"])
     data, truth = torchgst.read_dataset(path), truth_beside(path)
@@ -148,7 +155,7 @@ def main(job: Job) -> None:
         "seconds": float(np.median(times)),
         "analysis_s": _analysis_seconds(job["result"]) if "result" in job else None,
         "peak_gb": _peak_gb(),
-        "deviance": float(torchgst.deviance(model(data.circuits).detach(), data.counts)),
+        "deviance": _deviance(model, data),
         "mve": truth and torchgst.mean_variation_error(model, truth),
     }
     print(json.dumps(result), flush=True)

@@ -14,7 +14,7 @@ import torch
 from torchgst.errors import InputError, excerpt
 from torchgst.model.circuits import Circuits, CircuitsLike
 from torchgst.model.events import Events, count_measurements, results_in, split_outcomes
-from torchgst.model.grammar import canonical, in_natural_order, joined_lines, named_qubits
+from torchgst.model.grammar import canonical, in_natural_order, instrument_gates, joined_lines, named_qubits
 
 # Counts are stored with a column for each bit string.
 MAX_QUBITS = 10
@@ -164,7 +164,7 @@ class Dataset:
         position = np.full(len(self), -1)
         position[chosen] = np.arange(len(chosen))
         events = replace(self.events, count=self.events.count * repeats[self.events.circuit]).moved(position)
-        return Dataset.from_events(self.circuits.select(chosen), self.outcomes, events)
+        return Dataset.from_events(_without_unused_instruments(self.circuits.select(chosen)), self.outcomes, events)
 
     def with_reversed_bits(self) -> Dataset:
         """Read every outcome from right to left, which converts from or to Qiskit's order."""
@@ -242,6 +242,12 @@ def regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None]
 def with_outcomes(data: Dataset, outcomes: Sequence[str]) -> Dataset:
     """With the columns of these outcomes; zeros for one that the data do not have."""
     return data if tuple(outcomes) == data.outcomes else regrouped(data, data.circuits, data.outcomes, outcomes)
+
+
+def _without_unused_instruments(circuits: Circuits) -> Circuits:
+    """An unused gate is merely undetermined, but an unused measurement would have no results to go by."""
+    used = circuits.relabel().labels
+    return circuits.relabel([label for label in circuits.labels if label in used or not instrument_gates(label)])
 
 
 def _summed(events: Events, n_circuits: int, n_outcomes: int) -> np.ndarray:

@@ -50,8 +50,11 @@ _OPEN_SHARE = 0.15
 _STEP = 1e-7
 _REASON = (
     "Very different errors give the same counts on these circuits. Add random circuits of many lengths, as "
-    "`torchgst design` draws them. Seepage can be seen only after enough shots have leaked."
+    "`torchgst design` draws them."
 )
+_SEEPAGE_REASON = f"{_REASON} Seepage can be seen only after enough shots have leaked."
+# From here on, a QND fidelity leaves the readout fidelity less room than an open figure has.
+_BOUNDING_QND = 0.9
 
 
 class _Extras(NamedTuple):
@@ -236,7 +239,12 @@ class ExtendedAnalyst:
             self.extra.functions, *(column.tolist() for column in extras), strict=True
         ):
             figure = Figure.estimated(value, error, robust, corrected, is_probability=name.is_probability)
-            figures[name] = Figure(undetermined=_REASON) if is_open else figure
+            reason = _SEEPAGE_REASON if name.figure == "seepage" else _REASON
+            figures[name] = Figure(undetermined=reason) if is_open else figure
+        for name, value in zip(self.extra.functions, extras.values.tolist(), strict=True):
+            if name.figure == "readout_fidelity":
+                qnd = figures.get(name._replace(figure="qnd_fidelity"), Figure())
+                figures[name] = _bounded_by(qnd, figures[name], value)
         return figures
 
     def _with_extras(self, gate: GateResult, by_name: dict[Name, Figure]) -> GateResult:
@@ -260,6 +268,17 @@ class ExtendedAnalyst:
 def _is_open(after: Tensor, before: Tensor) -> Tensor:
     """A figure that no error moves at first order, such as one of a fixed gate, is not open."""
     return (after > _OPEN_SHARE * before) & (after > 1e-3)
+
+
+def _bounded_by(qnd: Figure, readout: Figure, value: float) -> Figure:
+    """A readout fidelity lies between the QND fidelity and 1, which a linear model cannot know."""
+    if qnd.value is None or qnd.standard_error is None or qnd.value < _BOUNDING_QND:
+        return readout
+    half_gap = (1 - qnd.value) / 2
+    if readout.value is not None and readout.error <= math.hypot(half_gap, qnd.error):
+        return readout
+    errors = (error and math.hypot(half_gap, error) for error in (qnd.standard_error, qnd.robust_error))
+    return Figure.estimated(value, *errors, is_probability=True)
 
 
 def _average_infidelity(process: Figure, leakage: Figure, dim: int) -> Figure:

@@ -38,7 +38,9 @@ class Findings(Section):
     findings: tuple[Finding, ...]
 
     @classmethod
-    def of(cls, gates: Sequence[GateResult], instruments: Sequence[InstrumentResult] = (), *, has_target: bool) -> Findings:
+    def of(
+        cls, gates: Sequence[GateResult], instruments: Sequence[InstrumentResult] = (), *, has_target: bool
+    ) -> Findings:
         """With no target, a gate has no coherent error."""
         n_errors = significance(gates)
         found = []

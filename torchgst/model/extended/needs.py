@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
+from torchgst.model import standard
 from torchgst.model.circuits import Circuits
 from torchgst.model.dataset import Dataset, bit_strings, digits_per_outcome, with_outcomes
 from torchgst.model.events import results_in
@@ -19,7 +20,7 @@ from torchgst.model.extended.space import Space
 from torchgst.model.gateset import GateSet
 from torchgst.model.grammar import canonical, instrument_gates, layer_gates
 from torchgst.model.outcomes import modelled_outcomes
-from torchgst.model.standard import GENERATORS, register, standard_target
+from torchgst.model.standard import GENERATORS, register
 
 # Up to so many angles of one gate may well be meant as separate gates.
 _FEW_ANGLES = 20
@@ -92,7 +93,7 @@ class Needs:
         elif given is not None and given.dim != space.dim:
             raise InputError(f"with {self.description()}, it must describe the qubits, in dimension {space.dim}")
         else:
-            gates = given.select(plain.labels, plain.outcomes) if given else standard_target(plain)
+            gates = given.select(plain.labels, plain.outcomes) if given else standard.standard_target(plain)
             measuring = filter(self._is_instrument, self._plain_pieces(data))
             branches = {label: ideal_instrument(label, space, custom or {}) for label in measuring}
             model = assembled(gates, space, self._families(data), branches).select(data.labels)
@@ -164,3 +165,11 @@ def require_few_angles(data: Dataset, dim: int) -> None:
             f"{total:,} different angles would be {total:,} unrelated gates, more than these data can determine; "
             f"let all angles of a gate share one model with --family {' '.join(known)}"
         )
+
+
+def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
+    """The ideal gate set that the data's gate names stand for, with its measurements; `custom` defines further names."""
+    if not data.has_records:
+        return standard.standard_target(data, custom)
+    needs = Needs.of(data, None, ())
+    return needs.met_by(data, standard.standard_target(needs.plain_part(data), custom))

@@ -46,10 +46,11 @@ def _quadratures(generator: np.ndarray) -> np.ndarray:
 
 
 def _line_through(knots: tuple[float, ...]) -> np.ndarray:
-    """(2, knots): the weights that give the slope between the outer knots, and the value at zero."""
+    """(2, knots): the weights that give the slope between the outer knots, and the offset that has the right mean."""
     if len(knots) == 1:
         return np.array([[0.0], [1.0]])
     first, last = np.eye(len(knots))[[0, -1]]
     slope = (last - first) / (knots[-1] - knots[0])
-    nearest = int(np.abs(knots).argmin())
-    return np.stack([slope, np.eye(len(knots))[nearest] - knots[nearest] * slope])
+    gaps = np.diff(knots) / (knots[-1] - knots[0])
+    mean = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+    return np.stack([slope, mean - (knots[0] + knots[-1]) / 2 * slope])
