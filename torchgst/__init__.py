@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from torchgst.fitting.result import FitResult
     from torchgst.fitting.runtime.session import Step
     from torchgst.geometry import ComplexStiefel
-    from torchgst.io.counts.datasets import read_dataset, write_dataset
+    from torchgst.io.counts.datasets import read_dataset
+    from torchgst.io.counts.writing import write_dataset
     from torchgst.io.stored.designs import load_design, save_design
     from torchgst.io.stored.estimates import load_estimate, save_estimate
     from torchgst.io.stored.targets import read_target
@@ -66,7 +67,8 @@ _MODULES = {
     ".analysis.figures.distances": ("mean_squared_error", "mean_variation_error"),
     ".analysis.gauge.fixing": ("fix_gauge",),
     ".analysis.summary": ("Analysis", "analyze"),
-    ".io.counts.datasets": ("read_dataset", "write_dataset"),
+    ".io.counts.datasets": ("read_dataset",),
+    ".io.counts.writing": ("write_dataset",),
     ".io.stored.designs": ("load_design", "save_design"),
     ".io.stored.estimates": ("load_estimate", "save_estimate"),
     ".io.stored.targets": ("read_target",),

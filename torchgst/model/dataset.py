@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,8 @@ class Dataset:
 
     With mid-circuit measurements, outcomes may be written as p0:1. `outcomes` and `counts` are then those of the
     final measurement, and `by_record()` gives the counts of each sequence of results.
+
+    `counts` are summed over time, but `read_dataset` and `from_passes` keep the times for the analysis.
 
     `data[i]` is the pair (circuit string, counts), so a `DataLoader` needs no collate function.
     """
@@ -115,6 +118,24 @@ class Dataset:
             raise InputError(f"outcome {excerpt(min(unknown))} is not among {', '.join(outcomes)}")
         rows = [{str(outcome): count for outcome, count in row.items()} for row in counts.values()]
         return cls(list(counts), [[row.get(outcome, 0) for outcome in outcomes] for row in rows], outcomes)
+
+    @classmethod
+    def from_passes(cls, passes: Sequence[Dataset], times: Sequence[float] | None = None) -> Dataset:
+        """One data set from several that were taken at `times`, which are 0, 1, 2, ... by default."""
+        times = range(len(passes)) if times is None else times
+        if not passes or len(times) != len(passes) or not np.isfinite(times).all():
+            raise InputError(f"expected at least one pass and a finite time for each, got {len(passes)} and {times}")
+        return reduce(pooled, (data.at_time(time) for data, time in zip(passes, times, strict=True)))
+
+    def at_time(self, time: float) -> Dataset:
+        events = self.all_events()
+        events = replace(events, time=np.full(len(events.count), float(time)))
+        return Dataset.from_events(self.circuits, self.outcomes, events)
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        """The distinct times at which counts were taken, in order; None if the data have none."""
+        return None if self.events is None or self.events.time is None else np.unique(self.events.time)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -180,7 +201,7 @@ class Dataset:
             "max_length": int(self.circuits.lengths.max()),
             "gates": list(self.labels),
             "outcomes": list(self.outcomes),
-        }
+        } | ({} if self.times is None else {"n_times": len(self.times)})
 
     def fingerprint(self) -> str:
         """A hash of the labels, circuits and counts."""

@@ -42,13 +42,13 @@ class Events:
         circuit = self.circuit if circuit_map is None else circuit_map[self.circuit]
         outcome = self.outcome if outcome_map is None else outcome_map[self.outcome]
         kept = (circuit >= 0) & (outcome >= 0) & (self.count > 0)
-        used, record = np.unique(self.record[kept], return_inverse=True)
+        is_used = np.bincount(self.record[kept], minlength=len(self.records)) > 0
         return Events(
             circuit=circuit[kept],
             outcome=outcome[kept],
             count=self.count[kept],
-            record=record,
-            records=tuple(self.records[index] for index in used),
+            record=(is_used.cumsum() - 1)[self.record[kept]],
+            records=tuple(compress(self.records, is_used)),
             time=None if self.time is None else self.time[kept],
         )
 
@@ -67,14 +67,19 @@ class Events:
             time=np.concatenate(times) if len(times) == 2 else None,
         )
 
-    def by_record(self, n_outcomes: int) -> tuple[np.ndarray, list[str], np.ndarray]:
-        """A row for each record of each circuit: its circuit (R,), the record, and the counts (R, m)."""
+    def rows(self) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """A row for each record of each circuit: its circuit (R,), the record, and the row of each entry (E,)."""
         in_order = sorted(self.records)
         rank = np.argsort(np.argsort(self.records))
         keys, row = np.unique(self.circuit * len(in_order) + rank[self.record], return_inverse=True)
-        counts = np.bincount(row * n_outcomes + self.outcome, self.count, len(keys) * n_outcomes)
         circuit, record = np.divmod(keys, len(in_order))
-        return circuit, [in_order[index] for index in record], counts.reshape(-1, n_outcomes)
+        return circuit, [in_order[index] for index in record], row
+
+    def by_record(self, n_outcomes: int) -> tuple[np.ndarray, list[str], np.ndarray]:
+        """For each of `rows`: its circuit (R,), the record, and the counts (R, m)."""
+        circuit, records, row = self.rows()
+        counts = np.bincount(row * n_outcomes + self.outcome, self.count, len(circuit) * n_outcomes)
+        return circuit, records, counts.reshape(-1, n_outcomes)
 
     def with_results_of(self, qubits: Sequence[str], circuits: Circuits) -> Events:
         """Without the results of measurements on other qubits."""

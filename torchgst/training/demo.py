@@ -11,7 +11,7 @@ import numpy as np
 from torchgst.analysis.sections.blocks import Paragraph, Table, as_text
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.results import Sections
-from torchgst.io.counts.datasets import write_dataset
+from torchgst.io.counts.writing import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.model import noise
 from torchgst.model.builtins import builtin

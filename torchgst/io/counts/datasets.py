@@ -1,4 +1,4 @@
-"""Read counts in any supported format, and write them."""
+"""Read counts in any supported format."""
 
 from __future__ import annotations
 
@@ -10,18 +10,17 @@ from pathlib import Path
 from torchgst.errors import InputError, located
 from torchgst.io.counts.mgst import read_mgst
 from torchgst.io.counts.options import ReadOptions
-from torchgst.io.counts.pygsti_text import format_pairs, format_pygsti, read_pygsti
+from torchgst.io.counts.pygsti_text import read_pygsti
 from torchgst.io.counts.table import CountTable
-from torchgst.io.stored.storage import DESIGN, read_mapping, write_file
-from torchgst.io.tables.csv_text import find_header, format_csv, format_long_csv, read_csv
+from torchgst.io.counts.times import on_one_clock
+from torchgst.io.stored.storage import DESIGN, read_mapping
+from torchgst.io.tables.csv_text import find_header, read_csv
 from torchgst.io.tables.json_counts import looks_like_json, read_json
 from torchgst.io.tables.names import CIRCUIT
 from torchgst.io.tables.tabular import read_sheet
 from torchgst.io.tables.workbook import read_workbook
 from torchgst.io.text import read_text, suffix_of
-from torchgst.model.circuits import Circuits
 from torchgst.model.dataset import Dataset, pooled
-from torchgst.model.grammar import named_qubits
 from torchgst.model.outcomes import marginal, with_outcomes_edited
 
 PathLike = str | os.PathLike[str]
@@ -50,7 +49,7 @@ def read_dataset(
         encoding: needed only for labels in a legacy code page, such as `"cp1252"`.
         select: the rows of a table to take, as `{"device": "A"}` or `["device=A"]`.
         shots: the shots behind a table of probabilities or percentages.
-        pool: add up several files, or the rows that a column such as `run` tells apart.
+        pool: join several files, or the rows that a column such as `run` tells apart, as passes in time.
         merge: outcomes to relabel, as `{"2": "1"}` or `["2=1"]`. A single digit applies to each qubit's.
         drop: outcomes to leave out, named likewise.
         keep_qubits: take the marginal counts of these qubits, and the gates on them.
@@ -68,10 +67,10 @@ def read_files(paths: Sequence[Path], options: ReadOptions) -> Dataset:
     if not paths or (len(paths) > 1 and not options.pool):
         raise InputError(f"expected one data set, got {len(paths)}; --pool joins several files into one")
     resolved = [path.resolve() for path in paths]
-    data = _edited(paths[0], options)
-    for index, path in enumerate(paths[1:], 1):
-        more = _edited(path, options)
-        with located(path):
+    parts = [_edited(path, options) for path in paths]
+    data, *others = on_one_clock(paths, parts) if len(parts) > 1 else parts
+    for index, more in enumerate(others, 1):
+        with located(paths[index]):
             if resolved[index] in resolved[:index]:
                 raise InputError("this file is given twice, so its shots would count twice")
             data = pooled(data, more)
@@ -126,43 +125,3 @@ def _gates_of_design(path: Path) -> tuple[str, ...]:
         return ()
     labels = read_mapping(design, DESIGN).get("labels")
     return tuple(map(str, labels)) if isinstance(labels, list) else ()
-
-
-def _on_register(circuits: Circuits, outcomes: tuple[str, ...]) -> Circuits:
-    register = tuple(map(str, range(len(outcomes[0]))))
-    named = named_qubits(circuits.labels)
-    if circuits.lines is None and named and named <= set(register):
-        # Without the suffix, pyGSTi would put each circuit on just the qubits that it touches.
-        return Circuits.from_codes(circuits.codes, circuits.labels, register)
-    return circuits
-
-
-def format_counts(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
-    """Wide CSV or pyGSTi text, by the suffix of `path`."""
-    write = format_csv if path.suffix.lower() == ".csv" else format_pygsti
-    return write(_on_register(circuits, outcomes), outcomes, counts)
-
-
-def format_records(path: Path, circuits: Circuits, outcomes: tuple[str, ...], counts: list[dict[str, float]]) -> str:
-    """For circuits that differ in their outcomes: long CSV, or pyGSTi text with outcome:count fields."""
-    write = format_long_csv if path.suffix.lower() == ".csv" else format_pairs
-    return write(_on_register(circuits, outcomes), counts)
-
-
-def _counts_by_name(data: Dataset) -> list[dict[str, float]]:
-    rows: list[dict[str, float]] = [{} for _ in range(len(data))]
-    circuits, records, counts = data.all_events().by_record(len(data.outcomes))
-    for circuit, record, own in zip(circuits, records, counts.tolist(), strict=True):
-        pairs = zip(data.outcomes, own, strict=True)
-        rows[circuit] |= {f"{record}:{outcome}".lstrip(":"): count for outcome, count in pairs if count}
-    return rows
-
-
-def write_dataset(data: Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write CSV if `path` ends in .csv, and otherwise text that pyGSTi loads."""
-    path = Path(path)
-    if data.has_records:
-        text = format_records(path, data.circuits, data.outcomes, _counts_by_name(data))
-    else:
-        text = format_counts(path, data.circuits, data.outcomes, data.counts.tolist())
-    write_file(path, text, overwrite=overwrite)

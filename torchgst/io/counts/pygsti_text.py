@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import groupby
 from pathlib import Path
+
+import numpy as np
 
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import format_count, looks_numeric
@@ -156,10 +158,11 @@ class _Reader:
             self._add_pairs(fields[1:])
 
     def _add_shots(self, characters: str) -> None:
-        shots = Counter(characters)
+        symbols, which = np.unique(np.frombuffer(characters.encode("utf-32-le", "replace"), "<u4"), return_inverse=True)
+        shots = list(map(chr, symbols))
         if unknown := set(shots) - set(self.abbreviations):
             raise InputError(f"the shot {excerpt(min(unknown))} has no '## character = outcome' line")
-        self._add([self.abbreviations[shot] for shot in shots], [str(count) for count in shots.values()])
+        self.rows.add_shots(np.array([self._outcome(self.abbreviations[shot]) for shot in shots])[which])
 
     def _add_pairs(self, fields: list[str]) -> None:
         if bad := [field for field in fields if ":" not in field or re.search(",.*:", field)]:
@@ -167,14 +170,18 @@ class _Reader:
         pairs = [field.rstrip(",").rpartition(":") for field in fields]
         self._add([outcome for outcome, _, _ in pairs], [count for _, _, count in pairs])
 
-    def _add(self, outcomes: list[str], counts: list[str]) -> None:
+    def _outcome(self, name: str) -> int:
+        is_new = name not in self.table.outcomes
+        index = self.table.outcome(name)
+        if is_new and self.has_declared_outcomes:
+            raise InputError(f"the outcome {excerpt(name)} is not among those that the header declares")
+        return index
+
+    def _add(self, outcomes: list[str], counts: list[str], times: list[str] | None = None) -> None:
         columns = {outcome: Column(outcome) for outcome in dict.fromkeys(outcomes)}
         for outcome in columns:
-            is_new = outcome not in self.table.outcomes
-            self.table.outcome(outcome)
-            if is_new and self.has_declared_outcomes:
-                raise InputError(f"the outcome {excerpt(outcome)} is not among those that the header declares")
-        self.rows.add([columns[outcome] for outcome in outcomes], counts)
+            self._outcome(outcome)
+        self.rows.add([columns[outcome] for outcome in outcomes], counts, times)
 
     def _column_row(self, fields: list[str], columns: list[Column | None]) -> None:
         # The old dialect allows spaces in a circuit, and surplus numbers after the columns.
@@ -210,7 +217,7 @@ class _Reader:
         repetitions = block.get("repetitions:", ["1"] * len(outcomes))
         if not len(outcomes) == len(repetitions) == len(block.get("times:", [])):
             raise InputError("this circuit's times, outcomes and repetitions differ in number")
-        self._add(outcomes, repetitions)
+        self._add(outcomes, repetitions, block.get("times:"))
 
 
 def _entries(value: str) -> list[str]:
@@ -245,6 +252,22 @@ def format_pairs(circuits: Circuits, counts: list[dict[str, float]]) -> str:
     _require_writable(circuits, {part for row in counts for name in row for part in name.split(":")})
     fields = (" ".join(f"{name}:{format_count(count)}" for name, count in row.items()) for row in counts)
     return "".join(f"{circuits.text(index)}  {row}\n" for index, row in enumerate(fields))
+
+
+def format_blocks(
+    circuits: Circuits, outcomes: tuple[str, ...], cells: dict[tuple[int, float], dict[str, float]]
+) -> str:
+    """From the counts by circuit and time, which must be sorted."""
+    names = {part for cell in cells.values() for name in cell for part in name.split(":")}
+    _require_writable(circuits, [*names, *outcomes])
+    blocks = [f"## Outcomes = {', '.join(outcomes)}\n"] * bool(outcomes)
+    for circuit, own in groupby(cells.items(), lambda item: item[0][0]):
+        entries = [(repr(time), name, format_count(count)) for (_, time), cell in own for name, count in cell.items()]
+        lines = (
+            f"{key} {' '.join(fields)}\n" for key, fields in zip(_BLOCK_KEYS, zip(*entries, strict=True), strict=False)
+        )
+        blocks.append(f"{circuits.text(circuit)}\n{''.join(lines)}\n")
+    return "".join(blocks)
 
 
 def format_pygsti(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:

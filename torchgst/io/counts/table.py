@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.io.counts.numbers import parse_numbers
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.tally import Counter, Tally
+from torchgst.io.counts.times import parse_times, passes_in
 from torchgst.io.text import UNDECODED
 from torchgst.memory import require_room
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
@@ -33,6 +35,31 @@ _COMPLEMENTS = {"0": "1", "1": "0", "plus": "minus", "minus": "plus"}
 _OLD_NAMES = {"plus": "1", "minus": "0"}
 HEX_KEY = re.compile("0x[0-9a-f]{1,8}", re.IGNORECASE)
 SPACED_KEY = re.compile("[01]+(?: +[01]+)+")
+
+
+class _Entries(NamedTuple):
+    """Each of shape (E,)."""
+
+    record: np.ndarray  # in the tally
+    outcome: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    time: np.ndarray | None
+
+
+def _with_complement(listed: _Entries, remainders: np.ndarray, outcome: int) -> _Entries:
+    """Each record's remainder is one more entry. It has a time only if the whole record has just one."""
+    time = None
+    if listed.time is not None:
+        of_record = np.zeros(len(remainders))
+        of_record[listed.record] = listed.time
+        if (of_record[listed.record] == listed.time).all():
+            time = np.append(listed.time, of_record)
+    return _Entries(
+        np.append(listed.record, np.arange(len(remainders))),
+        np.append(listed.outcome, np.full(len(remainders), outcome)),
+        np.append(listed.count, remainders),
+        time,
+    )
 
 
 class CountTable:
@@ -109,32 +136,31 @@ class CountTable:
                 raise InputError(f"{self.place(int(tally.line[np.argmax(is_faulty)]))}: {cause}")
 
         counter = Counter(tally, self.options.shots, refuse)
-        record, outcome = tally.record, tally.outcome
+        entries = _Entries(tally.record, tally.outcome, counter.values, tally.time)
         if len(self.outcomes) == 1 and counter.has_total.any() and (only := min(self.outcomes)) in _COMPLEMENTS:
             counts, remainders = counter.counts_with_complement()
-            counts = np.concatenate([counts, remainders])
-            record = np.concatenate([record, np.arange(len(remainders))])
-            outcome = np.concatenate([outcome, np.full(len(remainders), self.outcome(_COMPLEMENTS[only]))])
+            entries = _with_complement(entries._replace(count=counts), remainders, self.outcome(_COMPLEMENTS[only]))
         else:
-            counts = counter.counts()
+            entries = entries._replace(count=counter.counts())
+        if entries.time is None and (passes := passes_in(tally, entries.count)) is not None:
+            entries = entries._replace(time=passes[entries.record])
 
         self.line = int(tally.line[0])
-        is_empty = np.bincount(record, counts, len(tally.line)) == 0
+        is_empty = np.bincount(entries.record, entries.count, len(tally.line)) == 0
         with self.reading():
             if is_empty.all():
                 raise InputError("every count is zero or missing; this is an unfilled template")
             # Circuits keep the order in which they were first measured.
             order = list(dict.fromkeys(tally.circuit[~is_empty].tolist()))
-            data = self._dataset(order, tally, record, outcome, counts)
+            data = self._dataset(order, tally, entries)
         if is_empty.any():
             first_line = int(tally.line[is_empty.argmax()])
             self.warn(f"left out {is_empty.sum()} row(s) without counts, of which this is the first", first_line)
         return data
 
-    def _dataset(
-        self, order: list[int], tally: Tally, record: np.ndarray, outcome: np.ndarray, counts: np.ndarray
-    ) -> Dataset:
-        """The circuits `order`, from each entry's record in the tally, its outcome and its count."""
+    def _dataset(self, order: list[int], tally: Tally, entries: _Entries) -> Dataset:
+        """The circuits `order`."""
+        record, outcome, counts, time = entries
         results, results_of_name, finals = split_outcomes(list(self.outcomes))
         distinct = list(dict.fromkeys(finals))
         names = self._with_leading_zeros(self._from_qiskit_keys(distinct))
@@ -153,6 +179,7 @@ class CountTable:
             count=counts,
             record=results_of_name[outcome],
             records=results,
+            time=time,
         )
         circuits = Circuits.from_codes(list(self.codes), self.parser.labels, self.parser.lines)
         if events.has_records and (misfits := events.misfits(circuits)).any():
@@ -239,16 +266,43 @@ class RowCollector:
         self.records: list[int] = []
         self.columns: list[Column] = []
         self.tokens: list[str] = []
+        self.times: list[str] = []
+        self.series: dict[int, np.ndarray] = {}  # by record, the outcome of each shot
 
     def start(self, code: str) -> None:
         self.circuits.append(self.table.circuit(code))
         self.lines.append(self.table.line)
 
-    def add(self, columns: Sequence[Column], tokens: Sequence[str]) -> None:
+    def add(self, columns: Sequence[Column], tokens: Sequence[str], times: Sequence[str] | None = None) -> None:
         """The columns' outcomes must be known to the table."""
         self.records += [len(self.lines) - 1] * len(tokens)
         self.columns += columns
         self.tokens += tokens
+        self.times += times or ()
+
+    def add_shots(self, outcomes: np.ndarray) -> None:
+        """One index into the table's outcomes for each shot, at the times 0, 1, 2 and so on."""
+        self.series[len(self.lines) - 1] = outcomes
+
+    def _times(self) -> np.ndarray | None:
+        """Of the tokens, if all have one."""
+        if not self.times:
+            return None if self.tokens else np.zeros(0)
+        times = parse_times(self.times) if len(self.times) == len(self.tokens) else None
+        if times is None:
+            self.table.warn("some times are missing or are no numbers, so all are left aside", self.lines[0])
+        return times
+
+    def _with_series(self, tally: Tally) -> Tally:
+        lengths = list(map(len, self.series.values()))
+        return replace(
+            tally,
+            record=np.append(tally.record, np.repeat(list(self.series), lengths)),
+            outcome=np.concatenate([tally.outcome, *self.series.values()]),
+            value=np.append(tally.value, np.ones(sum(lengths))),
+            is_frequency=np.append(tally.is_frequency, np.zeros(sum(lengths), bool)),
+            time=None if tally.time is None else np.concatenate([tally.time, *map(np.arange, lengths)]),
+        )
 
     def finish(self) -> Dataset:
         table = self.table
@@ -272,8 +326,9 @@ class RowCollector:
             outcome=outcomes[is_count],
             value=values[is_count],
             is_frequency=is_frequency[is_count],
+            time=self._times(),
         )
-        return table.finish(tally)
+        return table.finish(self._with_series(tally) if self.series else tally)
 
 
 def check_label(label: str) -> None:

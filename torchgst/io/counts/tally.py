@@ -38,6 +38,7 @@ class Tally:
     outcome: np.ndarray  # (E,) an index into the table's outcomes
     value: np.ndarray  # (E,)
     is_frequency: np.ndarray | bool = False  # (E,) for pyGSTi's frequency columns, which may stand beside counts
+    time: np.ndarray | None = None  # (E,)
     unit: Unit = Unit.COUNT
 
     def sums(self, values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchgst.errors import InputError, InputWarning, located
-from torchgst.io.counts.datasets import format_counts, format_records
+from torchgst.io.counts.writing import format_counts, format_records
 from torchgst.io.stored import storage
 from torchgst.io.stored.target_files import format_target
 from torchgst.io.stored.targets import read_target

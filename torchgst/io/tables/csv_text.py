@@ -6,7 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from torchgst.errors import InputError
@@ -87,22 +87,28 @@ def _is_comment(cells: list[str], n_named: int) -> bool:
     return True
 
 
-def format_csv(circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]]) -> str:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, lineterminator="\n")
+def format_csv(
+    circuits: Circuits, outcomes: tuple[str, ...], counts: list[list[float]], times: list[float] | None = None
+) -> str:
     # The word after each outcome stops a spreadsheet from dropping its leading zeros.
-    writer.writerow(["circuit", *(spreadsheet_safe(f"{outcome} count") for outcome in outcomes)])
-    cell = circuit_cell(circuits)
-    writer.writerows([spreadsheet_safe(cell(index)), *map(format_count, row)] for index, row in enumerate(counts))
-    return buffer.getvalue()
+    header = [spreadsheet_safe(f"{outcome} count") for outcome in outcomes]
+    return _formatted(circuits, times, header, ([list(map(format_count, row))] for row in counts))
 
 
-def format_long_csv(circuits: Circuits, counts: list[dict[str, float]]) -> str:
+def format_long_csv(circuits: Circuits, counts: list[dict[str, float]], times: list[float] | None = None) -> str:
+    rows = ([[spreadsheet_safe(name), format_count(count)] for name, count in row.items()] for row in counts)
+    return _formatted(circuits, times, ["outcome", "count"], rows)
+
+
+def _formatted(
+    circuits: Circuits, times: list[float] | None, header: list[str], rows: Iterable[list[list[str]]]
+) -> str:
+    """Each circuit has some `rows`, which follow it and its time."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["circuit", "outcome", "count"])
+    writer.writerow(["circuit", *["time"] * bool(times), *header])
     cell = circuit_cell(circuits)
-    for index, row in enumerate(counts):
-        circuit = spreadsheet_safe(cell(index))
-        writer.writerows([circuit, spreadsheet_safe(name), format_count(count)] for name, count in row.items())
+    for index, own in enumerate(rows):
+        start = [spreadsheet_safe(cell(index)), *([repr(times[index])] if times else [])]
+        writer.writerows([*start, *row] for row in own)
     return buffer.getvalue()

@@ -10,6 +10,7 @@ from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import as_digits, parse_numbers
 from torchgst.io.counts.table import CountTable
 from torchgst.io.counts.tally import Tally, Unit
+from torchgst.io.counts.times import parse_times
 from torchgst.io.tables import names
 from torchgst.io.tables.circuit_cells import read_circuits
 from torchgst.io.tables.extra_columns import is_identifier, is_length
@@ -36,6 +37,16 @@ class Layout:
         if OMITTED in cells.texts:
             raise InputError(f"{self.place(cells, OMITTED)}: each record needs a 'circuit'")
         self.circuit = np.array(read_circuits(table, cells, self.first_lines(cells), known_gates))[cells.codes]
+        self.time = self._take_time()
+
+    def _take_time(self) -> np.ndarray | None:
+        """(rows,) from the first column that is named as a time and holds several. One that cannot be read stays."""
+        for column in self.unexplained:
+            is_candidate = names.is_named(column.name, names.TIME) and len(column.texts) > 1
+            if is_candidate and (times := parse_times(column.texts)) is not None:
+                self.take([column])
+                return times[column.codes]
+        return None
 
     def header_error(self, cause: str) -> InputError:
         return InputError(f"{self.table.place(self.sheet.header_line)}: {cause}")

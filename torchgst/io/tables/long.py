@@ -22,13 +22,17 @@ def outcome_pattern(sheet: Sheet) -> re.Pattern[str] | None:
     return next((pattern for pattern in patterns if any(names.is_named(name, pattern) for name in header)), None)
 
 
+def _repeats(circuit: np.ndarray, time: np.ndarray) -> bool:
+    return len(np.unique(np.stack([circuit, time], 1), axis=0)) < len(circuit)
+
+
 class LongLayout(Layout):
     def tally(self) -> Tally:
         pattern = outcome_pattern(self.sheet) or names.OUTCOME
         outcome_cells = self.take_named("outcome", lambda name: names.is_named(name, pattern))
         assert outcome_cells is not None
         total = self.take_named("total", lambda name: names.is_named(name, names.TOTAL))
-        self.record = self._records(total)
+        self.record = self._records(total, len(outcome_cells.texts))
         self.first_rows = np.unique(self.record, return_index=True)[1]
         outcome = self._outcomes(outcome_cells)
         pairs, multiplicities = np.unique(self.record * (outcome.max() + 2) + outcome + 1, return_counts=True)
@@ -54,10 +58,11 @@ class LongLayout(Layout):
             record=self.record[is_listed],
             outcome=outcome[is_listed],
             value=values[is_listed],
+            time=None if self.time is None else self.time[is_listed],
             unit=unit,
         )
 
-    def _records(self, total: Column | None) -> np.ndarray:
+    def _records(self, total: Column | None, n_outcomes: int) -> np.ndarray:
         """For each row, its measurement: the rows of one circuit from one source. They are numbered as they appear."""
         if self.sheet.records is not None:
             return np.unique(self.sheet.records, return_inverse=True)[1]
@@ -65,8 +70,12 @@ class LongLayout(Layout):
             self.circuit,
             *(column.codes for column in self.unexplained if names.is_named(column.name, names.SOURCE)),
         ]
-        if total and any(names.unit_named(column.name) for column in self.unexplained):
+        has_values = any(names.unit_named(column.name) for column in self.unexplained)
+        if total and has_values:
             keys.append(total.codes)
+        if self.time is not None and has_values and (n_outcomes == 1 or _repeats(self.circuit, self.time)):
+            # Unless each row has a time of its own, which would part the outcomes of one measurement.
+            keys.append(self.time)
         _, first_rows, record = np.unique(np.stack(keys, 1), axis=0, return_index=True, return_inverse=True)
         return np.argsort(np.argsort(first_rows))[record.ravel()]
 

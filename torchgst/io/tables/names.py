@@ -33,7 +33,7 @@ NOTE = _names("(.* )?(notes?|comments?|remarks?|description|memo|annotations?)")
 COUNTER = _names("#|index|idx|row|no|nr|shot( index| id| number| no)?|(circuit|sequence|row) (index|id|number|no)")
 # These tell experiments apart, however few rows each has.
 SOURCE = _names("(qubit|device|run|backend|chip|pair|batch|pass|experiment|dataset)s?( id| name| index| number)?")
-TIME = _names("time|times|timestamp|time stamp|date|datetime")
+TIME = _names("(unix |start )?(times?|time ?stamps?|date ?time|date)( (s|ms|us|ns|sec|seconds|min|h|utc))?")
 
 _UNITS = {
     _names(rf"(?:.* )?(?:{_PERCENT_WORDS})"): Unit.PERCENT,

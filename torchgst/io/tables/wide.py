@@ -36,6 +36,7 @@ class WideLayout(Layout):
             outcome=outcomes[position],
             value=values[record, position],
             is_frequency=np.array([meaning.is_frequency for meaning in meanings])[position],
+            time=None if self.time is None else self.time[record],
             unit=self.unit(columns, {meaning.unit for meaning in meanings}),
         )
 

@@ -168,7 +168,7 @@ def require_few_angles(data: Dataset, dim: int) -> None:
 
 
 def standard_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
-    """The ideal gate set that the data's gate names stand for, with its measurements; `custom` defines further names."""
+    """The ideal gates and measurements that the data's names stand for; `custom` defines further gates."""
     if not data.has_records:
         return standard.standard_target(data, custom)
     needs = Needs.of(data, None, ())
