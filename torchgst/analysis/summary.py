@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from torchgst import threads
+from torchgst.analysis.diagnosis.stability import Stability
 from torchgst.analysis.extended.analyst import ExtendedAnalyst
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
@@ -39,6 +40,7 @@ from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors, parameter_count
 from torchgst.model.gateset import GateSet
 from torchgst.model.standard import qubit_names
+from torchgst.model.timeline import Timeline
 
 # The dimension. On four qubits, each of the dozens of steps towards the bars takes 1e11 operations.
 _LINEAR_BARS_UP_TO = 9
@@ -76,6 +78,7 @@ def analyze(
     gauge_weights: tuple[float, float, float] = DEFAULT_WEIGHTS,
     callbacks: Iterable[Callback] = (),
     distributed: bool = False,
+    diagnose: bool = False,
 ) -> Analysis:
     """Fix the gauge, test the fit, and compute every figure with its standard error.
 
@@ -83,9 +86,12 @@ def analyze(
         bootstrap: the number of resamples. With 0, error bars come from the Hessian where that is valid.
         parametric: resample from the estimate's probabilities, or else from the observed frequencies.
         gauge_weights: of the gates, the state and the measurement, as in `fix_gauge`.
-        callbacks: called after every step of the bootstrap.
+        callbacks: called after every step of the bootstrap and the diagnosis.
         distributed: share the work among all processes of `torch.distributed`.
+        diagnose: fit larger models to find out why the fit is poor, as also when `fit` was given this option.
     """
+    if diagnose:
+        result = replace(result, options=replace(result.options, diagnose=diagnose))
     options = AnalysisOptions.checked(bootstrap, parametric, gauge_weights)
     return analyze_on(LikelihoodSurface(result, callbacks, distributed=distributed), result, options)
 
@@ -99,6 +105,13 @@ def analyze_on(surface: LikelihoodSurface, result: FitResult, options: AnalysisO
     with threads.managed(len(result.data) * result.model.dim**4):
         analyst = ExtendedAnalyst if isinstance(result.model, ExtendedGateSet) else _Analyst
         model, reference, sections = surface.within_memory(lambda: analyst(surface, result, options).analysis())
+        timeline = Timeline.of(result.data)
+        stability = Stability.of(result.data, timeline)
+        sections = replace(sections, stability=stability, test=stability.judged(sections.test))
+        if result.options.diagnose:
+            from torchgst.analysis.diagnosis.diagnose import diagnosed  # it needs SciPy, which is slow to import
+
+            sections = diagnosed(surface, result, timeline, (model, reference), sections)
     return Analysis(model, reference, sections.to_json())
 
 

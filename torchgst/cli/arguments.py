@@ -93,6 +93,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _extensions(parser, "3 models leakage (default: 3 if an outcome holds a 2)")
     _reading(parser)
     add = parser.add_argument_group("analysis").add_argument
+    add("--diagnose", action="store_true", help="test for a higher rank, drift, context and leakage")
     add("--bootstrap", type=int, metavar="N", help="error bars from N resamples, not from the Hessian")
     add("--nonparametric", dest="parametric", action="store_false", help="resample the counts, not the model")
     add("--gauge-weights", type=float, nargs=3, metavar=("GATES", "STATE", "POVM"), help="default: 1 1e-3 1e-6")

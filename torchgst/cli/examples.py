@@ -19,7 +19,7 @@ EXAMPLES = {
     "fit": [
         "fit counts.txt --out runs/first",
         "fit counts.txt --init random --rank auto --out runs/blind",
-        "fit --out runs/first --resume --bootstrap 100",
+        "fit --out runs/first --resume --bootstrap 100 --diagnose",
     ],
     "report": ["report runs/first"],
     "compare": ["compare runs/first runs/blind"],

@@ -22,7 +22,7 @@ from torchgst.fitting.ranks import Ladder, climb_ranks
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Ending, Number, Progress, Solution
-from torchgst.fitting.runtime.session import Callback, Session, Stopped, log_scalars
+from torchgst.fitting.runtime.session import AFTER_THE_FIT, Callback, Session, Stopped, log_scalars
 from torchgst.fitting.scales import with_calibrated_scales
 from torchgst.fitting.search import paper
 from torchgst.fitting.search.rounds import Found, Search
@@ -125,7 +125,7 @@ def _run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, gr
         deviance=float(problem.deviances(probabilities).sum()),
         seconds=float(seconds.value),
         search_rounds=fitter.found.rounds if fitter.found else 0,
-        history=tuple(step for step in progress.history if step["stage"] != "bootstrap"),
+        history=tuple(step for step in progress.history if step["stage"] not in AFTER_THE_FIT),
         rank_comparison=tuple(rung._asdict() for rung in fitter.ladder.rungs) if fitter.ladder else (),
         warnings=tuple(notes),
         noise_widths=fitter.noise_widths,

@@ -40,6 +40,7 @@ class FitOptions:
         shrink: pull each gate's noise towards depolarising, as strongly as the data favour.
         levels: 3 gives each qubit a level to leak to. By default it does if some outcome holds a 2.
         family: names such as `"Gxr"`, whose gates share one model whatever their angle.
+        diagnose: have `analyze` fit larger models, to find out why a fit is poor.
     """
 
     rank: int | str = 4
@@ -59,6 +60,7 @@ class FitOptions:
     shrink: bool = False
     levels: int | None = None
     family: tuple[str, ...] = ()
+    diagnose: bool = False
 
     def __post_init__(self) -> None:
         for name in "fix", "family":
@@ -80,8 +82,9 @@ class FitOptions:
                 object.__setattr__(self, name, whole_number(name, value, lowest))
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
-        if not isinstance(self.shrink, bool):
-            raise InputError(f"shrink: expected true or false, got {self.shrink!r}")
+        for name in "shrink", "diagnose":
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name}: expected true or false, got {getattr(self, name)!r}")
         if self.memory is not None:
             parse_bytes(self.memory)
 

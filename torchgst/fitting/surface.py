@@ -72,6 +72,12 @@ class LikelihoodSurface:
         """The budget in bytes, which `within_memory` may lower."""
         return self._session.memory
 
+    def alone(self) -> tuple[Session, Problem]:
+        """For work that each process does by itself, and that is reported and stored like the fit's."""
+        session = Session(self._session.options, self._session.callbacks, self._session.progress)
+        session.memory = self.memory
+        return session, self._problem
+
     def shared(self, model: Factors) -> Factors:
         """Process 0's gate set."""
         return model.map(self._session.group.broadcast)

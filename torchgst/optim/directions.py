@@ -20,6 +20,8 @@ from torchgst.optim.local_model import DenseSystem, LocalModel
 _TEST_EVERY = 5
 # A new Lanczos vector this many rounding errors long is noise: the subspace is exhausted.
 _ROUNDING_ERRORS = 100
+# Coordinates. Below this, the eigenvalues cost too little to do without the curvatures that they give.
+_FACTORISED_FROM = 120
 
 
 class Directions(NamedTuple):
@@ -31,8 +33,8 @@ class Directions(NamedTuple):
 def dense_directions(model: LocalModel, dampings: Tensor) -> Directions:
     """From the whole Hessian."""
     system = model.dense()
-    # If |H| = H there is no need to diagonalise, and for a batch factorising is much cheaper.
-    if system.convex and len(system.hessian) > 1:
+    # If |H| = H there is no need to diagonalise, and for a batch or a large matrix factorising is much cheaper.
+    if system.convex and (len(system.hessian) > 1 or model.dimension > _FACTORISED_FROM):
         return _by_factorising(system, dampings)
     curvatures, axes = eigh(system.hessian)
     slopes = system.gradient[:, None].to(axes.dtype) @ axes

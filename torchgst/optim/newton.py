@@ -38,6 +38,8 @@ class _Trials(NamedTuple):
 
 # Each trial costs a pass through the loss. These six cover a factor of 25 in damping and 8 in length.
 _ADAPTIVE_TRIALS = _Trials((0.2, 1.0, 5.0), (0, 1, 2, 1, 1, 2), (1.0, 1.0, 1.0, 2.0, 0.5, 0.25))
+# For a loss that is dear and nearly quadratic: a bold step, and a cautious one.
+_THRIFTY_TRIALS = _Trials((5.0, 0.1), (1, 0), (1.0, 0.5))
 # With a fixed damping only the length can adapt, so it runs from 8 down to 4e-5 in factors of √2.
 _FIXED_TRIALS = _Trials((1.0,), (0,) * 36, tuple(2.0 ** (power / 2) for power in range(6, -30, -1)))
 
@@ -69,6 +71,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             and `"auto"` chooses by the number of coordinates.
         krylov_size: the largest subspace.
         krylov_tolerance: the subspace stops growing once it adds less than this share of the gain.
+        thrifty: try two steps and not six, which suits a loss that is dear and nearly quadratic.
 
     `step` takes the usual closure (a `backward` call in it is ignored), a function of the parameters,
     or an `Objective` with its own derivatives. `info` describes the last step.
@@ -82,6 +85,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         solver: Literal["auto", "dense", "krylov"] = "auto",
         krylov_size: int = 40,
         krylov_tolerance: float = 0.05,
+        thrifty: bool = False,
     ) -> None:
         if solver not in ("auto", "dense", "krylov"):
             raise ValueError(f"solver: expected 'auto', 'dense' or 'krylov', got {solver!r}")
@@ -92,6 +96,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             "solver": solver,
             "krylov_size": krylov_size,
             "krylov_tolerance": krylov_tolerance,
+            "thrifty": thrifty,
         }
         super().__init__(params, defaults)
         self.info: StepInfo | None = None
@@ -117,7 +122,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         relative_damping = state.get("relative_damping", torch.ones_like(value)).real
         is_adaptive = settings["damping"] is None
         if is_adaptive:
-            trials = _ADAPTIVE_TRIALS
+            trials = _THRIFTY_TRIALS if settings.get("thrifty") else _ADAPTIVE_TRIALS
             central_damping = (relative_damping * gradient_norm).clamp_min(torch.finfo(value.dtype).tiny ** 0.5)
         else:
             trials = _FIXED_TRIALS

@@ -21,7 +21,7 @@ from torchgst.model.dataset import default_outcomes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["choi_spectra", "coherent_errors", "convergence", "error_maps", "misfit", "readout"]
+__all__ = ["choi_spectra", "coherent_errors", "convergence", "drift", "error_maps", "misfit", "readout"]
 
 # As many as fit a page and can still be read.
 _MOST_PANELS, _MOST_BARS, _MOST_LINES, _MOST_TICKS, _LONGEST_NAME = 24, 12, 14, 16, 32
@@ -220,3 +220,25 @@ def convergence(analysis: Analysis) -> Figure | None:
     _powers_of_ten(axes.yaxis)
     _legend(axes, list(stages))
     return axes.figure
+
+
+def drift(analysis: Analysis) -> Figure | None:
+    """Each term that the diagnosis found to drift, against time, with a band of two standard errors."""
+    diagnosis = analysis.sections.diagnosis.diagnosis
+    if diagnosis is None or diagnosis.drift is None:
+        return None
+    times, trajectories = np.array(diagnosis.drift.times), diagnosis.drift.trajectories
+    # Seconds since 1970 would not fit under an axis.
+    start = times[0] if abs(times[0]) > 10 * np.ptp(times) else 0.0
+    figure = _figure(7.5, 0.45 + 1.75 * len(trajectories))
+    for index, each in enumerate(trajectories):
+        axes = _axes(figure, 0.85, 0.3 + 1.75 * index, 6.4, 1.2)
+        scale, what = (100, "noise (%)") if each.term == "noise" else (1e3, f"{each.term} (mrad)")
+        values, errors = scale * np.array(each.values), scale * np.array(each.standard_errors)
+        axes.fill_between(times - start, values - 2 * errors, values + 2 * errors, color=_PALE_BLUE)
+        axes.plot(times - start, values, color=_BLUE, linewidth=1, marker="." if len(times) <= 50 else "")
+        axes.set_title(_short(spoken(each.gate)), fontsize=10, loc="left", **_LITERAL)
+        axes.set_ylabel(what)
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel(f"time since {start:.10g}" if start else "time")
+    return figure

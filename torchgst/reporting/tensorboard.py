@@ -90,11 +90,12 @@ class TensorBoardLog:
                 self.writer.add_scalar(f"{name}/{subject}", figure.best, self.step)
         tables = [
             block
-            for block in (*sections.gates.terminal(), *sections.instruments.terminal())
+            for block in (*sections.diagnosis.terminal(), *sections.gates.terminal(), *sections.instruments.terminal())
             if isinstance(block, Table)
         ]
+        cause = [sections.diagnosis.diagnosis.text] if sections.diagnosis.diagnosis else []
         verdict = _column(
-            "verdict", [sections.test.verdict_text, *sections.open_questions(), *sections.caveats.warnings]
+            "verdict", [*cause, sections.test.verdict_text, *sections.open_questions(), *sections.caveats.warnings]
         )
         self.writer.add_text("report/gates", "\n\n".join([verdict, *map(html_table, tables)]), self.step)
         self.writer.add_text("report/findings", _column("largest errors", sections.findings.lines()), self.step)

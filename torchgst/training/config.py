@@ -21,6 +21,7 @@ _ADJUSTABLE = (
     "memory",
     "report",
     "bootstrap",
+    "diagnose",
     "parametric",
     "gauge_weights",
     "checkpoint_seconds",

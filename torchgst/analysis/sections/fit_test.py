@@ -55,6 +55,8 @@ class FitTest(Section):
     n_sigma: float | None
     n_sigma_uncorrected: float | None = None  # (deviance − dof)/√(2 dof)
     p_value: float | None
+    expected_deviance: float | None = None  # if the model were right
+    deviance_spread: float | None = None  # its standard deviation
     parameters: int  # of the model, without the gauge
     effective_parameters: float
     outcomes: tuple[str, ...]
@@ -134,6 +136,8 @@ def fit_test(
         n_sigma=n_sigma,
         n_sigma_uncorrected=(deviance - dof) / math.sqrt(2 * dof) if is_testable else None,
         p_value=p_value if is_testable else None,
+        expected_deviance=expected,
+        deviance_spread=math.sqrt(variance),
         parameters=parameters,
         effective_parameters=count.effective,
         outcomes=data.outcomes,

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
+from torchgst.analysis.diagnosis.section import Diagnosed
+from torchgst.analysis.diagnosis.stability import Stability
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, as_text
 from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.fit_test import FitTest
@@ -34,6 +36,8 @@ class Sections:
 
     run: RunFacts
     test: FitTest
+    stability: Stability = field(default_factory=Stability)
+    diagnosis: Diagnosed = field(default_factory=Diagnosed)
     gauge: GaugeFacts
     gates: Gates
     spam: Spam
@@ -72,6 +76,9 @@ class Sections:
         return as_text(
             [
                 Paragraph(f"{self.run.headline()}\n{self.test.verdict_text}"),
+                *self.diagnosis.headline(),
+                *self.diagnosis.terminal(),
+                Items(self._advice()),
                 *self.gates.terminal(),
                 *self.instruments.terminal(),
                 *self.run.terminal(),
@@ -86,9 +93,15 @@ class Sections:
     def verdict(self) -> list[Block]:
         """What a reader must know before trusting any figure."""
         style = self.test.verdict if self.run.status == "converged" else "poor"
-        return [Paragraph(self.test.verdict_text, style), Items([*self.open_questions(), *self.caveats.warnings])]
+        caveats = Items([*self._advice(), *self.open_questions(), *self.caveats.warnings])
+        return [*self.diagnosis.headline(), Paragraph(self.test.verdict_text, style), caveats]
+
+    def _advice(self) -> list[str]:
+        has_no_diagnosis = self.run.status == "converged" and self.diagnosis.diagnosis is None
+        return ["To find the cause, add --diagnose --resume."] * (has_no_diagnosis and self.test.verdict == "poor")
 
     def chapters(self) -> list[Chapter]:
         """The report, below the verdict."""
         in_order = self.instruments, self.findings, self.gauge, self.gates, self.spam, self.test, self.run
-        return [self.gates.overview(), *(chapter for section in in_order for chapter in section.chapters())]
+        details = [chapter for section in in_order for chapter in section.chapters()]
+        return [*self.diagnosis.chapters(), self.gates.overview(), *details]

@@ -106,6 +106,15 @@ class Resamples(Record):
 
 
 @dataclass(frozen=True)
+class Enlarged(Record):
+    """A refit of one of the diagnosis's larger models."""
+
+    factors: Factors
+    deviance: Tensor
+    coefficients: Tensor  # (S, A), what it adds to the gate set
+
+
+@dataclass(frozen=True)
 class Number(Record):
     value: Tensor  # of shape ()
 

@@ -17,7 +17,8 @@ from torchgst.fitting.runtime.records import Progress, Record
 from torchgst.fitting.runtime.resources import memory_budget, resolve_device
 from torchgst.model.factors import Factors
 
-STAGES = ("search", "least-squares", "likelihood", "bootstrap")
+STAGES = ("search", "least-squares", "likelihood", "bootstrap", "diagnosis")
+AFTER_THE_FIT = ("bootstrap", "diagnosis")
 # Below this, smaller chunks cannot help: the memory is taken by something else.
 _SMALLEST_BUDGET = 1 << 20
 
@@ -31,7 +32,7 @@ class Step:
 
     Attributes:
         index: counts from 0 through all stages.
-        stage: `"search"`, `"least-squares"`, `"likelihood"` or `"bootstrap"`.
+        stage: `"search"`, `"least-squares"`, `"likelihood"`, `"bootstrap"` or `"diagnosis"`.
         metrics: `loss`, `gradient_norm` and `step_size`; in Newton steps also `deviance`, `damping`,
             `min_curvature` and `max_curvature`. With several models in a batch, their medians.
         factors: the current estimate, once there is a single one.

@@ -44,6 +44,7 @@ KINDS = {
     "solution": Kind(records.Solution, {"deviance": "deviance", "ending": "ending"}),
     "candidates": Kind(records.Candidates, {"deviance": "deviance", "unexplained": "unexplained", "round": "round"}),
     "resamples": Kind(records.Resamples, {"converged": "converged"}),
+    "enlarged": Kind(records.Enlarged, {"deviance": "deviance", "coefficients": "coefficients"}),
     "number": Kind(records.Number, {"value": "value"}),
 }
 

@@ -1,0 +1,1 @@
+"""Models that are larger than the estimate by a few numbers: drift, context and leakage."""
