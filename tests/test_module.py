@@ -119,4 +119,4 @@ def test_imports_point_upward():
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgst.")
         if layers.index(node.module.split(".")[1]) > layers.index(path.relative_to(package).parts[0])
     ]
-    assert downward == [("gateset.py", "torchgst.contraction")]
+    assert downward == [("gateset.py", "torchgst.contraction"), *[("module.py", "torchgst.contraction.local.plan")] * 2]

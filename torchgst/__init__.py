@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from torchgst.model.extended.module import ExtendedGateSet
     from torchgst.model.extended.needs import standard_target
     from torchgst.model.gateset import GateSet
+    from torchgst.model.local.module import LocalGateSet
     from torchgst.model.noise import simulate
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
@@ -52,6 +53,7 @@ _MODULES = {
     ".model.extended.ideal": ("extend",),
     ".model.extended.module": ("ExtendedGateSet",),
     ".model.gateset": ("GateSet",),
+    ".model.local.module": ("LocalGateSet",),
     ".model.noise": ("simulate",),
     ".model.builtins": ("builtin",),
     ".model.extended.needs": ("standard_target",),
@@ -90,6 +92,7 @@ __all__ = [
     "GateSet",
     "InputError",
     "InputWarning",
+    "LocalGateSet",
     "SaddleFreeNewton",
     "Step",
     "analyze",

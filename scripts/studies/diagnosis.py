@@ -108,7 +108,8 @@ def _error(diagnosis: dict[str, Any], truth: dict[str, Any]) -> float | None:
 def confusion(reference: Path | None, device: str, seeds: int) -> Iterator[Row]:
     for case in CASES:
         causes: Counter[str | None] = Counter()
-        errors, costs = [], []
+        errors: list[float] = []
+        costs = []
         for seed in range(max(1, round(seeds * case.share_of_seeds))):
             data, truth = _experiment(case, seed, reference)
             result = torchgst.fit(data, rank=case.rank, device=device)
@@ -119,7 +120,7 @@ def confusion(reference: Path | None, device: str, seeds: int) -> Iterator[Row]:
             errors += filter(None, [_error(diagnosis, truth)])
         yield {
             "device": case.name,
-            "rank": case.rank,
+            "fitted rank": case.rank,
             **{cause or "none": causes[cause] for cause in CAUSES},
             "median error, mrad": statistics.median(errors) if errors else None,
             "largest": max(errors, default=None),

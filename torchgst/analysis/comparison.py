@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
+from torchgst.analysis.local.sections import ChipSections
 from torchgst.analysis.sections.blocks import Items, Table, as_text
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.gates import EXTRA_TITLES
@@ -15,6 +17,8 @@ from torchgst.model.grammar import canonical
 
 _SIGNIFICANT = 3.0  # standard errors
 _ROUNDING = 1e-12
+# For a chip: how often an unchanged one seems changed, and the rows that fit a screen.
+_FALSE_ALARMS, _MOST_CHANGES = 0.02, 40
 
 
 class Entry(NamedTuple):
@@ -43,7 +47,12 @@ def _entries(sections: Sections) -> dict[Entry, Figure]:
     for qubit in sections.spam.readout:
         found[Entry(f"qubit {qubit.qubit}", "reads zero as one")] = qubit.zero_as_one
         found[Entry(f"qubit {qubit.qubit}", "reads one as zero")] = qubit.one_as_zero
-    return found
+    if not isinstance(sections, ChipSections):
+        return found
+    for each in sections.chip.all_crosstalk:
+        name = f"{each.term} rotation of qubit {each.qubits[0]}" if each.gate else "ZZ coupling"
+        found[Entry(each.subject(), name, is_angle=True)] = each.figure()
+    return {entry._replace(only_if_changed=True): figure for entry, figure in found.items()}
 
 
 def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
@@ -60,25 +69,36 @@ def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
 def compare(before: Sections, after: Sections) -> str:
     """The main figures side by side, and every other rotation that changed by three standard errors."""
     old_labels, new_labels = ({canonical(gate.label) for gate in run.gates.gates} for run in (before, after))
-    sizes = {len(run.spam.assignment[0]) for run in (before, after)}
+    sizes = {len(run.spam.assignment[0]) if run.spam.assignment else None for run in (before, after)}
+    if None in sizes and len(sizes) > 1:
+        raise InputError("one run has a local model and the other a dense one; fit both with the same --model")
     if not old_labels & new_labels or len(sizes) > 1:
         raise InputError("the two runs have no gate in common")
-    new_figures = _entries(after)
-    rows = []
-    for entry, old in _entries(before).items():
+    old_figures, new_figures = _entries(before), _entries(after)
+    is_chip = isinstance(before, ChipSections)
+    # Among a chip's thousands of figures, many would differ by three standard errors by chance.
+    n_errors = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(old_figures))) if is_chip else _SIGNIFICANT
+    ranked = []
+    for entry, old in old_figures.items():
         new = new_figures.get(entry, Figure())
         if Figure() in (old, new):
             continue
         change = _difference(old, new, entry.is_angle)
-        is_resolved = change.standard_error is not None and change.stands_out(_SIGNIFICANT)
+        is_resolved = change.standard_error is not None and change.stands_out(n_errors)
         has_changed = is_resolved and abs(change.value or 0) > _ROUNDING
         if has_changed or not entry.only_if_changed:
             cells = [figure.angle() if entry.is_angle else figure.scientific() for figure in (old, new, change)]
-            rows.append([entry.subject, entry.name, *cells, "changed" * has_changed])
+            size = abs(change.value or 0) / (2 if entry.is_angle else 1)
+            ranked.append((size, [entry.subject, entry.name, *cells, "changed" * has_changed]))
 
+    rows = [row for _, row in ranked]
     footnotes = ["'changed' marks a difference of more than three standard errors."]
+    if is_chip:
+        rows = [row for _, row in sorted(ranked, reverse=True)[:_MOST_CHANGES]]
+        shown = f"; the largest {len(rows)} are shown" * (len(rows) < len(ranked))
+        footnotes = [f"{len(ranked)} figure(s) differ by more than {n_errors:.1f} standard errors{shown}."]
     for name, only_here in ("A", old_labels - new_labels), ("B", new_labels - old_labels):
         if only_here:
             footnotes.append(f"Only in {name}: {', '.join(sorted(only_here))}")
     verdicts = Items([f"A: {before.test.verdict_text}", f"B: {after.test.verdict_text}"])
-    return as_text([verdicts, Table(["", "figure", "A", "B", "B - A", ""], rows), Items(footnotes)])
+    return as_text([verdicts, *[Table(["", "figure", "A", "B", "B - A", ""], rows)] * bool(rows), Items(footnotes)])

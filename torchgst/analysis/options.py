@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from torchgst.analysis.gauge.group import GaugeWeights, checked_weights
+from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS, GaugeWeights, checked_weights
 from torchgst.analysis.sections.fit_test import FitTest
 from torchgst.analysis.uncertainty.error_bars import Uncertain
 from torchgst.errors import InputError, whole_number
@@ -30,6 +30,10 @@ class AnalysisOptions:
         if count == 1:
             raise InputError("bootstrap: a standard error needs at least 2 resamples")
         return cls(count, parametric, checked_weights(gauge_weights))
+
+    @classmethod
+    def usual(cls) -> AnalysisOptions:
+        return cls.checked(0, True, DEFAULT_WEIGHTS)
 
 
 def caveats_of_fit(result: FitResult) -> Iterator[str]:

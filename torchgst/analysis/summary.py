@@ -12,12 +12,14 @@ import numpy as np
 import torch
 
 from torchgst import threads
-from torchgst.analysis.diagnosis.stability import Stability
+from torchgst.analysis.diagnosis.stability import Entries, Stability
 from torchgst.analysis.extended.analyst import ExtendedAnalyst
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.figures.merit import Figures, FigureValues
 from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.local.analyst import chip_sections, refuse_unsupported
+from torchgst.analysis.local.sections import sections_of
 from torchgst.analysis.options import DIAMOND_TOLERANCE, AnalysisOptions, caveats_of_bars, caveats_of_fit
 from torchgst.analysis.placement import place
 from torchgst.analysis.sections.figure import Figure
@@ -35,10 +37,14 @@ from torchgst.analysis.uncertainty.null_deviance import null_deviance
 from torchgst.analysis.uncertainty.propagation import gauge_dependence
 from torchgst.analysis.uncertainty.visibility import NoiselessGates
 from torchgst.errors import InputError
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.runtime.records import Progress
+from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.surface import Callback, FitResult, LikelihoodSurface, ParameterCount
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors, parameter_count
 from torchgst.model.gateset import GateSet
+from torchgst.model.local.module import LocalGateSet
 from torchgst.model.standard import qubit_names
 from torchgst.model.timeline import Timeline
 
@@ -64,7 +70,7 @@ class Analysis:
     @cached_property
     def sections(self) -> Sections:
         """The same figures as typed, frozen records."""
-        return Sections.from_json(self.summary)
+        return sections_of(self.summary)
 
     def __repr__(self) -> str:
         return self.sections.text()
@@ -93,20 +99,33 @@ def analyze(
     if diagnose:
         result = replace(result, options=replace(result.options, diagnose=diagnose))
     options = AnalysisOptions.checked(bootstrap, parametric, gauge_weights)
-    return analyze_on(LikelihoodSurface(result, callbacks, distributed=distributed), result, options)
+    return run_analysis(result, options, callbacks, Progress(), distributed=distributed)
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def analyze_on(surface: LikelihoodSurface, result: FitResult, options: AnalysisOptions) -> Analysis:
+def run_analysis(
+    result: FitResult, options: AnalysisOptions, callbacks: Iterable[Callback], progress: Progress, *, distributed: bool
+) -> Analysis:
+    """Analyse, adding to `progress` and skipping what it holds already."""
     if not all(bool(parameter.isfinite().all()) for parameter in result.model.parameters()):
         raise InputError("the estimate is not finite, so it cannot be analysed")
+    if not isinstance(result.model, LocalGateSet):
+        return _of_gate_set(LikelihoodSurface(result, callbacks, progress, distributed=distributed), result, options)
+    refuse_unsupported(options, result.options)
+    session = Session(result.options, callbacks, progress, Group.world() if distributed else ALONE)
+    with threads.managed(math.inf):
+        sections = session.within_memory(lambda: chip_sections(session, result))
+    return Analysis(result.model, result.target, sections.to_json())
+
+
+def _of_gate_set(surface: LikelihoodSurface, result: FitResult, options: AnalysisOptions) -> Analysis:
     surface.require_same("analysis options", repr((options, result.status, result.target is None)))
     with threads.managed(len(result.data) * result.model.dim**4):
         analyst = ExtendedAnalyst if isinstance(result.model, ExtendedGateSet) else _Analyst
         model, reference, sections = surface.within_memory(lambda: analyst(surface, result, options).analysis())
         timeline = Timeline.of(result.data)
-        stability = Stability.of(result.data, timeline)
+        stability = Stability.of(timeline and Entries.of(result.data, timeline))
         sections = replace(sections, stability=stability, test=stability.judged(sections.test))
         if result.options.diagnose:
             from torchgst.analysis.diagnosis.diagnose import diagnosed  # it needs SciPy, which is slow to import

@@ -15,6 +15,7 @@ _GATE_SETS = (
     "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz, each also with -measure or -reset; or a JSON or TOML file"
 )
 _DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
+_QUBITS: dict[str, Any] = {"type": int, "metavar": "N", "help": "with --model local, the length of a line"}
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _BIT_ORDER: dict[str, Any] = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
 
@@ -66,6 +67,8 @@ def _extensions(parser: argparse.ArgumentParser, levels_help: str) -> None:
     add = parser.add_argument
     add("--levels", type=int, choices=(2, 3), help=levels_help)
     add("--family", metavar="NAME", help="Gxr, Gyr, Gzr, Gczr or Gzzr: one model for all angles", **_SEVERAL)
+    add("--model", choices=CHOICES["model"], help="local for a whole chip: small channels on a graph of qubits")
+    add("--coupling", metavar="line|FILE", help="that graph; FILE is a JSON list of pairs")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -113,13 +116,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 def _design(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--target", required=True, metavar="NAME|FILE", help=_GATE_SETS)
+    add("--target", metavar="NAME|FILE", help=f"{_GATE_SETS}. With --model local, such as 20q-xyi-cnot (default: CZ)")
+    add("--qubits", **_QUBITS)
     add("--out", type=Path, required=True, metavar="DIR")
     add("--circuits", dest="n_circuits", type=int, metavar="N", help="default: as recommended for the rank")
     add("--rank", type=int, metavar="R", help="the rank that you will fit (default: 4)")
     add("--infidelity", type=float, metavar="X", help="the rough infidelity to resolve; half of the circuits get long")
     add("--shots", type=int, metavar="N", help="per circuit, for the predicted error bars (default: 1000)")
-    add("--lengths", type=lengths, help="of the short circuits (default: 0-14)")
+    add("--lengths", type=lengths, help="of the short circuits (default: 0-14; for a chip, 1 to 24)")
     add("--fisher", action="store_true", help="pick the most informative circuits from a larger pool")
     add("--germs", type=natural, metavar="LENGTH", help="append repeated germs up to this length")
     _extensions(parser, "3 plans circuits that resolve leakage")
@@ -134,8 +138,9 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         "--target", metavar="NAME|FILE", help=f"{_GATE_SETS}; or 1q-haar, 2q-haar, 1q-channels (default: 2q-xyi-cnot)"
     )
     source("--design", type=Path, metavar="DIR", help="take the gates and circuits of a design")
-    add("--circuits", type=natural, default=400, metavar="N", help="default: 400")
-    add("--lengths", type=lengths, default=range(15), help="default: 0-14")
+    add("--qubits", **_QUBITS)
+    add("--circuits", type=natural, metavar="N", help="default: 400; for a chip, as `design` recommends")
+    add("--lengths", type=lengths, help="default: 0-14; for a chip, 1 to 24")
     add("--shots", type=natural, default=1000, metavar="N", help="default: 1000")
     add("--depolarizing", type=float, default=0.001, metavar="P", help="per gate (default: 0.001)")
     add("--gamma", type=float, default=0.01, help="random rotations exp(iγH) (default: 0.01)")
@@ -149,6 +154,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="per gate, with --levels 3; as much seeps back (default: 0.002)",
     )
+    add("--zz", type=float, default=0.002, metavar="RAD", help="on a chip's edges, per layer (default: 0.002)")
     add("--misreport", type=float, default=0.02, metavar="P", help="wrong mid-circuit results (default: 0.02)")
     add("--angle-scale", type=float, default=1.01, metavar="S", help="of every family (default: 1.01)")
     add("--seed", type=natural, default=0, metavar="N")
@@ -212,5 +218,6 @@ def build_parser() -> argparse.ArgumentParser:
     _shadows(_command(commands, "shadows", "noise-mitigated shadow estimation"))
     demo = _command(commands, "demo", "fit a simulated two-qubit device with known faults")
     demo.add_argument("--out", type=Path, default=None, metavar="RUN_DIR", help="default: runs/demo")
+    demo.add_argument("--chip", action="store_true", default=False, help="a grid of 16 qubits, with crosstalk")
     demo.add_argument("--seed", type=natural, default=0, metavar="N")
     return parser

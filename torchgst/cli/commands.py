@@ -48,38 +48,87 @@ def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:
         print(f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}")
 
 
-def design(target: str, out: Path, **options: Any) -> None:
+def _chip_design(target: str | None, coupling: str | None, **options: Any) -> Any:
+    from torchgst.io.stored.chips import read_coupling
+
+    saved = torchgst.load_estimate(target) if target and Path(target).suffix == ".npz" else None
+    return torchgst.design(saved or target, coupling=read_coupling(coupling), **options)
+
+
+def design(out: Path, target: str | None = None, coupling: str | None = None, **options: Any) -> None:
     from torchgst.io.stored.storage import require_empty
 
     require_empty(out)
-    chosen = torchgst.design(torchgst.read_target(target), **options)
+    is_local = options.get("model") == "local"
+    if is_local:
+        chosen = _chip_design(target, coupling, **options)
+    else:
+        chosen = torchgst.design(target and torchgst.read_target(target), coupling=coupling, **options)
     template = torchgst.save_design(chosen, out)
     print(chosen)
-    print(f"Run them, enter the counts in {template}, then: torchgst fit {out} --rank {chosen.rank} --out RUN_DIR")
+    flags = "--model local " * is_local + f"--rank {chosen.rank}"
+    print(f"Run them, enter the counts in {template}, then: torchgst fit {out} {flags} --out RUN_DIR")
 
 
 def simulate(
     out: Path,
-    circuits: int,
-    lengths: list[int],
     shots: int,
     seed: int,
-    target: str = "2q-xyi-cnot",
+    zz: float,
     design: Path | None = None,
+    model: str = "dense",
+    **options: Any,
+) -> None:
+    truth_path = out.with_suffix(".truth.npz")
+    _require_new(out, truth_path)
+    loaded = design and torchgst.load_design(design)
+    if loaded and (given := [name for name in ("levels", "family", "coupling", "qubits") if name in options]):
+        raise InputError(f"a design brings its own gates and qubits; give --{given[0]} to `design`")
+    if isinstance(loaded.target, torchgst.LocalGateSet) if loaded else model == "local":
+        device, chosen = _chip_experiment(loaded, seed, zz, **options)
+    elif "coupling" in options or "qubits" in options or model == "local":
+        raise InputError("--coupling and --qubits belong to --model local, and that to a design made with it")
+    else:
+        device, chosen = _dense_experiment(loaded, seed, **options)
+    torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
+    torchgst.save_estimate(device, truth_path)
+    print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")
+
+
+def _chip_experiment(
+    loaded: Any,
+    seed: int,
+    zz: float,
+    target: str | None = None,
+    coupling: str | None = None,
+    circuits: int | None = None,
+    **options: Any,
+) -> tuple[Any, Any]:
+    """The device and its circuits."""
+    if "damping" in options:
+        raise InputError("--damping is not supported with --model local")
+    planning = {name: options[name] for name in ("qubits", "lengths", "levels", "family") if name in options}
+    plan = loaded or _chip_design(target, coupling, n_circuits=circuits, model="local", seed=seed, **planning)
+    strengths = {name: options[name] for name in ("depolarizing", "gamma", "spam")}
+    return torchgst.noise.noisy_chip(plan.target, zz=zz, seed=seed, **strengths), plan.circuits
+
+
+def _dense_experiment(
+    loaded: Any,
+    seed: int,
+    circuits: int = 400,
+    lengths: Sequence[int] = range(15),
+    target: str = "2q-xyi-cnot",
     damping: float | None = None,
     levels: int | None = None,
     family: Sequence[str] = (),
     **strengths: float,
-) -> None:
+) -> tuple[Any, Any]:
     from torchgst.planning.extended import USUAL_LEAKAGE, draw_circuits
 
-    noise, truth_path = torchgst.noise, out.with_suffix(".truth.npz")
-    _require_new(out, truth_path)
-    if design is not None:
-        loaded = torchgst.load_design(design)
+    noise = torchgst.noise
+    if loaded is not None:
         ideal, chosen = loaded.target, loaded.circuits
-        if levels or family:
-            raise InputError("a design brings its own levels and families; give --levels and --family to `design`")
     else:
         draw_device = noise.RANDOM_DEVICES.get(target)
         ideal = draw_device(seed=seed) if draw_device else torchgst.read_target(target, levels=levels, family=family)
@@ -90,10 +139,7 @@ def simulate(
     ideal = _with_faults_of_its_kind(ideal, *map(strengths.pop, ("leakage", "misreport", "angle_scale")))
     if damping is not None:
         ideal = noise.amplitude_damp(ideal, damping)
-    device = noise.noisy_device(ideal, seed=seed, **strengths)
-    torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
-    torchgst.save_estimate(device, truth_path)
-    print(f"Wrote {len(chosen)} circuits of {shots} shots to {out}, and the true gate set to {truth_path}")
+    return noise.noisy_device(ideal, seed=seed, **strengths), chosen
 
 
 def _with_faults_of_its_kind(model: Any, leakage: float, misreport: float, angle_scale: float) -> Any:
@@ -115,10 +161,10 @@ def compare(before: Path, after: Path) -> None:
     print(torchgst.compare_runs(before, after))
 
 
-def demo(out: Path | None, seed: int) -> None:
-    from torchgst.training.demo import demo as run_demo
+def demo(out: Path | None, seed: int, chip: bool) -> None:
+    from torchgst.training import demo
 
-    print(run_demo(out, seed))
+    print((demo.chip_demo if chip else demo.demo)(out, seed))
 
 
 def shadows_design(out: Path, **options: Any) -> None:

@@ -15,6 +15,8 @@ from torchgst import threads
 from torchgst.errors import InputWarning
 from torchgst.fitting import stages
 from torchgst.fitting.checks import outcome_warnings
+from torchgst.fitting.local.driver import run_local_fit
+from torchgst.fitting.local.setup import LocalSetup
 from torchgst.fitting.loss.chunks import predict
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.problem import Problem
@@ -35,6 +37,7 @@ from torchgst.model.dataset import Dataset
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
+from torchgst.model.local.module import LocalGateSet
 
 # Rounds that a second look may search for: the first cycle through the recipes, at low effort.
 _SECOND_LOOK_ROUNDS = 8
@@ -47,9 +50,9 @@ _FAILURES = {
 
 def fit(
     data: Dataset,
-    target: GateSet | None = None,
+    target: GateSet | LocalGateSet | None = None,
     *,
-    init: str | GateSet = "target",
+    init: str | GateSet | LocalGateSet = "target",
     callbacks: Iterable[Callback] = (),
     writer: Any = None,
     distributed: bool = False,
@@ -69,9 +72,12 @@ def fit(
     callbacks = list(callbacks)
     if writer is not None:
         callbacks.append(partial(log_scalars, writer))
+    checked, group = FitOptions.from_keywords(options), Group.world() if distributed else ALONE
+    if checked.model == "local":
+        return run_local_fit(LocalSetup.checked(data, target, init, checked), callbacks, Progress(), group)
     with threads.managed():
-        setup = Setup.checked(data, target, init, FitOptions.from_keywords(options))
-    return run_fit(setup, callbacks, Progress(), Group.world() if distributed else ALONE)
+        setup = Setup.checked(data, target, init, checked)
+    return run_fit(setup, callbacks, Progress(), group)
 
 
 def _require_same_fit(group: Group, setup: Setup) -> None:

@@ -13,6 +13,7 @@ CHOICES = {
     "method": ("newton", "paper", "paper-per-gate", "paper-gd"),
     "loss": ("likelihood", "least-squares"),
     "precision": ("mixed", "double"),
+    "model": ("dense", "local"),
 }
 _LOWEST = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
@@ -41,6 +42,8 @@ class FitOptions:
         levels: 3 gives each qubit a level to leak to. By default it does if some outcome holds a 2.
         family: names such as `"Gxr"`, whose gates share one model whatever their angle.
         diagnose: have `analyze` fit larger models, to find out why a fit is poor.
+        model: `"dense"` for channels on the whole register, or `"local"` for small ones on a graph of qubits.
+        coupling: that graph, as `"line"` or a list of pairs. By default the pairs that some gate acts on.
     """
 
     rank: int | str = 4
@@ -61,6 +64,8 @@ class FitOptions:
     levels: int | None = None
     family: tuple[str, ...] = ()
     diagnose: bool = False
+    model: str = "dense"
+    coupling: Any = None
 
     def __post_init__(self) -> None:
         for name in "fix", "family":
@@ -85,6 +90,8 @@ class FitOptions:
         for name in "shrink", "diagnose":
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name}: expected true or false, got {getattr(self, name)!r}")
+        if self.coupling is not None and self.model != "local":
+            raise InputError("--coupling belongs to --model local")
         if self.memory is not None:
             parse_bytes(self.memory)
 

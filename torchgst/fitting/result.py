@@ -41,9 +41,14 @@ class FitResult:
     noise_widths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
+        size = (
+            f"{len(self.model.operations)} gates of rank {self.model.rank} in dimension {self.model.dim}"
+            if isinstance(self.model, GateSet)
+            else repr(self.model)
+        )
         return (
             f"FitResult: {self.status} ({self.reason})\n"
-            f"  model     {len(self.model.operations)} gates of rank {self.model.rank} in dimension {self.model.dim}\n"
+            f"  model     {size}\n"
             f"  data      {len(self.data):,} circuits, {self.data.n_shots:,.0f} shots\n"
             f"  deviance  {self.deviance:.1f} after {len(self.history)} steps in {self.seconds:.2f} s"
         )

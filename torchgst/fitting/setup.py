@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torchgst.errors import InputError, located
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.resources import irreducible_bytes, memory_budget, require_memory, resolve_device
 from torchgst.fitting.starts import COLD_PADDING, WARM_PADDING, FixedParts
-from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits
+from torchgst.model.dataset import Dataset, bit_strings, outcome_qubits, require_narrow
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.extended.needs import Needs, on_outcomes_of, require_few_angles, require_one_free_gate_per_layer
 from torchgst.model.extended.steps import Encoding
 from torchgst.model.factors import Movable, Ranks, parameter_count
 from torchgst.model.gateset import GateSet, check_ranks, movable_parts
+from torchgst.model.local.module import LocalGateSet
 from torchgst.model.outcomes import modelled_outcomes
 from torchgst.model.standard import standard_target
 
@@ -41,7 +43,10 @@ class Setup:
     notes: tuple[str, ...]  # assumptions that the user should know of
 
     @classmethod
-    def checked(cls, data: Dataset, target: GateSet | None, init: str | GateSet, options: FitOptions) -> Setup:
+    def checked(cls, data: Dataset, target: Any, init: Any, options: FitOptions) -> Setup:
+        if isinstance(target, LocalGateSet) or isinstance(init, LocalGateSet):
+            raise InputError("the target or the start is a local model, so the fit needs --model local")
+        require_narrow(data)
         if not isinstance(init, GateSet) and init not in ("target", "random"):
             raise InputError(f"init: expected 'target', 'random' or a GateSet, got {init!r}")
         if not data.labels:

@@ -16,13 +16,15 @@ import numpy as np
 
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.toolkits.backends import LayerCompiler, append_operation, physical_qubits
+from torchgst.io.toolkits.chip_noise import chip_noise_model
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, plain_outcomes
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
-from torchgst.model.dataset import Dataset, bit_strings
+from torchgst.model.dataset import Dataset, bit_strings, complete_outcomes
 from torchgst.model.events import Events, count_measurements
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.gateset import GateSet
+from torchgst.model.local.module import LocalGateSet
 from torchgst.planning.design import Design
 
 __all__ = ["from_results", "pulses", "to_channels", "to_circuits", "to_noise_model"]
@@ -124,7 +126,8 @@ def from_results(design: Design, results: Any) -> Dataset:
     if len(rows) != len(design.circuits):
         raise InputError(f"expected results for {len(design.circuits)} circuits, got {len(rows)}")
     n_qubits = count_qubits(design.target)
-    n_measured = count_measurements(design.circuits) * bool(design.target.instrument_slots)
+    n_measured = count_measurements(design.circuits) * isinstance(design.target, ExtendedGateSet)
+    finals: dict[str, int] = {}
     entries: list[tuple[int, int, float, int]] = []
     records: dict[str, int] = {}
     for index, row in enumerate(rows):
@@ -133,14 +136,18 @@ def from_results(design: Design, results: Any) -> Dataset:
             for key, count in tally.items():
                 bits = _bits(key, n_qubits + n_measured[index])
                 record = records.setdefault(":".join(f"p{bit}" for bit in bits[n_qubits:]), len(records))
-                entries.append((index, int(bits[:n_qubits], 2), count, record))
+                entries.append((index, finals.setdefault(bits[:n_qubits], len(finals)), count, record))
             if any(count % 1 for count in tally.values()) and sum(tally.values()) < 1.1:
                 raise InputError("these are probabilities; multiply them by the shots")
     if not entries:
         raise InputError("there are no counts")
     circuit, outcome, count, record_index = map(np.array, zip(*entries, strict=True))
+    outcomes = complete_outcomes(finals)
+    position = {name: index for index, name in enumerate(outcomes)}
+    outcome = np.array([position[name] for name in finals])[outcome]
     events = Events(circuit=circuit, outcome=outcome, count=count + 0.0, record=record_index, records=tuple(records))
-    return Dataset.from_events(design.circuits, plain_outcomes(design.target), events)
+    names = outcomes if isinstance(design.target, LocalGateSet) else plain_outcomes(design.target)
+    return Dataset.from_events(design.circuits, names, events)
 
 
 def _bits(key: str | int, n_bits: int) -> str:
@@ -165,19 +172,23 @@ def _channel(kraus: np.ndarray) -> Any:
     return require("qiskit.quantum_info", "qiskit").Kraus(list(kraus[:, order][:, :, order]))
 
 
-def to_channels(model: GateSet) -> dict[str, Any]:
-    """Each gate as a `qiskit.quantum_info.Kraus` on the whole register."""
+def to_channels(model: GateSet | LocalGateSet) -> dict[str, Any]:
+    """Each gate as a `qiskit.quantum_info.Kraus` on the whole register, or for a local model on its own qubits."""
+    if isinstance(model, LocalGateSet):
+        return {label: _channel(model.channel(label).detach().cpu().resolve_conj().numpy()) for label in model.labels}
     _plain_qubits(model)
     return dict(zip(model.labels, map(_channel, model.double_factors().kraus.cpu().numpy()), strict=True))
 
 
-def to_noise_model(model: GateSet, circuits: Circuits | CircuitsLike) -> tuple[Any, list[Any]]:
+def to_noise_model(model: GateSet | LocalGateSet, circuits: Circuits | CircuitsLike) -> tuple[Any, list[Any]]:
     """An Aer `NoiseModel`, and `circuits` in the form in which it reproduces `model`'s probabilities.
 
     Aer applies noise only to an instruction's own qubits, while an estimated gate may disturb all of
     them. So each layer, the preparation and the readout become a labelled instruction on the whole
-    register. Run the circuits without transpiling.
+    register. Run the circuits without transpiling. A local model's errors stay on their own qubits.
     """
+    if isinstance(model, LocalGateSet):
+        return chip_noise_model(model, circuits if isinstance(circuits, Circuits) else Circuits(circuits), _channel)
     qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")
     n_qubits = _plain_qubits(model)
     if tuple(sorted(model.outcomes)) != bit_strings(n_qubits):

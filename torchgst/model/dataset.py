@@ -15,10 +15,19 @@ import torch
 from torchgst.errors import InputError, excerpt
 from torchgst.model.circuits import Circuits, CircuitsLike
 from torchgst.model.events import Events, count_measurements, results_in, split_outcomes
-from torchgst.model.grammar import canonical, in_natural_order, instrument_gates, joined_lines, named_qubits
+from torchgst.model.grammar import (
+    canonical,
+    gate_texts,
+    in_natural_order,
+    instrument_gates,
+    joined_lines,
+    named_qubits,
+)
 
-# Counts are stored with a column for each bit string.
+# Up to here counts have a column for each bit string. A wider register lists only the strings that were seen.
 MAX_QUBITS = 10
+# One channel on more qubits would fill gigabytes.
+_MOST_DENSE_QUBITS = 6
 
 
 def bit_strings(n_qubits: int) -> tuple[str, ...]:
@@ -40,9 +49,17 @@ def digits_per_outcome(outcomes: Sequence[str]) -> int | None:
     return max(widths) if len(widths) == 1 and all(map(str.isdigit, outcomes)) else None
 
 
+def is_wide(outcomes: Iterable[str]) -> bool:
+    """Whether the first outcome has a digit for each of more qubits than a table of all bit strings could hold."""
+    first = next(iter(outcomes), "")
+    return len(first) > MAX_QUBITS and not first.strip("012")
+
+
 def complete_outcomes(seen: Iterable[str]) -> tuple[str, ...]:
     """Sorted outcomes, with the bit strings that were never observed filled in."""
     seen = set(seen)
+    if is_wide(seen):
+        return tuple(sorted(seen))
     n_qubits = outcome_qubits(seen)
     if n_qubits:
         return bit_strings(n_qubits)
@@ -61,6 +78,8 @@ class Dataset:
     final measurement, and `by_record()` gives the counts of each sequence of results.
 
     `counts` are summed over time, but `read_dataset` and `from_passes` keep the times for the analysis.
+
+    Beyond ten qubits there are no `counts`: use `from_dict` or `read_dataset`, and `outcomes` lists what was seen.
 
     `data[i]` is the pair (circuit string, counts), so a `DataLoader` needs no collate function.
     """
@@ -89,22 +108,31 @@ class Dataset:
             self.outcomes, events = _with_records(self.outcomes, Events.of(counts), circuits)
             n_outcomes = len(self.outcomes)
             counts = _summed(events, len(circuits), n_outcomes)
-        measured = np.flatnonzero(counts.sum(1) > 0)
+        row_of_circuit = self._take_measured(circuits, counts.sum(1))
+        sums = np.zeros((len(self), n_outcomes))
+        np.add.at(sums, row_of_circuit[row_of_circuit >= 0], counts[row_of_circuit >= 0])
+        self.counts = torch.from_numpy(sums)
+        self.events = events and events.moved(row_of_circuit)
+
+    def _take_measured(self, circuits: Circuits, shots: np.ndarray) -> np.ndarray:
+        """Keep each circuit with shots once, and return the row (N,) that each has become, or −1."""
+        measured = np.flatnonzero(shots > 0)
         if not len(measured):
             raise InputError("there are no counts")
-
         row_of_code: dict[str, int] = {}
-        rows = [row_of_code.setdefault(circuits.codes[index], len(row_of_code)) for index in measured]
-        sums = np.zeros((len(row_of_code), n_outcomes))
-        np.add.at(sums, rows, counts[measured])
-        self.circuits = Circuits.from_codes(list(row_of_code), circuits.labels, circuits.lines)
-        self.counts = torch.from_numpy(sums)
         row_of_circuit = np.full(len(circuits), -1)
-        row_of_circuit[measured] = rows
-        self.events = events and events.moved(row_of_circuit)
+        row_of_circuit[measured] = [row_of_code.setdefault(circuits.codes[i], len(row_of_code)) for i in measured]
+        self.circuits = Circuits.from_codes(list(row_of_code), circuits.labels, circuits.lines)
+        self.first_lines: np.ndarray | None = None  # of each circuit, in the file that it was read from
+        return row_of_circuit
+
+    def place_of(self, circuit: int) -> str:
+        return f"circuit {circuit}" if self.first_lines is None else f"line {self.first_lines[circuit]}"
 
     @classmethod
     def from_events(cls, circuits: Circuits, outcomes: Sequence[str], events: Events) -> Dataset:
+        if is_wide(outcomes):
+            return WideDataset(circuits, outcomes, events)
         has_detail = events.has_records or events.time is not None
         counts = _summed(events, len(circuits), len(outcomes))
         return cls(circuits, counts, outcomes, events=events if has_detail else None)
@@ -116,6 +144,8 @@ class Dataset:
         outcomes = complete_outcomes(seen) if outcomes is None else outcomes
         if unknown := seen - set(outcomes):
             raise InputError(f"outcome {excerpt(min(unknown))} is not among {', '.join(outcomes)}")
+        if is_wide(outcomes):
+            return WideDataset.of_rows(Circuits(list(counts)), list(counts.values()), outcomes)
         rows = [{str(outcome): count for outcome, count in row.items()} for row in counts.values()]
         return cls(list(counts), [[row.get(outcome, 0) for outcome in outcomes] for row in rows], outcomes)
 
@@ -157,7 +187,7 @@ class Dataset:
     @property
     def n_shots(self) -> float:
         """The total count; an int unless counts are fractional."""
-        total = float(self.counts.sum())
+        total = float(self.all_events().count.sum() if self.events else self.counts.sum())
         return round(total) if abs(total - round(total)) < 1e-9 * total else total
 
     @property
@@ -223,6 +253,61 @@ class Dataset:
         return f"Dataset({', '.join(f'{key}={value}' for key, value in self.describe().items())})"
 
 
+class WideDataset(Dataset):
+    """The bit strings that each circuit gave on a register of many qubits, as its `events`."""
+
+    def __init__(self, circuits: Circuits, outcomes: Sequence[str], events: Events) -> None:
+        self.outcomes = tuple(outcomes)
+        if len(set(map(len, outcomes))) > 1:
+            raise InputError(
+                f"the outcomes differ in length, from {min(map(len, outcomes))} to {max(map(len, outcomes))}"
+            )
+        if events.has_records or not (np.isfinite(events.count) & (events.count >= 0)).all():
+            raise InputError("a wide register needs finite counts that are not negative, and no mid-circuit results")
+        self.events = events.moved(
+            self._take_measured(circuits, np.bincount(events.circuit, events.count, len(circuits)))
+        )
+
+    @classmethod
+    def of_rows(cls, circuits: Circuits, rows: Sequence[Mapping[str, float]], outcomes: Sequence[str]) -> Dataset:
+        position = {outcome: index for index, outcome in enumerate(outcomes)}
+        circuit = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        outcome = np.array([position[str(name)] for row in rows for name in row], int)
+        count = np.array([count for row in rows for count in row.values()], float)
+        return cls(
+            circuits, outcomes, Events(circuit=circuit, outcome=outcome, count=count, record=np.zeros_like(circuit))
+        )
+
+    @property
+    def counts(self) -> torch.Tensor:  # type: ignore[override]
+        raise _too_wide(self)
+
+    def describe(self) -> dict[str, Any]:
+        gates = {gate for label in self.labels for gate in gate_texts(label) or [label]}
+        sizes = {"n_circuits": len(self), "n_shots": self.n_shots, "max_length": int(self.circuits.lengths.max())}
+        return sizes | {"n_qubits": len(self.outcomes[0]), "n_gates": len(gates), "n_outcomes": len(self.outcomes)}
+
+    def fingerprint(self) -> str:
+        events = self.all_events()
+        cells, cell = np.unique(events.circuit * len(self.outcomes) + events.outcome, return_inverse=True)
+        digest = hashlib.sha256(cells.astype("<i8").tobytes() + np.bincount(cell, events.count).astype("<f8").tobytes())
+        for strings in self.labels, self.circuits.lines or (), self.circuits.codes, self.outcomes:
+            digest.update("\U0010ffff".join(strings).encode(errors="surrogatepass"))
+        return digest.hexdigest()
+
+
+def _too_wide(data: Dataset) -> InputError:
+    return InputError(
+        f"{len(data.outcomes[0])} qubits are too many for channels on the whole register; "
+        "use --model local, or choose a few with --keep-qubits"
+    )
+
+
+def require_narrow(data: Dataset) -> None:
+    if isinstance(data, WideDataset) or (outcome_qubits(data.outcomes) or 0) > _MOST_DENSE_QUBITS:
+        raise _too_wide(data)
+
+
 def default_outcomes(count: int) -> tuple[str, ...]:
     if count > 1 and count & (count - 1) == 0:
         return bit_strings(count.bit_length() - 1)
@@ -235,7 +320,9 @@ def pooled(first: Dataset, second: Dataset) -> Dataset:
     if first.circuits.lines and second.circuits.lines:
         lines = joined_lines(first.circuits.lines, second.circuits.lines)
     width = digits_per_outcome(first.outcomes)
-    are_alike = width == digits_per_outcome(second.outcomes) and not set(first.outcomes).isdisjoint(second.outcomes)
+    are_alike = width == digits_per_outcome(second.outcomes) and (
+        is_wide(first.outcomes) or not set(first.outcomes).isdisjoint(second.outcomes)
+    )
     if not are_alike:
         raise InputError(f"its outcomes {', '.join(second.outcomes[:8])} differ from {', '.join(first.outcomes[:8])}")
     qubits = [set(data.circuits.lines or named_qubits(data.labels)) for data in (first, second)]
@@ -257,7 +344,10 @@ def regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None]
     """Each column is added to the one of its new name, or left out if `outcomes` has none."""
     position = {outcome: index for index, outcome in enumerate(outcomes)}
     columns = np.array([position.get(name or "", -1) for name in new_names])
-    return Dataset.from_events(circuits, outcomes, data.all_events().moved(None, columns))
+    result = Dataset.from_events(circuits, outcomes, data.all_events().moved(None, columns))
+    if len(result) == len(data):
+        result.first_lines = data.first_lines
+    return result
 
 
 def with_outcomes(data: Dataset, outcomes: Sequence[str]) -> Dataset:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -28,7 +28,24 @@ STATE, MEASUREMENT = "rho", "povm"
 _TOLERANCE = 1e-5
 
 
-class GateSet(nn.Module):
+class ComplexModule(nn.Module):
+    """A module whose complex parameters lie on Stiefel manifolds."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A pipeline's .float() or .to(torch.float32) must change the precision, not drop imaginary parts.
+        def convert(tensor: Tensor) -> Tensor:
+            probe = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
+            dtype = torch.promote_types(probe.dtype, torch.complex64) if tensor.is_complex() else probe.dtype.to_real()
+            return fn(tensor) if dtype == tensor.dtype == probe.dtype else tensor.to(probe.device, dtype)
+
+        super()._apply(convert, recurse)
+        for name, parameter in list(self.named_parameters(recurse=False)):
+            if parameter.is_complex() and not isinstance(parameter, ManifoldParameter):
+                setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
+        return self
+
+
+class GateSet(ComplexModule):
     """Gates, an initial state and a measurement.
 
     The parameters are complex points on Stiefel manifolds, so every value is physical:
@@ -238,19 +255,6 @@ class GateSet(nn.Module):
     def extra_repr(self) -> str:
         fixed = f", fixed={self.fixed}" if self.fixed else ""
         return f"dim={self.dim}, rank={self.rank}, labels={self.labels}, outcomes={self.outcomes}{fixed}"
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> GateSet:
-        # A pipeline's .float() or .to(torch.float32) must change the precision, not drop imaginary parts.
-        def convert(tensor: Tensor) -> Tensor:
-            probe = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
-            dtype = torch.promote_types(probe.dtype, torch.complex64) if tensor.is_complex() else probe.dtype.to_real()
-            return fn(tensor) if dtype == tensor.dtype == probe.dtype else tensor.to(probe.device, dtype)
-
-        super()._apply(convert, recurse)
-        for name, parameter in list(self.named_parameters(recurse=False)):
-            if parameter.is_complex() and not isinstance(parameter, ManifoldParameter):
-                setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
-        return self
 
 
 def contracted(circuits: Circuits, factors: Factors) -> Tensor:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import groupby, zip_longest
 from typing import NamedTuple
 
@@ -47,12 +48,23 @@ def layer_gates(label: str) -> list[Gate] | None:
     """The gates that a layer label holds, or None for a name outside the grammar."""
     if not _LAYER.fullmatch(label):
         return None
-    gates = []
-    for text in _GATE_PATTERN.findall(label):
-        head, *targets = text.partition("!")[0].split(":")
-        name, *arguments = head.split(";")
-        gates.append(Gate(name, tuple(arguments), tuple(targets)))
-    return gates
+    return list(map(_gate, _GATE_PATTERN.findall(label)))
+
+
+# The layers of a large chip hold the same few hundred gates again and again.
+@lru_cache(maxsize=1 << 14)
+def _gate(text: str) -> Gate:
+    head, *targets = text.partition("!")[0].split(":")
+    name, *arguments = head.split(";")
+    return Gate(name, tuple(arguments), tuple(targets))
+
+
+def gate_texts(label: str) -> list[str] | None:
+    """`layer_gates`, as they are spelled without their durations."""
+    if not _LAYER.fullmatch(label):
+        return None
+    texts = _GATE_PATTERN.findall(label)
+    return [text.partition("!")[0] for text in texts] if "!" in label else texts
 
 
 def _is_instrument(gate: Gate) -> bool:
@@ -62,7 +74,7 @@ def _is_instrument(gate: Gate) -> bool:
 
 def instrument_gates(label: str) -> list[Gate]:
     """The mid-circuit measurements in a layer. Their results are listed in this order."""
-    return list(filter(_is_instrument, layer_gates(label) or ()))
+    return list(filter(_is_instrument, layer_gates(label) or ())) if "I" in label else []
 
 
 def named_qubits(labels: Iterable[str]) -> set[str]:
@@ -75,12 +87,12 @@ def in_natural_order(qubits: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(qubits, key=lambda name: (len(name), name)))
 
 
+@lru_cache(maxsize=1 << 14)
 def canonical(label: str) -> str:
     """One spelling for equal layers: gates sorted, no durations, no brackets round a single gate."""
-    gates = layer_gates(label)
-    if gates is None:
+    if (texts := gate_texts(label)) is None:
         return label
-    parts = sorted(map(str, gates))
+    parts = sorted(texts)
     return parts[0] if len(parts) == 1 else f"[{''.join(parts)}]"
 
 
@@ -254,7 +266,7 @@ def _check_layer(token: str, text: str) -> None:
             f"unexpected {token!r} in circuit {excerpt(text)}; "
             "gate names are G followed by lower-case letters, digits or _"
         )
-    for gate in gates:
+    for gate in (gate for gate in gates if gate.name[0] != "G"):
         if gate.name == "Mdefault":
             raise InputError("Mdefault may only end a circuit; write a mid-circuit measurement as Iz:0")
         if gate.name[0] == "I" and not _is_instrument(gate):

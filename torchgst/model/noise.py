@@ -21,6 +21,9 @@ from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.extended.sampling import draw
 from torchgst.model.factors import Factors, Ranks
 from torchgst.model.gateset import GateSet, as_complex
+from torchgst.model.local import noise as of_chip
+from torchgst.model.local.module import LocalGateSet
+from torchgst.model.local.noise import noisy_chip
 from torchgst.model.standard import embed
 
 __all__ = [
@@ -31,6 +34,7 @@ __all__ = [
     "leak",
     "misread",
     "misreport",
+    "noisy_chip",
     "noisy_device",
     "random_channels",
     "rotate_randomly",
@@ -51,8 +55,13 @@ def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> Gate
     return GateSet.from_choi(gates, outcomes=model.outcomes, **spam)
 
 
-def apply_channel(model: GateSet, kraus: Any, gates: Iterable[str] | None = None) -> GateSet:
-    """Follow `gates` (by default all) with a channel (rank, d, d), or one per gate (n, rank, d, d)."""
+def apply_channel(model: Any, kraus: Any, gates: Iterable[str] | None = None) -> Any:
+    """Follow `gates` (by default all) with a channel (rank, d, d), or one per gate (n, rank, d, d).
+
+    On a `LocalGateSet` the channel acts on each gate's own qubits.
+    """
+    if isinstance(model, LocalGateSet):
+        return of_chip.apply_channel(model, kraus, gates)
     gates = model.operations if gates is None else model.select(list(gates)).operations
     ptm = model.ptm().detach()
     noise = channels.kraus_to_ptm(as_complex(kraus).to(ptm.device, ptm.dtype.to_complex()))
@@ -98,8 +107,10 @@ def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Itera
     return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
 
 
-def misread(model: GateSet, zero_as_one: float, one_as_zero: float) -> GateSet:
+def misread(model: Any, zero_as_one: float, one_as_zero: float) -> Any:
     """Flip each measured bit with these probabilities."""
+    if isinstance(model, LocalGateSet):
+        return of_chip.misread(model, zero_as_one, one_as_zero)
     if not outcome_qubits(model.outcomes) or not (0 <= zero_as_one <= 1 and 0 <= one_as_zero <= 1):
         raise InputError("readout errors need bit strings as outcomes and probabilities between 0 and 1")
     # By the true bit, and the bit that is read.
@@ -186,11 +197,15 @@ def noisy_device(
 
 
 def simulate(
-    model: GateSet, circuits: Circuits | CircuitsLike, shots: int, *, seed: int = 0, exact: bool = False
+    model: GateSet | LocalGateSet, circuits: Circuits | CircuitsLike, shots: int, *, seed: int = 0, exact: bool = False
 ) -> Dataset:
     """Sample `shots` outcomes per circuit. With `exact`, return the expected counts instead."""
     if not 1 <= shots <= 10**15:
         raise InputError(f"shots must be from 1 to 1e15, got {shots}")
+    if isinstance(model, LocalGateSet):
+        return of_chip.draw(
+            model, circuits if isinstance(circuits, Circuits) else Circuits(circuits), shots, seed, exact=exact
+        )
     if isinstance(model, ExtendedGateSet):
         circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
         random = None if exact else np.random.default_rng(seed)

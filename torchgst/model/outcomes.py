@@ -6,6 +6,8 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.model.circuits import Circuits
 from torchgst.model.dataset import (
@@ -14,6 +16,7 @@ from torchgst.model.dataset import (
     digits_per_outcome,
     outcome_qubits,
     regrouped,
+    require_narrow,
     with_outcomes,
 )
 from torchgst.model.grammar import Gate, canonical, layer_gates
@@ -68,8 +71,8 @@ def _regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None
     if len(outcomes) < 2:
         raise InputError("fewer than two outcomes are left")
     result = regrouped(data, circuits, new_names, outcomes)
-    is_kept = [name is not None for name in new_names]
-    if n_emptied := int((data.counts.numpy()[:, is_kept].sum(1) == 0).sum()):
+    events, is_kept = data.all_events(), np.array([name is not None for name in new_names])
+    if n_emptied := len(data) - len(np.unique(events.circuit[is_kept[events.outcome]])):
         warnings.warn(f"left out {n_emptied} circuit(s) that have no shots left", InputWarning, stacklevel=2)
         result.circuits = result.circuits.relabel()
     return result
@@ -82,6 +85,7 @@ def modelled_outcomes(data: Dataset, known: Sequence[str] | None, dim: int | Non
         known: the outcomes of the target or start, if there is one.
         dim: the dimension that the user asked for, if any.
     """
+    require_narrow(data)
     totals = dict(zip(data.outcomes, data.counts.sum(0).tolist(), strict=True))
     if known is None:
         if dim is not None and dim >= len(data.outcomes):

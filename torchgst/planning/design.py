@@ -8,13 +8,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torchgst import threads
 from torchgst.errors import InputError, whole_number
+from torchgst.fitting.options import FitOptions
 from torchgst.geometry import seeded
 from torchgst.model.builtins import builtin
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
@@ -23,8 +24,9 @@ from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors, Movable, Ranks, parameter_count
 from torchgst.model.gateset import GateSet, check_ranks, movable_parts
 from torchgst.model.grammar import MAX_LENGTH
+from torchgst.model.local.module import LocalGateSet
 from torchgst.model.noise import rotate_randomly
-from torchgst.planning import extended
+from torchgst.planning import extended, local
 from torchgst.planning.forecast import Forecast, forecast
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
@@ -102,45 +104,79 @@ class Design:
         return "\n".join(lines)
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LocalDesign(Design):
+    """For a whole chip. Its target is a `LocalGateSet`, and what it determines is not checked."""
+
+    n_colours: int
+
+    @cached_property
+    def forecast(self) -> None:
+        return None
+
+    def __repr__(self) -> str:
+        lengths, chip = self.circuits.lengths, cast(LocalGateSet, self.target).chip
+        return (
+            f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} ({self.recommended} are "
+            f"recommended), on {len(chip.qubits)} qubits with {len(chip.edges)} couplers.\n"
+            f"Each entangles only one of {self.n_colours} set(s) of disjoint pairs, which together cover every gate."
+        )
+
+
 @threads.managed(math.inf)
 @torch.no_grad()
 def design(
-    target: GateSet | str | Any,
+    target: GateSet | str | Any = None,
     n_circuits: int | None = None,
     *,
     rank: int = 4,
-    lengths: int | Iterable[int] = range(15),
+    lengths: int | Iterable[int] | None = None,
     fisher: bool = False,
     germs: int = 0,
     seed: int = 0,
-    qubits: Sequence[int] | None = None,
+    qubits: Sequence[int] | int | None = None,
     infidelity: float | None = None,
     shots: int = 1000,
     levels: int | None = None,
     family: Sequence[str] = (),
+    model: str = "dense",
+    coupling: Any = None,
 ) -> Design:
     """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
 
     Args:
         target: the ideal gates, the name of a built-in set, or a Qiskit back end for its native gates.
         n_circuits: by default, enough for two measured frequencies per parameter.
+        lengths: by default 0 to 14, and for a local model 1 to 24.
         fisher: pick the most informative circuits from a random pool four times as large.
         germs: also append repeated gates and pairs of gates, up to this length, to amplify small errors.
-        qubits: for a back end, its physical qubits.
+        qubits: for a back end, its physical qubits. For a local model, also just their number.
         infidelity: the rough process infidelity to resolve. Half of the circuits are then long enough to show it.
         shots: per circuit, for the forecast of the error bars.
         levels: 3 plans for leakage. Half of the circuits are then long, as with `infidelity`.
         family: gates such as `"Gxr"` to add, at random angles.
+        model: `"local"` plans for a whole chip, with X(π/2) and Y(π/2) on each qubit and a gate on each edge.
+        coupling: its graph, as `"line"` or a list of pairs, unless the target brings one.
     """
-    target = extended_if_asked(
-        _as_gate_set(target, qubits), {}, [family] if isinstance(family, str) else family, levels
-    )
+    FitOptions(model=model, coupling=coupling)
+    if lengths is None:
+        lengths = local.LENGTHS if model == "local" else range(15)
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
-    ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
-    check_ranks(ranks, target.dim, len(target.outcomes))
     seed = whole_number("seed", seed, 0)
     shots = whole_number("shots", shots, 1, 10**15)
     _check_sizes(n_circuits, lengths, germs, infidelity)
+    if model == "local":
+        if fisher or germs or family or levels == 3:
+            raise InputError("--fisher, --germs, --family and --levels 3 are not supported with --model local")
+        chip = local.chip_target(target, coupling, qubits)
+        return _local_design(chip, n_circuits, lengths, whole_number("rank", rank, 1, 16), seed, shots, infidelity)
+    if target is None or isinstance(target, LocalGateSet) or isinstance(qubits, int):
+        raise InputError("a design needs --target; for a whole chip, give --model local")
+    target = extended_if_asked(
+        _as_gate_set(target, qubits), {}, [family] if isinstance(family, str) else family, levels
+    )
+    ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
+    check_ranks(ranks, target.dim, len(target.outcomes))
     if isinstance(target, ExtendedGateSet):
         if fisher or germs:
             raise InputError("--fisher and --germs are not supported with measurements, families or a third level")
@@ -174,6 +210,36 @@ def design(
         checked_rank=generic.ranks.kraus,
         shots=shots,
         infidelity=infidelity,
+    )
+
+
+def _local_design(
+    target: LocalGateSet,
+    n_circuits: int | None,
+    lengths: list[int],
+    rank: int,
+    seed: int,
+    shots: int,
+    infidelity: float | None,
+) -> Design:
+    if not lengths or min(lengths) < 0:
+        raise InputError("need lengths that are not negative")
+    if infidelity:
+        longer = np.geomspace(max(*lengths, 1), max(*lengths, longest_length(infidelity)), len(lengths) // 2 + 1)[1:]
+        lengths = [*lengths, *longer.round().astype(int).tolist()]
+    circuits, n_colours = local.draw_circuits(target.chip, n_circuits, lengths, seed)
+    return LocalDesign(
+        target=cast(GateSet, target),
+        circuits=circuits,
+        rank=rank,
+        seed=seed,
+        recommended=local.PER_COLOUR * max(2, n_colours),
+        determined=0,
+        determinable=0,
+        checked_rank=0,
+        shots=shots,
+        infidelity=infidelity,
+        n_colours=n_colours,
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchgst.errors import InputError
@@ -40,9 +40,27 @@ def native_gates(backend: Any, qubits: Sequence[int] | None) -> GateSet:
         if not own:
             raise InputError(f"qubit {qubit} of this back end has none of the gates {', '.join(_ONE_QUBIT)}")
         labels += dict.fromkeys(own)
-    for pair in itertools.combinations(qubits, 2):
-        options = [(name, order) for name in _TWO_QUBIT for order in (pair, pair[::-1]) if is_native(name, order)]
-        for name, (first, second) in options[:1]:
-            # Qiskit's ECR lists its qubits the other way round.
-            labels.append(f"Gecr:{second}:{first}" if name == "ecr" else f"{_TWO_QUBIT[name]}:{first}:{second}")
+    labels += filter(None, (_entangler(is_native, pair) for pair in itertools.combinations(qubits, 2)))
     return named_gate_set(labels, len(qubits))
+
+
+def _entangler(is_native: Callable[..., bool], pair: tuple[int, int]) -> str | None:
+    options = ((name, order) for name in _TWO_QUBIT for order in (pair, pair[::-1]) if is_native(name, order))
+    for name, (first, second) in options:
+        # Qiskit's ECR lists its qubits the other way round.
+        return f"Gecr:{second}:{first}" if name == "ecr" else f"{_TWO_QUBIT[name]}:{first}:{second}"
+    return None
+
+
+def native_entanglers(
+    backend: Any, names: list[str] | None, coupling: Any
+) -> tuple[list[str], list[tuple[str, str]], list[str]]:
+    """The qubits of a back end, or those `names`; its couplers among them; and the native gate of each."""
+    if not hasattr(getattr(backend, "target", None), "instruction_supported"):
+        raise InputError(f"target: expected a LocalGateSet, a name, or a Qiskit back end; got {backend!r}")
+    if coupling is not None or backend.coupling_map is None:
+        raise InputError("a back end must bring its own coupling map, and then no other can be given")
+    qubits = sorted(checked_qubits(backend, list(map(int, names or range(backend.target.num_qubits)))))
+    pairs = sorted({(min(pair), max(pair)) for pair in backend.coupling_map.get_edges() if set(pair) <= set(qubits)})
+    entanglers = filter(None, (_entangler(backend.target.instruction_supported, pair) for pair in pairs))
+    return list(map(str, qubits)), [(str(a), str(b)) for a, b in pairs], list(entanglers)

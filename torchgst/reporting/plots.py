@@ -8,26 +8,39 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from torchgst.analysis.local.sections import ChipSections
 from torchgst.analysis.sections.figure import spoken
 from torchgst.analysis.summary import Analysis
 from torchgst.model import channels
 from torchgst.model.dataset import default_outcomes
+from torchgst.reporting.chip_map import drawn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["choi_spectra", "coherent_errors", "convergence", "drift", "error_maps", "misfit", "readout"]
+__all__ = ["chip_map", "choi_spectra", "coherent_errors", "convergence", "drift", "error_maps", "misfit", "readout"]
 
 # As many as fit a page and can still be read.
 _MOST_PANELS, _MOST_BARS, _MOST_LINES, _MOST_TICKS, _LONGEST_NAME = 24, 12, 14, 16, 32
 _BLUE, _PALE_BLUE, _INK = "#4393c3", "#b9d3e8", "#1f2933"
 # A gate's name is the user's text, and must not be run as a formula.
 _LITERAL: dict[str, Any] = {"parse_math": False}
+
+
+def _if_dense(plot: Callable[[Analysis], Figure | None]) -> Callable[[Analysis], Figure | None]:
+    """For a plot that has a panel or a line for each gate, which a chip has too many of."""
+
+    @wraps(plot)
+    def guarded(analysis: Analysis) -> Figure | None:
+        return None if isinstance(analysis.sections, ChipSections) else plot(analysis)
+
+    return guarded
 
 
 def _figure(width: float, height: float) -> Figure:
@@ -91,6 +104,7 @@ def _label_cells(axes: Any, rows: Sequence[str], columns: Sequence[str]) -> None
         axes.text(column, -0.015, columns[column], **place, **style)
 
 
+@_if_dense
 def error_maps(analysis: Analysis) -> Figure | None:
     """Each determined gate's error G U⁻¹ − 1 as a transfer matrix, scaled to its own largest entry."""
     model = analysis.model.qubit_view()
@@ -124,6 +138,7 @@ class _Bar(NamedTuple):
     is_gauge_dependent: bool
 
 
+@_if_dense
 def coherent_errors(analysis: Analysis) -> Figure | None:
     """The largest unwanted rotations with their standard errors. Pale bars depend on the gauge."""
     bars = [
@@ -153,6 +168,7 @@ def coherent_errors(analysis: Analysis) -> Figure | None:
     return axes.figure
 
 
+@_if_dense
 def choi_spectra(analysis: Analysis) -> Figure | None:
     """The weight of each Kraus operator of each gate, down to 1e-8."""
     spectra = {
@@ -171,6 +187,7 @@ def choi_spectra(analysis: Analysis) -> Figure | None:
     return axes.figure
 
 
+@_if_dense
 def readout(analysis: Analysis) -> Figure | None:
     """The assignment matrix: the chance of each outcome in each basis state. What is undetermined stays blank."""
     matrix = np.array([[cell.value for cell in row] for row in analysis.sections.spam.assignment], float)
@@ -242,3 +259,8 @@ def drift(analysis: Analysis) -> Figure | None:
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel(f"time since {start:.10g}" if start else "time")
     return figure
+
+
+def chip_map(analysis: Analysis) -> Figure | None:
+    """A local model's qubits and couplers, coloured by gate error, readout error and crosstalk."""
+    return drawn(analysis.sections, _figure, _axes) if isinstance(analysis.sections, ChipSections) else None

@@ -42,6 +42,8 @@ class TensorBoardLog:
         self, directory: Path, options: dict[str, Any], labels: tuple[str, ...], target: GateSet | None, first_step: int
     ) -> None:
         self.writer = SummaryWriter(str(directory), purge_step=first_step, max_queue=1000)
+        # A chip's steps bring no estimate, but a few figures of their own.
+        target = target if isinstance(target, GateSet) else None
         self.labels = labels if target is None else target.qubit_view().labels
         self.target = None if target is None else target.qubit_view().double_factors()
         self.view_of = target.view_of if target else lambda factors: factors
@@ -88,11 +90,7 @@ class TensorBoardLog:
             if is_extra and figure.best is not None:
                 subject, _, name = path.partition(".")[2].rpartition(".")
                 self.writer.add_scalar(f"{name}/{subject}", figure.best, self.step)
-        tables = [
-            block
-            for block in (*sections.diagnosis.terminal(), *sections.gates.terminal(), *sections.instruments.terminal())
-            if isinstance(block, Table)
-        ]
+        tables = [block for block in sections.tables() if isinstance(block, Table)]
         cause = [sections.diagnosis.diagnosis.text] if sections.diagnosis.diagnosis else []
         verdict = _column(
             "verdict", [*cause, sections.test.verdict_text, *sections.open_questions(), *sections.caveats.warnings]

@@ -14,6 +14,7 @@ from torchgst.fitting.options import FitOptions
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.stored import storage
 from torchgst.model.builtins import BUILTIN_NAMES
+from torchgst.planning.local import is_chip_name
 
 # These change how a run is carried out or reported, not its estimate, so a resumed run may change them.
 _ADJUSTABLE = (
@@ -28,7 +29,7 @@ _ADJUSTABLE = (
     "encoding",
 )
 # Options that are a path, unless they are one of these words.
-_KEYWORDS = {"target": BUILTIN_NAMES, "init": ("target", "random")}
+_KEYWORDS = {"target": BUILTIN_NAMES, "init": ("target", "random"), "coupling": ("line",)}
 _TYPES: dict[str, Any] = {
     "target": str | None,
     "init": str,
@@ -82,7 +83,11 @@ def with_absolute_paths(options: dict[str, Any], base: Path) -> dict[str, Any]:
     resolved = dict(options)
     for name, keywords in _KEYWORDS.items():
         value = options.get(name)
-        if isinstance(value, str | Path) and value not in keywords:
+        if (
+            isinstance(value, str | Path)
+            and value not in keywords
+            and not (name == "target" and is_chip_name(str(value)))
+        ):
             resolved[name] = str((base / value).resolve())
     return resolved
 

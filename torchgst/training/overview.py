@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchgst.analysis.local.sections import sections_of
 from torchgst.analysis.sections.blocks import Table
 from torchgst.analysis.sections.figure import NOT_DETERMINED
 from torchgst.analysis.sections.results import Sections
@@ -21,7 +22,7 @@ _HEADER = ("run", "status", "fit", "n_sigma", "mean_average_infidelity", "larges
 
 def overview(summaries: Mapping[str, Mapping[str, Any]]) -> Table:
     """From the summaries by their directory."""
-    return Table(_HEADER, [_row(Path(run).name, Sections.from_json(summary)) for run, summary in summaries.items()])
+    return Table(_HEADER, [_row(Path(run).name, sections_of(summary)) for run, summary in summaries.items()])
 
 
 def _row(name: str, sections: Sections) -> list[str]:
@@ -31,9 +32,12 @@ def _row(name: str, sections: Sections) -> list[str]:
     infidelities = [value for gate in gates if (value := gate.figures.average_infidelity.best) is not None]
     distances = {value: gate.label for gate in gates if (value := gate.figures.diamond_distance.value) is not None}
     # A mean or a maximum over only some of the gates would mislead.
-    if len(infidelities) < len(gates) or not distances:
+    if len(infidelities) < len(gates):
         return [*row, NOT_DETERMINED, NOT_DETERMINED, ""]
-    return [*row, f"{sum(infidelities) / len(gates):.3e}", f"{max(distances):.3e}", distances[max(distances)]]
+    row.append(f"{sum(infidelities) / len(gates):.3e}")
+    if not distances:  # a chip's gates have none
+        return [*row, "", gates[infidelities.index(max(infidelities))].label]
+    return [*row, f"{max(distances):.3e}", distances[max(distances)]]
 
 
 def require_replaceable(directory: Path) -> None:

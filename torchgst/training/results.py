@@ -8,10 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchgst.analysis.comparison import compare
-from torchgst.analysis.sections.results import Sections
+from torchgst.analysis.local.sections import sections_of
 from torchgst.analysis.summary import Analysis
 from torchgst.errors import InputError
 from torchgst.io.stored.estimates import load_estimate
+from torchgst.model.local.module import LocalGateSet
 from torchgst.training.directory import REPORT, SUMMARY, TARGET, RunDirectory
 from torchgst.training.lock import locked
 
@@ -34,6 +35,8 @@ def load_analysis(directory: PathLike) -> Analysis:
     summary = RunDirectory(path).read_summary()
     model = load_estimate(path)
     target = load_estimate(path / TARGET) if (path / TARGET).exists() else model
+    if isinstance(model, LocalGateSet):
+        return Analysis(model, target, summary)  # type: ignore[arg-type]
     target = target.qubit_view()
     unitary = target.factors()._replace(kraus=target.unitaries()[:, None])
     return Analysis(model, target.with_factors(unitary), summary)
@@ -51,4 +54,4 @@ def rebuild_report(directory: PathLike) -> Path:
 def compare_runs(before: PathLike, after: PathLike) -> str:
     """A table of what changed between two finished runs."""
     with _intact(before, after):
-        return compare(*(Sections.from_json(RunDirectory(Path(run)).read_summary()) for run in (before, after)))
+        return compare(*(sections_of(RunDirectory(Path(run)).read_summary()) for run in (before, after)))

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchgst.analysis.summary import Analysis, analyze_on
+from torchgst.analysis.summary import Analysis, run_analysis
 from torchgst.errors import InputError, InputWarning, located
 from torchgst.fitting.driver import run_fit
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Step
 from torchgst.fitting.setup import Setup, levels_by_default
-from torchgst.fitting.surface import LikelihoodSurface
+from torchgst.fitting.surface import FitResult
 from torchgst.io.counts.datasets import read_files
 from torchgst.io.stored import storage
 from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set_aside_damaged
 from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.io.stored.targets import read_target, target_beside
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, require_narrow
 from torchgst.model.gateset import GateSet
 from torchgst.model.outcomes import modelled_outcomes
 from torchgst.reporting.tensorboard import TensorBoardLog
@@ -69,20 +69,29 @@ class Run:
 
         init: str | GateSet = self.config.init
         if self.config.init not in ("target", "random"):
-            init = load_estimate(self._own_copy(START) or self.config.init)
+            init = load_estimate(self.own_copy(START) or self.config.init)
+        self.setup = self.prepared(data, init)
+        self.progress = load_checkpoint(self.out) if request.stored else Progress()
+
+    def prepared(self, data: Dataset, init: Any) -> Any:
+        """The checked input of the fit, with its `data`, `target` and `start`."""
+        with located(self.data_name):
+            require_narrow(data)
         target, notes = self._target(data)
         with located(self.data_name):
             setup = Setup.checked(data, target, init, self.config.fit)
-        self.setup = replace(setup, notes=(*notes, *setup.notes))
-        self.progress = load_checkpoint(self.out) if request.stored else Progress()
+        return replace(setup, notes=(*notes, *setup.notes))
 
-    def _own_copy(self, name: str) -> Path | None:
+    def fitted(self, callbacks: Sequence[Callback], group: Group) -> FitResult:
+        return run_fit(self.setup, callbacks, self.progress, group)
+
+    def own_copy(self, name: str) -> Path | None:
         """A resumed run uses its own copies, in case the originals have changed."""
         return self.out / name if self.request.stored and (self.out / name).exists() else None
 
     def _target(self, data: Dataset) -> tuple[GateSet | None, list[str]]:
         config = self.config
-        source = self._own_copy(TARGET) or config.target or target_beside(self.request.data_paths[0])
+        source = self.own_copy(TARGET) or config.target or target_beside(self.request.data_paths[0])
         if source is None and config.init not in ("target", "random") and (Path(config.init) / TARGET).exists():
             source = Path(config.init) / TARGET
         if source is None:
@@ -98,7 +107,9 @@ class Run:
 
     def describe(self) -> str:
         """What must be the same on every process."""
-        options = self.config.flat() | dict.fromkeys(("device", "memory", "target", "init", "checkpoint_seconds"))
+        options = self.config.flat() | dict.fromkeys(
+            ("device", "memory", "target", "init", "coupling", "checkpoint_seconds")
+        )
         return repr((self.fingerprint, options))
 
     def start(self) -> None:
@@ -118,9 +129,8 @@ class Run:
     def compute(self, callbacks: Iterable[Callback] = (), group: Group = ALONE) -> Analysis:
         """Fit and analyse, adding to `progress`, without writing anything."""
         callbacks = list(callbacks)
-        result = run_fit(self.setup, callbacks, self.progress, group)
-        surface = LikelihoodSurface(result, callbacks, self.progress, distributed=group.size > 1)
-        analysis = analyze_on(surface, result, self.config.analysis())
+        result = self.fitted(callbacks, group)
+        analysis = run_analysis(result, self.config.analysis(), callbacks, self.progress, distributed=group.size > 1)
         inputs = {"data": _one_or_all(list(map(str, self.request.data_paths))), "options": self.config.flat()}
         return replace(analysis, summary=analysis.summary | inputs)
 

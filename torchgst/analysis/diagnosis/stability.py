@@ -155,11 +155,10 @@ class Stability(Section):
     stability: StabilityTest | None = None
 
     @classmethod
-    def of(cls, data: Dataset, timeline: Timeline | None) -> Self:
-        found = timeline and instability(Entries.of(data, timeline))
-        if timeline is None or found is None:
+    def of(cls, entries: Entries | None) -> Self:
+        if entries is None or (found := instability(entries)) is None:
             return cls()
-        return cls(stability=StabilityTest(found.p_value >= FALSE_ALARMS, *found, len(timeline.times)))
+        return cls(stability=StabilityTest(found.p_value >= FALSE_ALARMS, *found, int(entries.bin.max()) + 1))
 
     def to_json(self) -> dict[str, Any]:
         return plain(self) if self.stability else {}

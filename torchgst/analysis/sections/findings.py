@@ -45,7 +45,7 @@ class Findings(Section):
         n_errors = significance(gates)
         found = []
         for gate in gates:
-            candidates = [*_noise(gate), *_extras(gate), *(_rotations(gate) if has_target else ())]
+            candidates = [*_noise(gate), *_extras(gate), *(rotation_findings(gate) if has_target else ())]
             found += _ranked(finding for finding, figure in candidates if figure.stands_out(n_errors))[:_PER_GATE]
         for instrument in instruments:
             found += [finding for finding, figure in _of_instrument(instrument) if figure.stands_out(n_errors)]
@@ -87,7 +87,7 @@ def _rotation_infidelity(angle: Figure) -> float:
     return math.sin((angle.value or 0) / 2) ** 2
 
 
-def _rotations(gate: GateResult) -> Iterator[_Candidate]:
+def rotation_findings(gate: GateResult) -> Iterator[_Candidate]:
     terms = dict(gate.figures.hamiltonian or {})
     axis = gate.facts.target_axis or {}
     over = gate.figures.over_rotation

@@ -9,7 +9,7 @@ is (deviance − dof)/√(2 dof), for dof = independent frequencies − paramete
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from torchgst.model.dataset import Dataset
 
 # N-sigma. A right model exceeds it in about 1 of 400 experiments.
 POOR_FIT = 3.0
-_N_WORST = 10
+N_WORST = 10
 # Up to this length each has its own row; beyond, each octave does.
 _SHORT = 20
 _LONGEST_TEXT = 200
@@ -91,10 +91,32 @@ def fit_test(
     # Rounding can take a perfect fit below zero. Unlike `max`, this keeps a NaN.
     deviances = np.maximum(deviances, 0.0)
     deviance = float(deviances.sum())
-    dof = max(0, round(data.n_independent - count.effective))
-    is_testable = data.n_independent > parameters and dof > 0
+    test = judged(run, deviance, null, parameters, count, _possible_causes(run))
+    per_circuit = data.independent_by_circuit().clip(1)
+    chances = np.minimum(1.0, len(data) * chi_squared_tail(per_circuit, deviances))
+    frequencies = data.counts.numpy() / data.counts.numpy().sum(1, keepdims=True)
+    worst = [
+        WorstCircuit(
+            data.circuits.text(index),
+            float(deviances[index]),
+            None if test.n_sigma is None else float(chances[index]),
+            tuple(frequencies[index].tolist()),
+            tuple(probabilities[index].tolist()),
+        )
+        for index in np.argsort(-deviances, kind="stable")[:N_WORST].tolist()
+    ]
+    misfit = by_length(data.circuits.lengths, deviances / per_circuit)
+    return replace(test, worst_circuits=tuple(worst), misfit_by_length=misfit)
+
+
+def judged(
+    run: RunFacts, deviance: float, null: NullDeviance, parameters: int, count: ParameterCount, causes: str
+) -> FitTest:
+    """The verdict on the total deviance, with these possible `causes` if it is poor."""
+    dof = max(0, round(run.n_independent - count.effective))
+    is_testable = run.n_independent > parameters and dof > 0
     # Rare outcomes determine less than the count of parameters assumes, so the fit never takes all of their deviance.
-    left_over = max(1 - count.absorbed_deviance / max(null.mean, 1e-9), dof / data.n_independent / 2, 1e-9)
+    left_over = max(1 - count.absorbed_deviance / max(null.mean, 1e-9), dof / run.n_independent / 2, 1e-9)
     expected = max(1.0, left_over * null.mean)
     variance = max(2.0, left_over * null.variance)
     n_sigma = (deviance - expected) / math.sqrt(variance) if is_testable else None
@@ -105,7 +127,7 @@ def fit_test(
     elif n_sigma is None:
         verdict = "underdetermined"
         text = (
-            f"Underdetermined: {data.n_independent} independent frequencies cannot test {parameters} parameters. "
+            f"Underdetermined: {run.n_independent} independent frequencies cannot test {parameters} parameters. "
             "Measure more circuits, or lower the rank."
         )
     else:
@@ -113,21 +135,8 @@ def fit_test(
             f"deviance {deviance:.1f} on {dof} degrees of freedom ({expected:.0f} expected), N-sigma {n_sigma:z.1f}"
         )
         verdict = "good" if n_sigma <= POOR_FIT else "poor"
-        text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {_possible_causes(run)}"
+        text = f"Good fit: {numbers}." if verdict == "good" else f"Poor fit: {numbers}. {causes}"
 
-    per_circuit = data.independent_by_circuit().clip(1)
-    chances = np.minimum(1.0, len(data) * chi_squared_tail(per_circuit, deviances))
-    frequencies = data.counts.numpy() / data.counts.numpy().sum(1, keepdims=True)
-    worst = [
-        WorstCircuit(
-            data.circuits.text(index),
-            float(deviances[index]),
-            float(chances[index]) if is_testable else None,
-            tuple(frequencies[index].tolist()),
-            tuple(probabilities[index].tolist()),
-        )
-        for index in np.argsort(-deviances, kind="stable")[:_N_WORST].tolist()
-    ]
     return FitTest(
         verdict=verdict,
         verdict_text=text,
@@ -140,9 +149,9 @@ def fit_test(
         deviance_spread=math.sqrt(variance),
         parameters=parameters,
         effective_parameters=count.effective,
-        outcomes=data.outcomes,
-        worst_circuits=tuple(worst),
-        misfit_by_length=_by_length(data.circuits.lengths, deviances / per_circuit),
+        outcomes=run.outcomes,
+        worst_circuits=(),
+        misfit_by_length=(),
     )
 
 
@@ -156,7 +165,7 @@ def _possible_causes(run: RunFacts) -> str:
     return "The data are not Markovian: no fixed gates explain them, as with drift, leakage or crosstalk."
 
 
-def _by_length(lengths: np.ndarray, misfits: np.ndarray) -> tuple[LengthMisfit, ...]:
+def by_length(lengths: np.ndarray, misfits: np.ndarray) -> tuple[LengthMisfit, ...]:
     bins = lengths if lengths.max() <= _SHORT else np.rint(np.log2(lengths + 0.5))
     members = [bins == value for value in np.unique(bins)]
     return tuple(

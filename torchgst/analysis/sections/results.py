@@ -78,7 +78,7 @@ class Sections:
                 Paragraph(f"{self.run.headline()}\n{self.test.verdict_text}"),
                 *self.diagnosis.headline(),
                 *self.diagnosis.terminal(),
-                Items(self._advice()),
+                Items(self.advice()),
                 *self.gates.terminal(),
                 *self.instruments.terminal(),
                 *self.run.terminal(),
@@ -90,13 +90,17 @@ class Sections:
             ]
         )
 
+    def tables(self) -> list[Block]:
+        """The main ones, for TensorBoard."""
+        return [*self.diagnosis.terminal(), *self.gates.terminal(), *self.instruments.terminal()]
+
     def verdict(self) -> list[Block]:
         """What a reader must know before trusting any figure."""
         style = self.test.verdict if self.run.status == "converged" else "poor"
-        caveats = Items([*self._advice(), *self.open_questions(), *self.caveats.warnings])
+        caveats = Items([*self.advice(), *self.open_questions(), *self.caveats.warnings])
         return [*self.diagnosis.headline(), Paragraph(self.test.verdict_text, style), caveats]
 
-    def _advice(self) -> list[str]:
+    def advice(self) -> list[str]:
         has_no_diagnosis = self.run.status == "converged" and self.diagnosis.diagnosis is None
         return ["To find the cause, add --diagnose --resume."] * (has_no_diagnosis and self.test.verdict == "poor")
 

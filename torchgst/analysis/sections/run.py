@@ -51,19 +51,23 @@ class RunFacts(Section):
     history: tuple[PastStep, ...]
 
     @classmethod
-    def of(cls, result: FitResult) -> RunFacts:
-        data = result.data
+    def of(cls, result: FitResult, **shape: Any) -> RunFacts:
+        """`shape` has the `outcomes`, `n_independent`, `dim` and `fixed` of a model that is not dense."""
+        data, model = result.data, result.model
+        shape = shape or {
+            "outcomes": data.outcomes,
+            "n_independent": data.n_independent,
+            "dim": model.dim,
+            "fixed": model.fixed,
+        }
         return cls(
             status=result.status,
             reason=result.reason,
             n_circuits=len(data),
             n_shots=data.n_shots,
             max_length=int(data.circuits.lengths.max()),
-            outcomes=data.outcomes,
-            n_independent=data.n_independent,
-            dim=result.model.dim,
-            rank=result.model.rank,
-            fixed=result.model.fixed,
+            rank=model.rank,
+            **shape,
             fit_deviance=result.deviance,
             fit_seconds=result.seconds,
             search_rounds=result.search_rounds,

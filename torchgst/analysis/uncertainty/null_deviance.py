@@ -26,6 +26,11 @@ class NullDeviance(NamedTuple):
 
 def null_deviance(probabilities: Tensor, shots: Tensor) -> NullDeviance:
     """Of all circuits together, for probabilities (N, m) and shots (N,), before anything is fitted."""
+    return NullDeviance(*(float(each.sum()) for each in null_by_circuit(probabilities, shots)))
+
+
+def null_by_circuit(probabilities: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and the variances, each (N,)."""
     shots = shots[:, None].expand_as(probabilities)
     probabilities = probabilities.clamp(1e-30, 1 - 1e-15)
     expected = shots * probabilities
@@ -47,8 +52,7 @@ def null_deviance(probabilities: Tensor, shots: Tensor) -> NullDeviance:
     means[is_rare] = binomial_mean
     variances[is_rare] = second_moment - first_moment.square()
     # With a handful of shots the total takes less than 2, so no circuit is given less than its mean.
-    by_circuit = torch.maximum(variances.sum(1) - 2, means.sum(1))
-    return NullDeviance(float(means.sum()), float(by_circuit.sum()))
+    return means.sum(1), torch.maximum(variances.sum(1) - 2, means.sum(1))
 
 
 def chi_squared_tail(dof: float | np.ndarray, value: float | np.ndarray) -> np.ndarray:

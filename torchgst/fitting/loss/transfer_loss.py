@@ -223,7 +223,7 @@ class TransferExpansion:
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         pending: list[Tensor] = []
         for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
-            mixing = _without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
+            mixing = without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
             for _, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
                 pending.append(in_coordinates(slab).to(total.dtype))
                 # Adding a few rows to a large matrix would take as long as adding many.
@@ -266,7 +266,7 @@ class TransferExpansion:
         return transfer.like(self.loss.group.sum(total))
 
 
-def _without_last_outcome(stiffness: Tensor) -> Tensor:
+def without_last_outcome(stiffness: Tensor) -> Tensor:
     """M (S, N, m − 1, m − 1) with ‖M δp‖² = Σ_j w_j δp_j², since the last δp is minus the sum of the others."""
     kept, last = stiffness.double().tensor_split([stiffness.shape[-1] - 1], -1)
     # Outcomes that never occurred have no stiffness, which the factorisation must survive.

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgst.model.factors import Factors
+from torchgst.model.local.parts import Points
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,28 @@ class Enlarged(Record):
     factors: Factors
     deviance: Tensor
     coefficients: Tensor  # (S, A), what it adds to the gate set
+
+
+@dataclass(frozen=True)
+class LocalState(Record):
+    """One local model, with no dimension for S, and how far its round of steps has come."""
+
+    single: Tensor
+    double: Tensor
+    povms: Tensor
+    states: Tensor
+    zz: Tensor
+    drives: Tensor
+    deviance: Tensor
+    relative_damping: Tensor
+    steps: Tensor
+    gained: Tensor
+    rejections: Tensor  # in a row
+    is_done: Tensor
+
+    @property
+    def points(self) -> Points:
+        return Points(self.single, self.double, self.povms, self.states, self.zz, self.drives)
 
 
 @dataclass(frozen=True)

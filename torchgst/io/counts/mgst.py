@@ -9,7 +9,8 @@ from pathlib import Path
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import as_digits
 from torchgst.io.counts.options import ReadOptions
-from torchgst.io.counts.table import Column, CountTable, RowCollector
+from torchgst.io.counts.rows import Column, RowCollector
+from torchgst.io.counts.table import CountTable
 from torchgst.io.text import read_text
 from torchgst.model.dataset import Dataset
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
@@ -13,16 +14,18 @@ import numpy as np
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import format_count, looks_numeric
 from torchgst.io.counts.options import ReadOptions
-from torchgst.io.counts.table import TOTAL, Column, CountTable, RowCollector
+from torchgst.io.counts.rows import TOTAL, Column, RowCollector
+from torchgst.io.counts.table import CountTable
 from torchgst.io.text import read_text
 from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import MAX_QUBITS, Dataset, bit_strings
+from torchgst.model.dataset import MAX_QUBITS, Dataset, bit_strings, is_wide
 from torchgst.model.grammar import MAX_LENGTH, is_layer
 
 _DIRECTIVE = re.compile(r"\s*\"?##?\s*(columns|outcomes|stdoutcomequbits|lookup)\s*=(.*)", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"\s*## +(\S) *= *(\S+)\s*$")
 _ROW_START = re.compile(r"[({\[]|G[a-z0-9_]*(?:[:;^@G(\[!|*]|$)|rho0|S\[")
 _LOOKUP_REFERENCE = re.compile(r"S\[(\w+)\](?:\[(\d{0,9}):(\d{0,9})\])?")
+_PLAIN_PAIRS = re.compile("[0-9]++:[0-9]++(?: [0-9]++:[0-9]++)*+")
 _BLOCK_KEYS = ("times:", "outcomes:", "repetitions:", "aux:")
 _HEADERLESS = "plus count, count total"
 
@@ -136,6 +139,11 @@ class _Reader:
         return f"({Circuits.from_codes([code], self.table.parser.labels).text(0)})"
 
     def _row(self, fields: list[str]) -> None:
+        if self.columns is None and _are_shots(fields[1:]):
+            self.rows.start(self._circuit(fields[0]))
+            shots = Counter(fields[1:])
+            self._add(list(shots), list(map(str, shots.values())))
+            return
         has_bare_numbers = len(fields) > 1 and looks_numeric(fields[-1]) and not self.abbreviations
         if self.columns is None and has_bare_numbers:
             if self.table.outcomes:
@@ -165,10 +173,16 @@ class _Reader:
         self.rows.add_shots(np.array([self._outcome(self.abbreviations[shot]) for shot in shots])[which])
 
     def _add_pairs(self, fields: list[str]) -> None:
-        if bad := [field for field in fields if ":" not in field or re.search(",.*:", field)]:
-            raise InputError(f"expected outcome:count fields separated by spaces, got {excerpt(bad[0])}")
-        pairs = [field.rstrip(",").rpartition(":") for field in fields]
-        self._add([outcome for outcome, _, _ in pairs], [count for _, _, count in pairs])
+        # A chip's file has a million fields, so plain rows are split in one go.
+        if _PLAIN_PAIRS.fullmatch(text := " ".join(fields)):
+            parts = text.replace(":", " ").split()
+            self._add(parts[::2], parts[1::2])
+            return
+        outcomes, colons, counts = zip(*(field.rstrip(",").rpartition(":") for field in fields), strict=True)
+        if "" in colons or "," in "".join(outcomes):
+            bad = next(field for field in fields if ":" not in field or re.search(",.*:", field))
+            raise InputError(f"expected outcome:count fields separated by spaces, got {excerpt(bad)}")
+        self._add(outcomes, counts)
 
     def _outcome(self, name: str) -> int:
         is_new = name not in self.table.outcomes
@@ -177,11 +191,11 @@ class _Reader:
             raise InputError(f"the outcome {excerpt(name)} is not among those that the header declares")
         return index
 
-    def _add(self, outcomes: list[str], counts: list[str], times: list[str] | None = None) -> None:
-        columns = {outcome: Column(outcome) for outcome in dict.fromkeys(outcomes)}
-        for outcome in columns:
-            self._outcome(outcome)
-        self.rows.add([columns[outcome] for outcome in outcomes], counts, times)
+    def _add(self, outcomes: Sequence[str], counts: Sequence[str], times: list[str] | None = None) -> None:
+        if is_wide(outcomes) and not self.has_declared_outcomes:
+            self.rows.add_counts(self.table.wide_outcomes(outcomes), counts, times)
+        else:
+            self.rows.add_counts(list(map(self._outcome, outcomes)), counts, times)
 
     def _column_row(self, fields: list[str], columns: list[Column | None]) -> None:
         # The old dialect allows spaces in a circuit, and surplus numbers after the columns.
@@ -220,6 +234,15 @@ class _Reader:
         self._add(outcomes, repetitions, block.get("times:"))
 
 
+def _are_shots(fields: list[str]) -> bool:
+    """Whether these are bit strings, one for each shot. Two short ones could be a count and a total."""
+    if not fields or len(fields[0]) < 2 or fields[0].strip("01"):
+        return False
+    return is_wide(fields) or (
+        len(fields) > 2 and all(len(field) == len(fields[0]) and not field.strip("01") for field in fields)
+    )
+
+
 def _entries(value: str) -> list[str]:
     entries = (entry.strip(' \t"') for entry in re.split("[,;]", value))
     return list(filter(None, entries))
@@ -244,7 +267,7 @@ def _column(entry: str) -> tuple[str | None, Column | None]:
 def _require_writable(circuits: Circuits, outcomes: Iterable[str]) -> None:
     if bad := [label for label in circuits.labels if not is_layer(label)]:
         raise InputError(f"the gate name {excerpt(bad[0])} is outside pyGSTi's grammar; write a .csv file")
-    if bad := [outcome for outcome in outcomes if re.search(r"[\s,;:=#\"]", outcome)]:
+    if bad := [outcome for outcome in outcomes if not outcome.isalnum() and re.search(r"[\s,;:=#\"]", outcome)]:
         raise InputError(f"the outcome {excerpt(bad[0])} cannot stand in a pyGSTi header; write a .csv file")
 
 

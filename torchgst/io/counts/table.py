@@ -6,23 +6,21 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgst.errors import InputError, InputWarning, excerpt
-from torchgst.io.counts.numbers import parse_numbers
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.tally import Counter, Tally
-from torchgst.io.counts.times import parse_times, passes_in
+from torchgst.io.counts.times import passes_in
 from torchgst.io.text import UNDECODED
 from torchgst.memory import require_room
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
-from torchgst.model.dataset import MAX_QUBITS, Dataset, complete_outcomes
+from torchgst.model.dataset import MAX_QUBITS, Dataset, complete_outcomes, is_wide
 from torchgst.model.events import Events, count_measurements, split_outcomes
-from torchgst.model.grammar import CircuitParser, named_qubits
+from torchgst.model.grammar import CircuitParser, gate_texts, named_qubits
 
 MAX_GATES = 10_000
 # Each layer is one code point, and Unicode has 1.1 million.
@@ -95,6 +93,8 @@ class CountTable:
 
     def outcome(self, name: str) -> int:
         """The index of an outcome, which is checked when it is first seen."""
+        if name not in self.outcomes and is_wide([name]):
+            return self.wide_outcomes([name])[0]
         if name not in self.outcomes:
             check_label(name)
             if name.isdigit() and not name.isascii():
@@ -104,6 +104,15 @@ class CountTable:
                 raise InputError(f"there are more than {MAX_OUTCOMES:,} outcomes")
             self.outcomes[name] = len(self.outcomes)
         return self.outcomes[name]
+
+    def wide_outcomes(self, names: Sequence[str]) -> list[int]:
+        """The indices of many digit strings of a wide register, which may be any number."""
+        width = len(next(iter(self.outcomes), names[0]))
+        if set(map(len, names)) != {width} or "".join(names).encode().translate(None, b"012"):
+            odd = next(name for name in names if len(name) != width or name.strip("012"))
+            raise InputError(f"expected an outcome of {width} bits, got {excerpt(odd)} with {len(odd)} characters")
+        outcomes = self.outcomes
+        return [outcomes.setdefault(name, len(outcomes)) for name in names]
 
     def circuit(self, code: str) -> int:
         """The index of a circuit that `parser` has read."""
@@ -119,9 +128,9 @@ class CountTable:
         return self.codes[code]
 
     def _check_number_of_gates(self) -> None:
-        """Gates that differ only in their angle count as one. They are counted again when their number has doubled."""
+        """A layer counts by its gates, whatever their angles. They are counted again when the layers have doubled."""
         labels = self.parser.labels
-        if len({_ANGLE.sub("", label) for label in labels}) > MAX_GATES:
+        if len({_ANGLE.sub("", gate) for label in labels for gate in gate_texts(label) or [label]}) > MAX_GATES:
             raise InputError(f"there are more than {MAX_GATES:,} different gates")
         if len(labels) > _MAX_ANGLES:
             raise InputError(f"there are more than {_MAX_ANGLES:,} different angles")
@@ -161,21 +170,10 @@ class CountTable:
     def _dataset(self, order: list[int], tally: Tally, entries: _Entries) -> Dataset:
         """The circuits `order`."""
         record, outcome, counts, time = entries
-        results, results_of_name, finals = split_outcomes(list(self.outcomes))
-        distinct = list(dict.fromkeys(finals))
-        names = self._with_leading_zeros(self._from_qiskit_keys(distinct))
-        if np.isfinite(tally.total).any():  # as pyGSTi's old dialect does
-            names = [_OLD_NAMES.get(name, name) for name in names]
-        outcomes = complete_outcomes(names)
-        if len(outcomes) < 2:
-            raise InputError(f"there is only one outcome, {excerpt(outcomes[0])}")
-        shape = len(self.codes), len(outcomes)
-        require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
-        position = {name: index for index, name in enumerate(outcomes)}
-        column = {final: position[name] for final, name in zip(distinct, names, strict=True)}
+        outcomes, column, results, results_of_name = self._columns(tally)
         events = Events(
             circuit=tally.circuit[record],
-            outcome=np.array([column[final] for final in finals])[outcome],
+            outcome=column[outcome],
             count=counts,
             record=results_of_name[outcome],
             records=results,
@@ -187,7 +185,31 @@ class CountTable:
             raise InputError(events.describe_misfit(int(misfits.argmax()), circuits))
         row = np.full(len(circuits), -1)
         row[order] = np.arange(len(order))
-        return Dataset.from_events(circuits.select(order).relabel(), outcomes, events.moved(row))
+        data = Dataset.from_events(circuits.select(order).relabel(), outcomes, events.moved(row))
+        first_lines = np.full(len(circuits), tally.line.max())
+        np.minimum.at(first_lines, tally.circuit, tally.line)
+        data.first_lines = first_lines[order]
+        return data
+
+    def _columns(self, tally: Tally) -> tuple[tuple[str, ...], np.ndarray, tuple[str, ...], np.ndarray]:
+        """The final outcomes and the mid-circuit records, each with its index for every name in the file."""
+        seen = list(self.outcomes)
+        if is_wide(seen) and not self._finals:
+            order = sorted(range(len(seen)), key=seen.__getitem__)
+            return tuple(map(seen.__getitem__, order)), np.argsort(order), ("",), np.zeros(len(seen), int)
+        results, results_of_name, finals = split_outcomes(seen)
+        distinct = list(dict.fromkeys(finals))
+        names = self._with_leading_zeros(self._from_qiskit_keys(distinct))
+        if np.isfinite(tally.total).any():  # as pyGSTi's old dialect does
+            names = [_OLD_NAMES.get(name, name) for name in names]
+        outcomes = complete_outcomes(names)
+        if len(outcomes) < 2:
+            raise InputError(f"there is only one outcome, {excerpt(outcomes[0])}")
+        shape = len(self.codes), len(outcomes)
+        require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
+        position = {name: index for index, name in enumerate(outcomes)}
+        column = {final: position[name] for final, name in zip(distinct, names, strict=True)}
+        return outcomes, np.array([column[final] for final in finals]), results, results_of_name
 
     def applies(self, circuit: np.ndarray, outcomes: Sequence[str]) -> np.ndarray:
         """(rows, outcomes): whether an outcome lists as many results as the row's circuit has measurements."""
@@ -244,91 +266,6 @@ class CountTable:
             )
         self.warn(f"restored the leading zeros of the outcomes, to {max(widths)} bits")
         return padded
-
-
-class Column(NamedTuple):
-    """A column of pyGSTi's text format."""
-
-    outcome: str
-    kind: str = "count"  # or "frequency" or "total"
-
-
-TOTAL = Column("", "total")
-
-
-class RowCollector:
-    """Builds a `Tally` row by row: `start` each circuit, `add` its values, and `finish`."""
-
-    def __init__(self, table: CountTable) -> None:
-        self.table = table
-        self.circuits: list[int] = []
-        self.lines: list[int] = []
-        self.records: list[int] = []
-        self.columns: list[Column] = []
-        self.tokens: list[str] = []
-        self.times: list[str] = []
-        self.series: dict[int, np.ndarray] = {}  # by record, the outcome of each shot
-
-    def start(self, code: str) -> None:
-        self.circuits.append(self.table.circuit(code))
-        self.lines.append(self.table.line)
-
-    def add(self, columns: Sequence[Column], tokens: Sequence[str], times: Sequence[str] | None = None) -> None:
-        """The columns' outcomes must be known to the table."""
-        self.records += [len(self.lines) - 1] * len(tokens)
-        self.columns += columns
-        self.tokens += tokens
-        self.times += times or ()
-
-    def add_shots(self, outcomes: np.ndarray) -> None:
-        """One index into the table's outcomes for each shot, at the times 0, 1, 2 and so on."""
-        self.series[len(self.lines) - 1] = outcomes
-
-    def _times(self) -> np.ndarray | None:
-        """Of the tokens, if all have one."""
-        if not self.times:
-            return None if self.tokens else np.zeros(0)
-        times = parse_times(self.times) if len(self.times) == len(self.tokens) else None
-        if times is None:
-            self.table.warn("some times are missing or are no numbers, so all are left aside", self.lines[0])
-        return times
-
-    def _with_series(self, tally: Tally) -> Tally:
-        lengths = list(map(len, self.series.values()))
-        return replace(
-            tally,
-            record=np.append(tally.record, np.repeat(list(self.series), lengths)),
-            outcome=np.concatenate([tally.outcome, *self.series.values()]),
-            value=np.append(tally.value, np.ones(sum(lengths))),
-            is_frequency=np.append(tally.is_frequency, np.zeros(sum(lengths), bool)),
-            time=None if tally.time is None else np.concatenate([tally.time, *map(np.arange, lengths)]),
-        )
-
-    def finish(self) -> Dataset:
-        table = self.table
-
-        def place(token: str) -> str:
-            return table.place(self.lines[self.records[self.tokens.index(token)]])
-
-        numbers = parse_numbers(dict.fromkeys(self.tokens), place, "text")
-        values = np.array([numbers[token] for token in self.tokens], float)
-        records = np.array(self.records, int)
-        outcomes = np.array([table.outcomes.get(column.outcome, -1) for column in self.columns], int)
-        is_frequency = np.array([column.kind == "frequency" for column in self.columns], bool)
-        is_count = outcomes >= 0
-        totals = np.full(len(self.lines), np.nan)
-        totals[records[~is_count]] = values[~is_count]
-        tally = Tally(
-            circuit=np.array(self.circuits, int),
-            line=np.array(self.lines, int),
-            total=totals,
-            record=records[is_count],
-            outcome=outcomes[is_count],
-            value=values[is_count],
-            is_frequency=is_frequency[is_count],
-            time=self._times(),
-        )
-        return table.finish(self._with_series(tally) if self.series else tally)
 
 
 def check_label(label: str) -> None:

@@ -9,7 +9,7 @@ from torchgst.io.counts.pygsti_text import format_blocks, format_pairs, format_p
 from torchgst.io.stored.storage import write_file
 from torchgst.io.tables.csv_text import format_csv, format_long_csv
 from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, is_wide
 from torchgst.model.grammar import named_qubits
 
 
@@ -18,9 +18,11 @@ def _is_csv(path: Path) -> bool:
 
 
 def _on_register(circuits: Circuits, outcomes: tuple[str, ...]) -> Circuits:
+    if circuits.lines is not None:
+        return circuits
     register = tuple(map(str, range(len(outcomes[0]))))
     named = named_qubits(circuits.labels)
-    if circuits.lines is None and named and named <= set(register):
+    if named and named <= set(register):
         # Without the suffix, pyGSTi would put each circuit on just the qubits that it touches.
         return Circuits.from_codes(circuits.codes, circuits.labels, register)
     return circuits
@@ -57,10 +59,11 @@ def _counts_by_name(data: Dataset) -> dict[tuple[int, float], dict[str, float]]:
 
 def _format_with_times(path: Path, data: Dataset) -> str:
     circuits, cells = _on_register(data.circuits, data.outcomes), _counts_by_name(data)
+    is_sparse = data.has_records or is_wide(data.outcomes)
     if not _is_csv(path):
-        return format_blocks(circuits, () if data.has_records else data.outcomes, cells)
+        return format_blocks(circuits, () if is_sparse else data.outcomes, cells)
     rows, times = circuits.select(circuit for circuit, _ in cells), [time for _, time in cells]
-    if data.has_records:
+    if is_sparse:
         return format_long_csv(rows, list(cells.values()), times)
     counts = [[cell.get(outcome, 0.0) for outcome in data.outcomes] for cell in cells.values()]
     return format_csv(rows, data.outcomes, counts, times)
@@ -71,7 +74,7 @@ def write_dataset(data: Dataset, path: str | os.PathLike[str], *, overwrite: boo
     path = Path(path)
     if data.times is not None:
         text = _format_with_times(path, data)
-    elif data.has_records:
+    elif data.has_records or is_wide(data.outcomes):
         text = format_records(path, data.circuits, data.outcomes, list(_counts_by_name(data).values()))
     else:
         text = format_counts(path, data.circuits, data.outcomes, data.counts.tolist())

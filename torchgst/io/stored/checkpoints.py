@@ -18,6 +18,20 @@ from torchgst.model.factors import Factors
 
 CURRENT, PREVIOUS, DAMAGED = "checkpoint.npz", "checkpoint.previous.npz", "checkpoint.damaged.npz"
 _FACTORS = ("kraus", "povm", "state")
+_LOCAL = (
+    "single",
+    "double",
+    "povms",
+    "states",
+    "zz",
+    "drives",
+    "deviance",
+    "relative_damping",
+    "steps",
+    "gained",
+    "rejections",
+    "is_done",
+)
 
 
 class Kind(NamedTuple):
@@ -45,6 +59,7 @@ KINDS = {
     "candidates": Kind(records.Candidates, {"deviance": "deviance", "unexplained": "unexplained", "round": "round"}),
     "resamples": Kind(records.Resamples, {"converged": "converged"}),
     "enlarged": Kind(records.Enlarged, {"deviance": "deviance", "coefficients": "coefficients"}),
+    "local": Kind(records.LocalState, {name: name for name in _LOCAL}),
     "number": Kind(records.Number, {"value": "value"}),
 }
 
@@ -72,7 +87,7 @@ def progress_from_arrays(arrays: dict[str, np.ndarray]) -> Progress:
         kind = KINDS[entry["kind"]]
         tensors = {name: torch.from_numpy(array) for name, array in storage.group_of(arrays, str(index)).items()}
         fields: dict[str, Any] = {field: tensors[name] for name, field in kind.arrays.items()}
-        if kind.record is not records.Number:
+        if kind.record not in (records.Number, records.LocalState):
             fields["factors"] = Factors(*(tensors[name] for name in _FACTORS))
         progress.records[entry["stage"]] = kind.record(**fields)
     return progress

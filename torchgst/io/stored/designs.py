@@ -7,18 +7,23 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, cast
 
 from torchgst.errors import InputError, InputWarning, located
 from torchgst.io.counts.writing import format_counts, format_records
 from torchgst.io.stored import storage
+from torchgst.io.stored.chips import COUPLING_FILE, format_coupling
+from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.io.stored.target_files import format_target
 from torchgst.io.stored.targets import read_target
 from torchgst.io.toolkits.qasm import to_qasm
 from torchgst.model.circuits import Circuits
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.grammar import canonical
-from torchgst.planning.design import Design
+from torchgst.model.local.module import LocalGateSet
+from torchgst.planning.design import Design, LocalDesign
 
+_CHIP = "target.npz"
 _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checked_rank")
 
 
@@ -50,21 +55,37 @@ def _write_either(directory: Path, stem: str, formatted: Callable[[Path], str]) 
     return path
 
 
+def _write_chip(directory: Path, design: LocalDesign) -> Path:
+    """The template lists no outcomes, since there are too many."""
+    save_estimate(design.target, directory / _CHIP)
+    storage.write_file(directory / COUPLING_FILE, format_coupling(cast(LocalGateSet, design.target)))
+    advice = (
+        "# After each circuit, write outcome:count for each bit string that it gave, with the first qubit on the left."
+    )
+    rows = map(design.circuits.text, range(len(design.circuits)))
+    storage.write_file(directory / "counts.txt", "\n".join([advice, *rows, ""]))
+    return directory / "counts.txt"
+
+
 def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     """Write a new directory, and return the path of the template. Row k of it is the program numbered k."""
     directory = Path(directory)
     storage.require_empty(directory)
-    is_extended = isinstance(design.target, ExtendedGateSet)
-    if isinstance(design.target, ExtendedGateSet) and design.target.instrument_slots:
-        template = _write_template_with_results(directory, design.circuits, design.target)
+    version = 2 if isinstance(design.target, ExtendedGateSet) else 1
+    content: dict[str, Any] = {}
+    if isinstance(design, LocalDesign):
+        version, template, content["n_colours"] = 3, _write_chip(directory, design), design.n_colours
     else:
-        template = write_template(directory, design.circuits, design.target.outcomes)
-    storage.write_file(directory / "target.json", format_target(design.target))
-    content = {name: getattr(design, name) for name in _NUMBERS}
+        if isinstance(design.target, ExtendedGateSet) and design.target.instrument_slots:
+            template = _write_template_with_results(directory, design.circuits, design.target)
+        else:
+            template = write_template(directory, design.circuits, design.target.outcomes)
+        storage.write_file(directory / "target.json", format_target(design.target))
+    content |= {name: getattr(design, name) for name in _NUMBERS}
     content |= {"shots": design.shots, "infidelity": design.infidelity}
     content["labels"] = design.circuits.labels
     content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
-    storage.write_json(directory / "design.json", storage.DESIGN.at(2 if is_extended else 1), content)
+    storage.write_json(directory / "design.json", storage.DESIGN.at(version), content)
     try:
         programs = {version: to_qasm(design.circuits, design.target, version) for version in (2, 3)}
     except (InputError, ImportError) as error:
@@ -82,7 +103,8 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
     """Read the directory that `save_design` or `torchgst design` wrote."""
     path = Path(directory) / "design.json"
     content = storage.read_mapping(path, storage.DESIGN)
-    target = read_target(path.with_name("target.json"))
+    is_local = content.get("format_version") == 3
+    target: Any = load_estimate(path.with_name(_CHIP)) if is_local else read_target(path.with_name("target.json"))
     with located(path):
         try:
             indices = [list(map(int, row.split())) for row in content["circuits"]]
@@ -90,6 +112,15 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
             numbers = {name: int(content[name]) for name in _NUMBERS}
             numbers["shots"] = int(content.get("shots", Design.shots))
             infidelity = content.get("infidelity") and float(content["infidelity"])
+            if is_local:
+                circuits.lines = target.qubits
+                return LocalDesign(
+                    target=target,
+                    circuits=circuits,
+                    infidelity=infidelity,
+                    n_colours=int(content["n_colours"]),
+                    **numbers,
+                )
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"the design is damaged: {error!r}") from None
         if isinstance(target, ExtendedGateSet):

@@ -11,10 +11,12 @@ import torch
 
 from torchgst.errors import InputError, located
 from torchgst.io.stored import storage
+from torchgst.io.stored.chips import chip_arrays, chip_from_arrays
 from torchgst.io.stored.structure import format_structure, with_structure
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
+from torchgst.model.local.module import LocalGateSet
 
 ESTIMATE_FILE = "estimate.npz"
 _OPERATORS = ("kraus", "rho", "effects")
@@ -66,17 +68,24 @@ def _from_stored_factors(model: GateSet, arrays: dict[str, np.ndarray]) -> GateS
         return None
 
 
-def save_estimate(model: GateSet, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save_estimate(model: GateSet | LocalGateSet, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a gate set as an .npz archive of plain arrays."""
-    stored_format = storage.ESTIMATE.at(1 if model.labels == model.operations else 2)
-    storage.write_file(Path(path), storage.pack_arrays(stored_format, estimate_arrays(model)), overwrite=overwrite)
+    if isinstance(model, LocalGateSet):
+        version, arrays = 3, chip_arrays(model)
+    else:
+        version, arrays = 1 if model.labels == model.operations else 2, estimate_arrays(model)
+    storage.write_file(Path(path), storage.pack_arrays(storage.ESTIMATE.at(version), arrays), overwrite=overwrite)
 
 
-def load_estimate(path: str | os.PathLike[str]) -> GateSet:
-    """Read a gate set from an .npz file, or from the run directory that holds `estimate.npz`."""
+def load_estimate(path: str | os.PathLike[str]) -> Any:
+    """Read a gate set or a local model from an .npz file, or from the run directory that holds `estimate.npz`."""
     path = Path(path)
     if path.is_dir():
         path /= ESTIMATE_FILE
-    arrays = storage.read_arrays(path, storage.ESTIMATE, ("labels", "outcomes", *_OPERATORS))
+    arrays = storage.read_arrays(path, storage.ESTIMATE, ("labels",))
     with located(path):
+        if arrays["format_version"] == 3:
+            return chip_from_arrays(arrays)
+        if missing := [name for name in ("outcomes", *_OPERATORS) if name not in arrays]:
+            raise InputError(f"the array {missing[0]!r} is missing")
         return estimate_from_arrays(arrays)

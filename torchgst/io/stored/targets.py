@@ -45,6 +45,8 @@ def read_target(
             raise InputError(f"{source}: no such file, and not one of the gate sets {BUILTIN_CHOICES}")
         if path.is_dir() or path.suffix == ".npz":
             saved = load_estimate(path)
+            if not isinstance(saved, GateSet):
+                raise InputError(f"{source} is a local model, so it needs --model local")
         else:
             content = storage.read_mapping(path, storage.TARGET)
     instruments = instruments_in(path, content) if "gates" in content else {}

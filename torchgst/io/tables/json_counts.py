@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from torchgst.io.tables.sheet import OMITTED, Sheet, SheetBuilder
 _SPACE = re.compile(r"\s*")
 _USUAL_WRAPPERS = ("counts", "data", "circuits", "rows", "results", "records")
 _MAX_WRAPPERS = 4
+_EACH_SHOT = re.compile(r"(memory|shots|samples|bit ?strings|outcomes|results)\Z")
 
 
 def looks_like_json(text: str) -> bool:
@@ -103,8 +105,12 @@ class _Reader:
 
     def _record(self, node: _Node) -> _Record:
         self.table.line = node.line
+        if _are_shots(node.value) and node.key:
+            return _Record(_counted(node.value), node.line)
         if not isinstance(node.value, dict):
             raise InputError(f"expected an object with a circuit and its counts, got {excerpt(node.value)}")
+        for key in [key for key, value in node.value.items() if _are_shots(value) and is_named(key, _EACH_SHOT)]:
+            node.value.setdefault("counts", _counted(node.value.pop(key)))
         return _Record(node.value, node.line)
 
     def _records_in(self, node: _Node, depth: int) -> list[_Record]:
@@ -234,6 +240,19 @@ class _Reader:
                 _Record({"circuit": member.key, **({"value": fields} if only_outcomes else fields)}, member.line)
             )
         return with_circuits
+
+
+def _are_shots(value: Any) -> bool:
+    """Whether it lists a bit string for each shot. Numbers reach this as text, and a few of them may be counts."""
+    return (
+        isinstance(value, list)
+        and len(value) > 4
+        and all(isinstance(shot, str) and not shot.strip("01") for shot in value)
+    )
+
+
+def _counted(shots: list[str]) -> dict[str, str]:
+    return {outcome: str(count) for outcome, count in Counter(shots).items()}
 
 
 def _is_record(value: Any) -> bool:

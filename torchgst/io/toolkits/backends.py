@@ -15,6 +15,7 @@ from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary
 from torchgst.model.gateset import GateSet
 from torchgst.model.grammar import in_natural_order, named_qubits
+from torchgst.model.local.module import LocalGateSet
 from torchgst.planning.native import checked_qubits
 
 # These take no time on the device: they only shift the phase of later pulses.
@@ -33,7 +34,7 @@ def append_operation(circuit: Any, operation: Operation) -> None:
 def physical_qubits(target: GateSet, backend: Any, qubits: Sequence[int] | None) -> list[int]:
     """By default those that the gates name, or else the first ones."""
     n_qubits = count_qubits(target)
-    named = in_natural_order(named_qubits(target.operations))
+    named = target.qubits if isinstance(target, LocalGateSet) else in_natural_order(named_qubits(target.operations))
     own = list(range(n_qubits))
     if len(named) == n_qubits and all(map(str.isdecimal, named)):
         own = list(map(int, named))
@@ -74,13 +75,16 @@ class LayerCompiler:
         return self.device.instruction_supported(name, tuple(self.qubits[index] for index in place))
 
     def layers(self, operations_by_label: dict[str, list[Operation]]) -> dict[str, Any]:
-        compiled = {}
+        compiled, known = {}, {}
         for label, operations in operations_by_label.items():
             compiled[label] = layer = self._empty()
             with located(f"gate {excerpt(label)}"):
                 for operation in filter(is_unitary, operations):
-                    pulses = self._idle(*operation.qubits) if operation.name == "id" else self._pulses(operation)
-                    layer.compose(pulses, inplace=True)
+                    if (key := (operation.qubits, operation.matrix.tobytes())) not in known:
+                        pulses = self._idle(*operation.qubits) if operation.name == "id" else self._pulses(operation)
+                        known[key] = list(pulses.data)
+                    for instruction in known[key]:
+                        layer.append(instruction, copy=False)
         return compiled
 
     def _empty(self) -> Any:

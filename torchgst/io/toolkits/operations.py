@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgst.contraction.local.plan import schedule_of
 from torchgst.errors import InputError, excerpt
 from torchgst.model.channels import pauli
 from torchgst.model.circuits import Circuits
@@ -16,6 +17,7 @@ from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.extended.roster import positions_of
 from torchgst.model.gateset import GateSet
 from torchgst.model.grammar import RESETTING, canonical, instrument_gates, layer_gates
+from torchgst.model.local.module import LocalGateSet
 from torchgst.model.standard import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
@@ -29,7 +31,9 @@ class Operation(NamedTuple):
     matrix: np.ndarray
 
 
-def count_qubits(model: GateSet) -> int:
+def count_qubits(model: GateSet | LocalGateSet) -> int:
+    if isinstance(model, LocalGateSet):
+        return len(model.qubits)
     if isinstance(model, ExtendedGateSet):
         return len(model.roster.space.qubits)
     if model.dim & (model.dim - 1):
@@ -42,8 +46,10 @@ def plain_outcomes(target: GateSet) -> tuple[str, ...]:
     return bit_strings(count_qubits(target)) if isinstance(target, ExtendedGateSet) else target.outcomes
 
 
-def layer_operations(target: GateSet, circuits: Circuits) -> dict[str, list[Operation]]:
+def layer_operations(target: GateSet | LocalGateSet, circuits: Circuits) -> dict[str, list[Operation]]:
     """For each layer of the circuits. A measurement is the operation `measure`, and may be followed by `reset`."""
+    if isinstance(target, LocalGateSet):
+        return _of_chip(target, circuits)
     n_qubits, view = count_qubits(target), target.qubit_view()
     unitaries = dict(zip(view.labels, view.unitaries().detach().cpu().numpy().astype(complex), strict=True))
     if not isinstance(target, ExtendedGateSet):
@@ -65,6 +71,14 @@ def layer_operations(target: GateSet, circuits: Circuits) -> dict[str, list[Oper
         return operations
 
     return {label: operations_of(label) for label in circuits.labels}
+
+
+def _of_chip(target: LocalGateSet, circuits: Circuits) -> dict[str, list[Operation]]:
+    """A qubit without a gate idles explicitly, since that is a gate of the model."""
+    unitaries = (unitary.cpu().resolve_conj().numpy() for unitary in target.unitaries())
+    operations = [_operation(unitary, site.qubits) for unitary, site in zip(unitaries, target.chip.gates, strict=True)]
+    layers = zip(circuits.labels, schedule_of(target.chip, circuits).gate_at.tolist(), strict=True)
+    return {label: [operations[gate] for gate in dict.fromkeys(gates)] for label, gates in layers}
 
 
 def is_unitary(operation: Operation) -> bool:

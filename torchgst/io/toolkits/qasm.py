@@ -70,7 +70,10 @@ def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
     used = {operation.name for operations in layers.values() for operation in operations}
     definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
     n_qubits, measure = count_qubits(target), _MEASURE_ONE[version]
-    gates = {label: "".join(map(_statement, filter(is_unitary, operations))) for label, operations in layers.items()}
+    # The layers of a chip share their operations.
+    distinct = {id(operation): operation for operations in layers.values() for operation in operations}
+    spelled = {key: _statement(operation) for key, operation in distinct.items() if is_unitary(operation)}
+    gates = {label: "".join(spelled.get(id(each), "") for each in operations) for label, operations in layers.items()}
     readouts = {label: list(filterfalse(is_unitary, operations)) for label, operations in layers.items()}
 
     def program(circuit: tuple[str, ...]) -> str:

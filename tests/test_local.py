@@ -1,0 +1,99 @@
+"""The local model's contraction, derivatives and linear algebra."""
+
+import numpy as np
+import pytest
+import torch
+from chips import LINE, any_circuits, ideal_chip, rough_chip, slow_probabilities
+from hypothesis import given
+from hypothesis import strategies as st
+from support import close
+
+import torchgst
+from torchgst.contraction.local.network import Tables
+from torchgst.contraction.local.plan import schedule_of
+from torchgst.fitting.local.elimination import Elimination
+from torchgst.fitting.local.loss import LocalLoss, positions
+from torchgst.fitting.runtime.group import ALONE
+from torchgst.model.local.marginals import Marginals
+from torchgst.model.local.parts import WIDTHS
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    ("edges", "entangler"), [(LINE[:1], "Gcphase"), ([(1, 0), (1, 2), (2, 0), (3, 2)], "Gcnot"), (LINE[:4], "Gxx")]
+)
+def test_a_small_chip_is_exact(edges, entangler):
+    chip = rough_chip(edges, entangler=entangler)
+    circuits = any_circuits(chip, 8, 5)
+    close(chip(circuits), np.stack([slow_probabilities(chip, circuit) for circuit in circuits]))
+    whole = chip(circuits).view(len(circuits), 2, 2, -1)
+    close(chip(circuits, [1, 0]), whole.sum(3).mT.flatten(1))
+
+
+def loss_for(chip, circuits, merged=(), memory=1 << 30):
+    data = torchgst.simulate(chip, circuits, 200)
+    schedule = schedule_of(chip.chip, data.circuits)
+    options = {"device": CPU, "dtype": torch.float64, "memory": memory, "group": ALONE}
+    loss = LocalLoss(schedule, Marginals(data), schedule.partition(merged), np.ones(len(data), bool), **options)
+    loss.hold_fields(chip.double_points().channels())
+    return loss
+
+
+@pytest.mark.parametrize(("n_qubits", "merged", "memory"), [(3, (), 1 << 30), (7, (), 1 << 30), (8, (3,), 1 << 20)])
+def test_derivatives_agree_with_autograd(n_qubits, merged, memory):
+    chip = rough_chip(LINE[: n_qubits - 1], drive=0.0, entangler="Gcnot")
+    circuits = torchgst.design(chip, 12, lengths=[0, 1, 5], model="local").circuits
+    loss, channels = loss_for(chip, circuits, merged, memory), chip.double_points().channels()
+
+    def probabilities(flat):
+        tables = Tables.of(channels.like(flat), loss.schedule)
+        return torch.cat([own.flatten() for own in loss.network.probabilities(tables, loss.fields)])
+
+    flat = channels.flat().clone().requires_grad_()
+    (expected,) = torch.autograd.grad(loss.value(channels.like(flat)), flat)
+    close(loss.value_and_gradient(channels)[1].flat(), expected, 1e-5)
+
+    # Along a direction that keeps every trace.
+    direction = channels.like(torch.randn_like(flat).detach())
+    direction.single[:, 0] = direction.double[:, 0] = direction.states[:, 0] = 0
+    direction.effects[:, 1] = -direction.effects[:, 0]
+    step = 1e-6 * direction.flat()
+    change = (probabilities(channels.flat() + step) - probabilities(channels.flat() - step)) / 2e-6
+    stiffness = [
+        own.derivatives(p)[1].flatten() for own, p in zip(loss.losses, loss.probabilities(channels), strict=True)
+    ]
+    parts = (direction.flat()[positions(support, channels, WIDTHS)] for support in loss.regions.values())
+    form = sum(part @ matrix @ part for part, matrix in zip(parts, loss.curvature(channels, 64).matrices, strict=True))
+    assert float(form) == pytest.approx(float(torch.cat(stiffness) @ change.square()), rel=1e-6)
+
+
+@given(st.integers(0, 10_000), st.integers(1, 9))
+def test_the_sparse_factorisation_is_the_dense_one(seed, n_groups):
+    random = np.random.default_rng(seed)
+    group_of = random.permutation(np.arange(n_groups).repeat(3))
+    supports = [random.choice(len(group_of), min(4, len(group_of)), replace=False) for _ in range(n_groups // 2 + 1)]
+    roots = [torch.from_numpy(random.normal(size=(len(support), 2))) for support in supports]
+    whole = torch.eye(len(group_of), dtype=torch.float64)
+    for support, root in zip(supports, roots, strict=True):
+        whole[np.ix_(support, support)] += root @ root.mT
+    ones = torch.ones_like(whole[0])
+    factor = Elimination(supports, group_of, CPU).factorised([root @ root.mT for root in roots], ones)
+    close(factor.solve(ones.diag()), whole.inverse())
+    for group, block in factor.inverse_by_group().items():
+        close(block, whole.inverse()[group_of == group][:, group_of == group])
+
+
+def test_merging_removes_the_error_of_a_strong_edge():
+    weak = torchgst.noise.noisy_chip(ideal_chip(LINE[:6]), zz=0.002)
+    strong = weak.with_crosstalk({(None, (1, 2), "ZZ"): 0.06})
+    circuits = torchgst.design(weak, 6, lengths=[12], model="local").circuits
+
+    def error(chip, merge_above):
+        exact = np.stack([slow_probabilities(chip, circuit) for circuit in circuits]).reshape(-1, 2, 4, 16).sum((1, 3))
+        network, probabilities = chip.contracted(circuits, merge_above)
+        # Each qubit alone, since the two may lie in different clusters.
+        alone = [network.marginals(probabilities, np.full((len(circuits), 1), q)).detach().numpy() for q in (1, 2)]
+        return max(abs(alone[k] - exact.reshape(-1, 2, 2).sum(2 - k)).max() for k in (0, 1))
+
+    assert error(weak, None) < 5e-5 and error(strong, None) < 1e-4 < 2e-3 < error(strong, 1.0)

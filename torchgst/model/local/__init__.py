@@ -1,0 +1,1 @@
+"""The local model of a whole chip: small channels on a graph of qubits."""

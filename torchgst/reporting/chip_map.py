@@ -1,0 +1,132 @@
+"""The map of a chip: three drawings of its graph, coloured by gate error, readout error and crosstalk."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchgst.analysis.local.sections import ChipSections
+from torchgst.model.local.chip import only_gate
+
+_WIDTH, _MOST_HEIGHT = 7.6, 5.5  # inches, of one drawing
+_LARGEST_SPACING = 0.85  # inches between neighbours
+_PLAIN = "#d5dae0"
+# Rounds of stress majorisation. A grid is square after a few dozen.
+_ROUNDS = 150
+# A line is folded into rows of this many qubits.
+_ROW = 20
+
+
+class _Panel(NamedTuple):
+    title: str
+    qubits: np.ndarray  # (n,) NaN where not determined
+    edges: np.ndarray | None  # (e,)
+    is_logarithmic: bool = False
+
+
+def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
+    """(n, 2), with neighbours about 1 apart."""
+    if (np.diff(edges, axis=1) == 1).all():
+        row, column = np.divmod(np.arange(n_qubits), _ROW)
+        return np.stack([np.where(row % 2, _ROW - 1 - column, column), -1.3 * row], 1)
+    distance = np.where(np.eye(n_qubits), 0, np.inf)
+    distance[edges[:, 0], edges[:, 1]] = distance[edges[:, 1], edges[:, 0]] = 1
+    for through in range(n_qubits):
+        distance = np.minimum(distance, distance[:, through, None] + distance[through])
+    distance[np.isinf(distance)] = distance[np.isfinite(distance)].max() + 1
+    # Classical scaling finds the rough shape. Then each qubit moves to where its nearer neighbours want it.
+    centring = np.eye(n_qubits) - 1 / n_qubits
+    values, vectors = np.linalg.eigh(-centring @ distance**2 @ centring / 2)
+    places = vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0)) + 0.05 * np.random.default_rng(0).normal(
+        size=(n_qubits, 2)
+    )
+    weights = (distance > 0) / distance.clip(1) ** 3
+    for _ in range(_ROUNDS):
+        gaps = places[:, None] - places
+        wanted = places + gaps * (distance / np.linalg.norm(gaps, axis=2).clip(1e-9))[..., None]
+        places = (weights[..., None] * wanted).sum(1) / weights.sum(1)[:, None]
+    # Turned so that as many couplers as possible lie along the axes, and the longer side is level.
+    flat = places @ [1, 1j]
+    steps = flat[edges[:, 1]] - flat[edges[:, 0]]
+    flat *= np.exp(-0.25j * np.angle((steps**4).sum())) / np.median(abs(steps))
+    flat *= 1j if np.ptp(flat.imag) > np.ptp(flat.real) else 1
+    return np.stack([flat.real, flat.imag], 1)
+
+
+def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
+    chip, n_qubits = sections.chip, len(sections.chip.qubits)
+    place = {name: index for index, name in enumerate(chip.qubits)}
+    numbered = place if all(map(str.isdecimal, place)) else {str(index): index for index in place.values()}
+    edge_of = {frozenset(pair): index for index, pair in enumerate(edges.tolist())}
+
+    def raised(on_qubits: np.ndarray, on_edges: np.ndarray, qubits: list[int], value: float | None) -> None:
+        values, index = (on_qubits, qubits[0]) if len(qubits) == 1 else (on_edges, edge_of[frozenset(qubits)])
+        values[index] = np.fmax(values[index], math.nan if value is None else abs(value))
+
+    gates = np.full(n_qubits, np.nan), np.full(len(edges), np.nan)
+    for gate in sections.gates.gates:
+        raised(*gates, [place[name] for name in only_gate(gate.label).targets], gate.figures.process_infidelity.best)
+    crosstalk = np.zeros(n_qubits), np.zeros(len(edges))
+    for term in chip.crosstalk:
+        raised(*crosstalk, [numbered[str(qubit)] for qubit in term.qubits], 1e3 * (term.angle or 0))
+    readout = np.array([[each.zero_as_one.best, each.one_as_zero.best] for each in sections.spam.readout], float)
+    return [
+        _Panel("gate error (process infidelity)", *gates, is_logarithmic=True),
+        _Panel("readout error (%)", 100 * readout.mean(1), None),
+        _Panel("crosstalk (mrad)", *crosstalk),
+    ]
+
+
+def drawn(sections: ChipSections, new_figure: Any, new_axes: Any) -> Any:
+    """`new_figure` and `new_axes` are those of `plots`."""
+    from matplotlib import colormaps
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import LogNorm, Normalize
+    from matplotlib.ticker import NullLocator
+
+    names = sections.chip.qubits
+    edges = np.array([[names.index(name) for name in pair] for pair in sections.chip.coupling], int).reshape(-1, 2)
+    places = positions(len(names), edges)
+    low, extent = places.min(0) - 0.5, np.ptp(places, axis=0) + 1
+    spacing = min(_WIDTH / extent[0], _MOST_HEIGHT / extent[1], _LARGEST_SPACING)
+    width, height = spacing * extent
+    points = 72 * spacing
+    full_height = max(height, 1.0) + 0.5
+    figure = new_figure(width + 1.3 if width > 2 else 3.3, 3 * full_height + 0.1)
+    colours = colormaps["YlOrRd"].with_extremes(bad="white", under=_PLAIN)
+    for index, panel in enumerate(_panels(sections, edges)):
+        top = 0.4 + index * full_height
+        axes = new_axes(figure, 0.1, top, width, height)
+        axes.set(xlim=(low[0], low[0] + extent[0]), ylim=(low[1], low[1] + extent[1]))
+        axes.set_axis_off()
+        axes.set_title(panel.title, fontsize=10, loc="left")
+        values = np.concatenate([panel.qubits, () if panel.edges is None else panel.edges])
+        largest = max(np.nan_to_num(values).max(), 1e-3)
+        norm = Normalize(1e-9, largest)
+        if panel.is_logarithmic:
+            norm = LogNorm(np.clip(np.nan_to_num(values, nan=1).min(), largest / 300, largest / 10), largest, clip=True)
+        shade = ScalarMappable(norm, colours)
+        bars = _PLAIN if panel.edges is None else shade.to_rgba(np.ma.masked_invalid(panel.edges))
+        axes.add_collection(LineCollection(places[edges], colors="#7b8794", linewidths=0.22 * points + 1))
+        axes.add_collection(LineCollection(places[edges], colors=bars, linewidths=0.22 * points))
+        fills = shade.to_rgba(np.ma.masked_invalid(panel.qubits))
+        axes.scatter(*places.T, (0.6 * points) ** 2, fills, edgecolors="#52606d", linewidths=0.6, zorder=3)
+        for name, place, fill in zip(names, places, fills, strict=True) if points > 14 else ():
+            ink = "white" if fill[1] < 0.35 else "#1f2933"
+            axes.text(
+                *place,
+                name[:4],
+                ha="center",
+                va="center_baseline",
+                fontsize=min(10, 0.27 * points),
+                color=ink,
+                parse_math=False,
+            )
+        scale = figure.colorbar(
+            shade, new_axes(figure, width + 0.3, top, 0.14, min(2.2, full_height - 0.55)), format="{x:g}"
+        )
+        scale.ax.yaxis.set_minor_locator(NullLocator())
+    return figure
