@@ -27,6 +27,9 @@ SUITES = (
     "cross-check",
     "design",
     "diagnosis",
+    "chips",
+    "chip-simulator",
+    "chip-race",
 )
 
 
@@ -44,12 +47,16 @@ def main() -> None:
     )
     add("--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)")
     add("--baseline", default="2b03b98", metavar="COMMIT", help="for workloads and calls (default: release 1)")
-    add("--seeds", type=int, help="default: 3 in races, 100 for coverage, 20 for diagnosis, 2 for shrink, else 10")
+    add(
+        "--seeds",
+        type=int,
+        help="default: 3 in races, 100 for coverage, 20 for diagnosis, 6 for chips, 2 for shrink, else 10",
+    )
     add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import derivatives, diagnosis, precision, race, reliability, scaling, tables, workloads
+    from studies import chips, derivatives, diagnosis, precision, race, reliability, scaling, tables, workloads
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -85,6 +92,9 @@ def main() -> None:
         "cross-check": partial(precision.cross_check, device, seeds or 10),
         "design": partial(reliability.design_gain, device, seeds or 10),
         "diagnosis": partial(diagnosis.confusion, options.reference, device, seeds or 20),
+        "chips": partial(chips.whole_commands, options.reference, out, device, seeds or 6),
+        "chip-simulator": chips.against_state_vectors,
+        "chip-race": partial(chips.race, options.reference, out, device, options.patience),
     }
     try:
         resolve_device(device)

@@ -124,6 +124,38 @@ def solve_pygsti(data: Dataset, job: Job) -> Callable[[], GateSet]:
     return lambda: run(list(counts), None)
 
 
+def local_torchgst(data: Dataset, job: Job) -> Callable[[], float]:
+    """Like the next one, its result is the deviance."""
+    torchgst.fit(data.select(range(30)), model="local", rank=1, max_steps=1, device=job["device"])
+    return lambda: torchgst.fit(data, model="local", coupling="line", device=job["device"]).deviance
+
+
+def local_pygsti(data: Dataset, job: Job) -> Callable[[], float]:
+    """One CPTP channel for each gate on its own qubits, with an idle on the others, fitted to all circuits at once."""
+    pygsti = importlib.import_module("pygsti")
+    copy, n_qubits = Path(job["peers"]) / "pygsti-data.txt", len(data.outcomes[0])
+    torchgst.write_dataset(data, copy, overwrite=True)
+    counts = pygsti.io.StdInputParser().parse_datafile(str(copy), show_progress=False)
+    names, idle = ["Gxpi2", "Gypi2", "Gcphase", "{idle}"], {"{idle}": np.eye(2)}
+    spec = pygsti.processors.QubitProcessorSpec(n_qubits, names, nonstd_gate_unitaries=idle, geometry="line")
+    kinds = dict.fromkeys(("ideal_gate_type", "ideal_spam_type"), "CPTPLND")
+
+    def run(circuits: list[Any], optimizer: dict[str, int] | None) -> float:
+        model = pygsti.models.create_crosstalk_free_model(
+            spec, independent_gates=True, implicit_idle_mode="pad_1Q", **kinds
+        )
+        protocol = pygsti.protocols.GateSetTomography(
+            model, gaugeopt_suite=None, optimizer=optimizer, badfit_options={"threshold": None}, verbosity=0
+        )
+        design = pygsti.protocols.CircuitListsDesign([circuits])
+        results = protocol.run(pygsti.protocols.ProtocolData(design, counts), disable_checkpointing=True)
+        fitted = results.estimates["GateSetTomography"].models["final iteration estimate"]
+        return float(pygsti.tools.two_delta_logl(fitted, counts, circuits))
+
+    run(sorted(counts, key=len)[:3], {"maxiter": 1})
+    return lambda: run(list(counts), None)
+
+
 def _peak_gb() -> float | None:
     """From /proc, because getrusage would count the parent's memory too."""
     status = Path("/proc/self/status")
@@ -139,7 +171,8 @@ def _deviance(model: GateSet, data: Dataset) -> float:
 def main(job: Job) -> None:
     path = Path(job["path"])
     data, truth = torchgst.read_dataset(path), truth_beside(path)
-    solver = {"torchgst": solve_torchgst, "iqm": solve_iqm, "pygsti": solve_pygsti}[job["solver"]]
+    solvers: dict[str, Any] = {"torchgst": solve_torchgst, "iqm": solve_iqm, "pygsti": solve_pygsti}
+    solver = (solvers | {"torchgst-local": local_torchgst, "pygsti-local": local_pygsti})[job["solver"]]
     with contextlib.redirect_stdout(sys.stderr):
         run = solver(data, job)
     print("ready", flush=True)
@@ -149,8 +182,12 @@ def main(job: Job) -> None:
         while not times or (len(times) < 5 and sum(times) < 6 and job["init"] == "target"):
             data.circuits._plans.clear()
             started = time.perf_counter()
-            model = run().select(data.labels, data.outcomes).cpu()
+            model = run()
             times.append(time.perf_counter() - started)
+    if isinstance(model, float):
+        print(json.dumps({"seconds": times[0], "deviance": model}), flush=True)
+        return
+    model = model.select(data.labels, data.outcomes).cpu()
     result = {
         "seconds": float(np.median(times)),
         "analysis_s": _analysis_seconds(job["result"]) if "result" in job else None,

@@ -125,7 +125,7 @@ def _of_gate_set(surface: LikelihoodSurface, result: FitResult, options: Analysi
         analyst = ExtendedAnalyst if isinstance(result.model, ExtendedGateSet) else _Analyst
         model, reference, sections = surface.within_memory(lambda: analyst(surface, result, options).analysis())
         timeline = Timeline.of(result.data)
-        stability = Stability.of(timeline and Entries.of(result.data, timeline))
+        stability = Stability.of([Entries.of(result.data, timeline)] if timeline else [])
         sections = replace(sections, stability=stability, test=stability.judged(sections.test))
         if result.options.diagnose:
             from torchgst.analysis.diagnosis.diagnose import diagnosed  # it needs SciPy, which is slow to import

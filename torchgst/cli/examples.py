@@ -7,6 +7,7 @@ EXAMPLES = {
     "design": [
         "design --target 2q-xyi-cz --rank 2 --out design",
         "design --target 1q-xyi --infidelity 1e-3 --shots 500 --out long-design",
+        "design --model local --coupling line --qubits 8 --circuits 100 --out chip-design",
     ],
     "simulate": [
         "simulate --target 1q-xyi --circuits 200 --out counts.txt",

@@ -11,7 +11,8 @@ from torchgst.analysis.local.sections import ChipSections
 from torchgst.model.local.chip import only_gate
 
 _WIDTH, _MOST_HEIGHT = 7.6, 5.5  # inches, of one drawing
-_LARGEST_SPACING = 0.85  # inches between neighbours
+_SIDE_BY_SIDE = 2.1
+_LEGIBLE_SPACING, _LARGEST_SPACING = 0.35, 0.85  # inches between neighbours
 _PLAIN = "#d5dae0"
 # Rounds of stress majorisation. A grid is square after a few dozen.
 _ROUNDS = 150
@@ -52,7 +53,9 @@ def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
     steps = flat[edges[:, 1]] - flat[edges[:, 0]]
     flat *= np.exp(-0.25j * np.angle((steps**4).sum())) / np.median(abs(steps))
     flat *= 1j if np.ptp(flat.imag) > np.ptp(flat.real) else 1
-    return np.stack([flat.real, flat.imag], 1)
+    # The first qubit goes to the top left.
+    flat -= flat.mean()
+    return np.stack([flat.real * (1 if flat[0].real < 0 else -1), flat.imag * (1 if flat[0].imag > 0 else -1)], 1)
 
 
 def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
@@ -91,21 +94,24 @@ def drawn(sections: ChipSections, new_figure: Any, new_axes: Any) -> Any:
     edges = np.array([[names.index(name) for name in pair] for pair in sections.chip.coupling], int).reshape(-1, 2)
     places = positions(len(names), edges)
     low, extent = places.min(0) - 0.5, np.ptp(places, axis=0) + 1
-    spacing = min(_WIDTH / extent[0], _MOST_HEIGHT / extent[1], _LARGEST_SPACING)
+    # A small chip's three drawings stand side by side.
+    n_columns = 3 if _SIDE_BY_SIDE / extent[0] >= _LEGIBLE_SPACING else 1
+    spacing = min((_SIDE_BY_SIDE if n_columns == 3 else _WIDTH) / extent[0], _MOST_HEIGHT / extent[1], _LARGEST_SPACING)
     width, height = spacing * extent
     points = 72 * spacing
-    full_height = max(height, 1.0) + 0.5
-    figure = new_figure(width + 1.3 if width > 2 else 3.3, 3 * full_height + 0.1)
+    full_width, full_height = max(width + 0.9, 2.6), max(height, 1.0) + 0.5
+    figure = new_figure(n_columns * full_width + 0.1, 3 / n_columns * full_height + 0.1)
     colours = colormaps["YlOrRd"].with_extremes(bad="white", under=_PLAIN)
     for index, panel in enumerate(_panels(sections, edges)):
-        top = 0.4 + index * full_height
-        axes = new_axes(figure, 0.1, top, width, height)
+        left, top = 0.1 + index % n_columns * full_width, 0.4 + index // n_columns * full_height
+        axes = new_axes(figure, left, top, width, height)
         axes.set(xlim=(low[0], low[0] + extent[0]), ylim=(low[1], low[1] + extent[1]))
         axes.set_axis_off()
         axes.set_title(panel.title, fontsize=10, loc="left")
         values = np.concatenate([panel.qubits, () if panel.edges is None else panel.edges])
         largest = max(np.nan_to_num(values).max(), 1e-3)
-        norm = Normalize(1e-9, largest)
+        # An ordinary value stays pale, even if none is worse.
+        norm = Normalize(1e-9, max(largest, 3 * float(np.median(np.nan_to_num(values)))))
         if panel.is_logarithmic:
             norm = LogNorm(np.clip(np.nan_to_num(values, nan=1).min(), largest / 300, largest / 10), largest, clip=True)
         shade = ScalarMappable(norm, colours)
@@ -126,7 +132,7 @@ def drawn(sections: ChipSections, new_figure: Any, new_axes: Any) -> Any:
                 parse_math=False,
             )
         scale = figure.colorbar(
-            shade, new_axes(figure, width + 0.3, top, 0.14, min(2.2, full_height - 0.55)), format="{x:g}"
+            shade, new_axes(figure, left + width + 0.08, top, 0.14, min(2.2, full_height - 0.55)), format="{x:g}"
         )
         scale.ax.yaxis.set_minor_locator(NullLocator())
     return figure

@@ -11,6 +11,7 @@ lowest p-value is multiplied by the number of tests.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -155,10 +156,12 @@ class Stability(Section):
     stability: StabilityTest | None = None
 
     @classmethod
-    def of(cls, entries: Entries | None) -> Self:
-        if entries is None or (found := instability(entries)) is None:
+    def of(cls, parts: Sequence[Entries]) -> Self:
+        """From the data, or from several parts of them, which share the false alarms."""
+        if not (found := list(filter(None, map(instability, parts)))):
             return cls()
-        return cls(stability=StabilityTest(found.p_value >= FALSE_ALARMS, *found, int(entries.bin.max()) + 1))
+        p_value, n_times = min(1.0, len(found) * min(found).p_value), max(int(each.bin.max()) + 1 for each in parts)
+        return cls(stability=StabilityTest(p_value >= FALSE_ALARMS, p_value, min(found).excess, n_times))
 
     def to_json(self) -> dict[str, Any]:
         return plain(self) if self.stability else {}

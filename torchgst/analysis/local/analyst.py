@@ -59,7 +59,7 @@ def chip_sections(session: Session, result: FitResult) -> ChipSections:
         run, data, chip.qubits, residuals, checks.overlap(marginals, partition), parameters, count
     )
     timeline = Timeline.of(data)
-    stability = Stability.of(timeline and checks.entries_in_time(data, timeline, partition))
+    stability = Stability.of(checks.entries_in_time(data, timeline, partition) if timeline else [])
 
     has_bars = result.status == "converged"
     figures = ChipFigures(

@@ -182,15 +182,26 @@ def approximation(loss: LocalLoss, channels: Channels, memory: int) -> Approxima
     )
 
 
-def entries_in_time(data: Dataset, timeline: Timeline, partition: np.ndarray) -> Entries:
-    """For the test of stability, which takes each cluster of each circuit for a circuit."""
+def entries_in_time(data: Dataset, timeline: Timeline, partition: np.ndarray) -> list[Entries]:
+    """For the test of stability, which takes each cluster for a circuit: all of them, and those of each qubit."""
     n_bins = len(timeline.times)
     marginals = Marginals(data, data.all_events().circuit * n_bins + timeline.bin, len(data) * n_bins)
     found, n_before = [], 0
+    holding = np.zeros(partition.shape, int)  # the number of each qubit's cluster, in each circuit
     for circuit, qubits in clusters_in(partition):
         cells = (circuit[:, None] * n_bins + np.arange(n_bins)).ravel()
         counts = marginals.of_clusters(cells, qubits.repeat(n_bins, 0)).reshape(len(circuit), n_bins, -1)
         cluster, bins, outcome = np.nonzero(counts)
         found.append((n_before + cluster, outcome, bins, *[counts[cluster, bins, outcome]] * 2))
+        holding[circuit[:, None], qubits] = n_before + np.arange(len(circuit))[:, None]
         n_before += len(circuit)
-    return Entries(*map(np.concatenate, zip(*found, strict=True)))
+    whole = Entries(*map(np.concatenate, zip(*found, strict=True)))
+    if not partition.any():
+        return [whole]
+    # Entries are sorted by their cluster.
+    ranges = np.split(np.arange(len(whole.circuit)), np.searchsorted(whole.circuit, np.arange(1, n_before)))
+    parts = [whole]
+    for clusters in holding.T:
+        own = Entries(*(each[np.concatenate([ranges[cluster] for cluster in clusters])] for each in whole))
+        parts.append(own._replace(circuit=np.unique(own.circuit, return_inverse=True)[1]))
+    return parts

@@ -93,7 +93,7 @@ class CountTable:
 
     def outcome(self, name: str) -> int:
         """The index of an outcome, which is checked when it is first seen."""
-        if name not in self.outcomes and is_wide([name]):
+        if name not in self.outcomes and (is_wide([name]) or is_wide(self.outcomes)):
             return self.wide_outcomes([name])[0]
         if name not in self.outcomes:
             check_label(name)

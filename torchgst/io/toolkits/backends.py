@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from torchgst.errors import InputError, excerpt, located
@@ -51,12 +52,13 @@ class LayerCompiler:
 
     def __init__(self, backend: Any, qubits: list[int], idle_ns: float | None) -> None:
         self.qiskit = require("qiskit", "qiskit")
+        self.backend = backend
         self.device = backend.target
         self.qubits = qubits
         self.idle_ns = idle_ns
-        self.local_target = self._restricted_target()
 
-    def _restricted_target(self) -> Any:
+    @cached_property
+    def local_target(self) -> Any:
         """The back end's gates on the chosen qubits. It holds no error rates, which would license approximations."""
         local = self.qiskit.transpiler.Target(num_qubits=len(self.qubits))
         indices = range(len(self.qubits))
@@ -108,6 +110,13 @@ class LayerCompiler:
 
     def _pulses(self, operation: Operation) -> Any:
         """The cheapest of: the gate as it is, its translation by rules, and its synthesis from the matrix."""
+        own = sorted(operation.qubits)
+        if len(own) < len(self.qubits):
+            # The check below builds a matrix on all of a compiler's qubits.
+            narrow = LayerCompiler(self.backend, [self.qubits[qubit] for qubit in own], self.idle_ns)
+            return self._empty().compose(
+                narrow._pulses(operation._replace(qubits=tuple(map(own.index, operation.qubits)))), own
+            )
         by_name, by_matrix = self._empty(), self._empty()
         append_operation(by_name, operation)
         append_operation(by_matrix, operation._replace(name="unitary"))
