@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
+from studies import diagnosis as devices
 from support import close, measure, objective_of, pair, qubit
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -110,6 +111,36 @@ def test_no_tensor_is_made_on_the_default_device(experiment, options, analysis):
     assert summaries[0]["gates"] == summaries[1]["gates"]
 
 
+def small_chip():
+    design = torchgst.design("8q-xyi-cz", 60, lengths=[1, 2, 4], model="local")
+    return torchgst.simulate(noise.noisy_chip(design.target, zz=0.02), design.circuits, 300)
+
+
+def leaky_measured_qubit():
+    target = torchgst.extend(torchgst.builtin("1q-xyi"), instruments=["Iz:0"], levels=3)
+    circuits = torchgst.design(target, 80, lengths=[1, 2, 4, 8]).circuits
+    return torchgst.simulate(noise.leak(noise.noisy_device(target), 0.01, 0.02), circuits, 300)
+
+
+LARGER_MODELS = {
+    "chip": (small_chip, {"model": "local", "rank": 2}),
+    "instrument": (leaky_measured_qubit, {}),
+    "drift": (lambda: devices.drifting(1, seed=0)[0], {"diagnose": True}),
+    "leakage": (lambda: devices.leaky(1, seed=1)[0], {"diagnose": True}),
+    "context": (lambda: devices.remembering(1, seed=1)[0], {"diagnose": True}),
+}
+
+
+@pytest.mark.parametrize("name", LARGER_MODELS)
+def test_larger_models_make_no_tensor_on_the_default_device(name):
+    experiment, options = LARGER_MODELS[name]
+    data = experiment()
+    with torch.device("meta"):
+        summary = torchgst.analyze(torchgst.fit(data, device="cpu", **options)).summary
+    assert summary["status"] == "converged"
+    assert summary["diagnosis"]["cause"] == name if "diagnose" in options else summary["verdict"] != "poor"
+
+
 class Calls(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -167,3 +198,12 @@ def test_cuda_agrees_with_the_cpu(experiment, init, precision):
     assert gpu.model.gate_isometries.is_cuda
     assert gpu.summary["deviance"] == pytest.approx(cpu.summary["deviance"], abs=0.5)
     close(gpu.model.ptm().cpu(), cpu.model.ptm(), 1e-3)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", LARGER_MODELS)
+def test_cuda_agrees_with_the_cpu_on_larger_models(name):
+    experiment, options = LARGER_MODELS[name]
+    data = experiment()
+    cpu, gpu = (torchgst.analyze(torchgst.fit(data, device=d, **options)).summary for d in ("cpu", "cuda"))
+    assert gpu["deviance"] == pytest.approx(cpu["deviance"], rel=0.01) and gpu["verdict"] == cpu["verdict"]

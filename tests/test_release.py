@@ -35,6 +35,9 @@ def test_names_and_arguments_stay():
         if released is None:
             continue
         current = [described(parameter) for parameter in inspect.signature(member).parameters.values()]
+        # An argument that was required may gain a default: every released call still passes it.
+        required = {argument[0] for argument in released if argument[2] is None}
+        current = [[each, kind, None if each in required else default] for each, kind, default in current]
         positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert current[: len(positional)] == positional, name
         assert [argument for argument in released if argument not in current] == [], name

@@ -70,12 +70,13 @@ def planted(edges: Edges, seed: int) -> tuple[torchgst.Dataset, Json]:
     faults: list[Json] = []
     for index, edge in enumerate(random.permutation(len(edges))[: max(4, len(chip.qubits) // 5)]):
         (a, b), value = edges[edge], random.uniform(0.025, 0.04)
-        fault: Json = [
+        kinds: list[Json] = [
             {"kind": "zz", "qubits": [a, b], "term": "ZZ"},
             {"kind": "drive", "gate": f"Gxpi2:{a}", "qubits": [b], "term": "X"},
             {"kind": "over_rotation", "gate": f"Gypi2:{a}"},
             {"kind": "stochastic", "gate": f"Gcphase:{a}:{b}"},
-        ][index % 4]
+        ]
+        fault = kinds[index % len(kinds)]
         faults.append(fault | {"value": value})
         if "term" in fault:
             chip = chip.with_crosstalk({(fault.get("gate"), fault["qubits"], fault["term"]): value})

@@ -17,6 +17,11 @@ from torchgst import threads
 _PANEL = 256
 
 
+def eye(size: int, like: Tensor) -> Tensor:
+    """Made on the device of `like`, so that nothing is copied there."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     """The identity (c, c) that multiplies `matrix` (..., r, c) from the right."""
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

@@ -126,6 +126,8 @@ def _text(ladder: Ladder, sections: Sections) -> str:
         text += f" {subject} explains {share:.0%} of the misfit."
     if ladder.cause == "drift" and (n_left_out := _n_left_out(rung.trial.found, ladder.bench)):
         text += f" {n_left_out:,} circuit(s) that no gates come near were left out; check that they ran as written."
+    if ladder.cause != "drift" and sections.test.verdict == "underdetermined":
+        text += " These circuits are too few to fix the gates, so another cause may fit them as well."
     if ladder.cause == "rank":
         text += "".join(f" Beyond it, {_sentence(ladder, name)}." for name in standing if name != "rank")
     return text
@@ -228,7 +230,7 @@ def _wildcard(ladder: Ladder, data: Dataset) -> dict[str, float]:
 def _trust(
     wildcard: dict[str, float], gates: dict[str, GateChange], ladder: Ladder, sections: Sections
 ) -> tuple[bool | None, str]:
-    averages = " They are averages over time, as are the counts behind the wildcard." * bool(ladder.instability)
+    averages = " The figures and the wildcard are of the counts summed over time." * bool(ladder.instability)
     if sections.test.verdict == "underdetermined" or sections.test.n_sigma is None:
         return None, "With so few circuits the model fits almost anything, so the wildcard says little." + averages
     if moved := _moved(gates, sections):
@@ -248,7 +250,7 @@ def _trust(
         return None, "No diamond distance is determined, so the wildcard has nothing to be compared with." + readout
     worst = max(ratios, key=ratios.__getitem__)
     if ratios[worst] <= _SMALL:
-        size = f"at most {ratios[worst]:.0%} of a gate's diamond distance"
+        size = f"at most {max(ratios[worst], 0.01):.0%} of a gate's diamond distance"
         return True, f"The unmodelled error is {size}, so the gates' large errors can be trusted.{averages}{readout}"
     doubtful = ", ".join(spoken(label) for label, ratio in ratios.items() if ratio > _SMALL)
     size = f"{ratios[worst]:.2g} times the diamond distance of {spoken(worst)}"

@@ -15,6 +15,7 @@ from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.gates import EXTRA_TITLES, GateFacts, GateFigures, GateResult, GaugeDependence
 from torchgst.analysis.sections.spam import Readout
 from torchgst.fitting.local.statistics import LinearChip, Uncertainty, error_basis
+from torchgst.geometry.batched import eye
 from torchgst.model import channels
 from torchgst.model.local.chip import Chip, Site
 from torchgst.model.local.parts import DRIVES, EFFECTS, STATES, ZZ, Points
@@ -85,7 +86,7 @@ class ChipFigures:
         """In the order of `crosstalk_terms`."""
         found = []
         for part, angles in (ZZ, self.channels.zz[:, None]), (DRIVES, self.channels.drives):
-            rows = self._figures(part, angles, torch.eye(angles.shape[1]).to(angles)[None], is_probability=False)
+            rows = self._figures(part, angles, eye(angles.shape[1], angles)[None], is_probability=False)
             found += [figure for row in rows for figure in row]
         return found
 
@@ -127,7 +128,7 @@ class ChipFigures:
         onto_axis = gates.new_tensor(
             np.array([own.weights / (own.weights @ own.weights) if own else np.zeros(size - 1) for own in axes])
         )
-        mixing = torch.cat([onto_axis[:, None], torch.eye(size - 1).to(gates).expand(len(gates), -1, -1)], 1)
+        mixing = torch.cat([onto_axis[:, None], eye(size - 1, gates).expand(len(gates), -1, -1)], 1)
         values_of_angles = (mixing @ _angles(unitaries @ targets.mH, infidelity[:, 0] > _FAR)[..., None])[..., 0]
         angles = self._figures(
             part, values_of_angles, torch.nn.functional.pad(mixing, (0, len(basis) - size + 1)), is_probability=False

@@ -22,6 +22,7 @@ from torchgst.contraction.einsum import contract
 from torchgst.contraction.local.batch import Batch, Coupled
 from torchgst.contraction.local.schedule import Schedule
 from torchgst.contraction.plan import on_device
+from torchgst.geometry.batched import eye
 from torchgst.model.channels import unitary_generators
 from torchgst.model.local.parts import Channels
 
@@ -42,7 +43,7 @@ class Tables(NamedTuple):
         gate, drives = (on_device(each, like.device) for each in (schedule.context_gate, schedule.context_drives))
         angles = torch.cat([channels.drives, like.new_zeros(1, 3)])[drives].sum(1)
         rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1))
-        contexts = rotations @ torch.cat([channels.single, torch.eye(4).to(like)[None]])[gate]
+        contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate]
         tensors = rotations, contexts, torch.cat([channels.zz, like.new_zeros(1)])
         return cls(channels.map(lambda part: part.to(dtype)), *(each.to(dtype) for each in tensors))
 

@@ -25,6 +25,7 @@ from torchgst.fitting.enlarged.moments import Moments, alike, without_outliers
 from torchgst.fitting.enlarged.objective import CUSHION, EnlargedExpansion, EnlargedObjective
 from torchgst.fitting.enlarged.terms import NOISE, ExtraErrors, Generators, Term, noise_rates, plain_slots
 from torchgst.fitting.problem import Problem, length_cutoffs
+from torchgst.geometry.batched import eye
 from torchgst.model.factors import Factors
 
 # Refits with all circuits. Earlier stages get one, since they only have to find the basin.
@@ -254,7 +255,7 @@ def _covariances(objective: EnlargedObjective, amplitudes: Tensor) -> tuple[np.n
     assert objective.design is not None
     static, values = objective.parametrisation(*points[:-1]), objective.values_at(points[-1])
     here = objective.enlargement(static, values)
-    step = 1e-7 * torch.eye(values.shape[1]).to(values)[:, None]
+    step = 1e-7 * eye(values.shape[1], values)[:, None]
     slopes = here.like((objective.enlargement(static, values + step).flat() - here.flat()).transpose(0, 1) / 1e-7)
     scores = []
     for chunk, loss in zip(objective.loss.chunks, objective.loss.losses, strict=True):

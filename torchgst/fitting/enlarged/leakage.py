@@ -24,6 +24,7 @@ from torch import Tensor
 from torchgst.fitting.enlarged.bench import FALSE_ALARMS, Bench, Start, Trial, points_of
 from torchgst.fitting.enlarged.objective import EnlargedObjective
 from torchgst.fitting.enlarged.terms import ExtraErrors, Generators
+from torchgst.geometry.batched import eye
 from torchgst.model.channels import qubit_count
 from torchgst.model.factors import Factors, Transfer
 
@@ -139,7 +140,7 @@ def try_leakage(bench: Bench, start: Start) -> Trial:
     covariance *= 1 + null.excess(deviance) / null.mean
 
     labels = bench.model.operations
-    mean_over_levels = torch.eye(len(labels)).to(values).repeat_interleave(2 * enlargement.n_qubits, 1) / 2
+    mean_over_levels = eye(len(labels), values).repeat_interleave(2 * enlargement.n_qubits, 1) / 2
     weights = torch.nn.functional.pad(mean_over_levels, (0, enlargement.n_qubits))
     slopes = 2 * weights * values
     errors = (slopes @ covariance @ slopes.mT).diagonal().clamp_min(0).sqrt()

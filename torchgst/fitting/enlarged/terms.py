@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import GATES, to_transfer
+from torchgst.geometry.batched import eye
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits
 from torchgst.model.extended.module import ExtendedGateSet
@@ -58,7 +59,7 @@ class Generators(NamedTuple):
         # With a third level, a gate's noise is mostly what the data leave open up there.
         if len(inside) == model.dim:
             errors = noise_of.kraus @ channels.nearest_unitary(noise_of.kraus).mH.unsqueeze(1)
-            own = to_transfer(noise_of._replace(kraus=errors)).gates - torch.eye(model.dim**2).to(like)
+            own = to_transfer(noise_of._replace(kraus=errors)).gates - eye(model.dim**2, like)
             noise = (own + _LEAST_NOISE * noise) / (noise_rates(noise_of) + _LEAST_NOISE)[:, None, None]
         return cls((*found, NOISE), torch.cat([matrices, noise.unsqueeze(1)], 1))
 

@@ -18,6 +18,7 @@ from torchgst.fitting.local.system import Coordinates, Gauge, Pattern, System
 from torchgst.fitting.loss.expansion import from_real
 from torchgst.fitting.loss.kraus import Part
 from torchgst.fitting.loss.tangent import TangentSpace
+from torchgst.geometry.batched import eye
 from torchgst.model.channels import operator_basis
 from torchgst.model.local.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, WIDTHS, ZZ, Channels, Points
 
@@ -52,7 +53,7 @@ class Tangents:
         jacobians = []
         for part, (point, own, width) in enumerate(zip(points, gradient, WIDTHS, strict=True)):
             if part in (ZZ, DRIVES) or not len(point):
-                jacobians.append(torch.eye(width).to(own).expand(len(point), -1, -1))
+                jacobians.append(eye(width, own).expand(len(point), -1, -1))
                 continue
             self.spaces[part], to_pauli = _space(part, point, own)
             jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)

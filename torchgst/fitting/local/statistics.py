@@ -24,6 +24,7 @@ from torchgst.fitting.local.objective import LocalObjective, Tangents
 from torchgst.fitting.local.system import Coordinates, Pattern, System
 from torchgst.fitting.statistics.information import ParameterCount
 from torchgst.geometry import random_signs, seeded
+from torchgst.geometry.batched import eye
 from torchgst.model import channels
 from torchgst.model.local.parts import Points
 
@@ -51,7 +52,7 @@ def error_basis(dim: int, like: Tensor) -> Tensor:
     """Δ (D² − D, D, D): per radian about each Pauli string, per unit of infidelity, and then orthonormal shapes."""
     size = dim**2
     rotations = channels.unitary_generators(dim, like) * dim**0.5 / 2
-    depolarising = -torch.eye(size).to(like) * size / (size - 1)
+    depolarising = -eye(size, like) * size / (size - 1)
     named = torch.cat([rotations, depolarising[None]])[:, 1:].flatten(1)
     shapes = torch.linalg.qr(named.mT, mode="complete").Q.mT[len(named) :]
     return torch.nn.functional.pad(torch.cat([named, shapes]), (size, 0)).view(-1, size, size)
@@ -105,7 +106,7 @@ class LinearChip:
         """The Jacobian (n, w, D²), the prior's widths (n, w), and how far the estimate lies from its centre."""
         size = gates.shape[-1]
         basis, coherent = error_basis(unitaries.shape[-1], gates), channels.unitary_to_ptm(unitaries)
-        noise = gates @ coherent.mT - torch.eye(size).to(gates)
+        noise = gates @ coherent.mT - eye(size, gates)
         strength = (-noise.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)).clamp_min(_LEAST_NOISE)
         is_shape = torch.arange(len(basis), device=gates.device) >= size
         jacobian = (basis.flatten(0, 1) @ coherent).view(len(gates), len(basis), size**2)
@@ -113,7 +114,7 @@ class LinearChip:
 
     def _of_the_rest(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         states = self.channels.states
-        identity = torch.eye(4).to(states)
+        identity = eye(4, states)
         found = []
         for part, basis in zip(
             self.channels[2:],

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgst.errors import InputError, excerpt
 from torchgst.geometry import gue, seeded
+from torchgst.geometry.batched import eye
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits
 from torchgst.model.dataset import Dataset, complete_outcomes
@@ -37,7 +38,7 @@ def apply_channel(model: LocalGateSet, kraus: Any, gates: Iterable[str] | None) 
     require_normalized(kraus, "the channel")
     fitting = [index for index, site in enumerate(chip.gates) if 2 ** len(site.qubits) == kraus.shape[-1]]
     errors = [
-        torch.eye(size).to(kraus.real).repeat(count, 1, 1)
+        eye(size, kraus.real).repeat(count, 1, 1)
         for size, count in ((4, chip.n_single), (16, len(chip.gates) - chip.n_single))
     ]
     for index in fitting if gates is None else map(chip.gate, gates):
