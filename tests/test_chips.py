@@ -10,6 +10,7 @@ from functools import cache
 import geoopt
 import numpy as np
 import pytest
+import torch
 from chips import LINE, any_circuits, ideal_chip, rough_chip
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +18,8 @@ from support import SHARED, close, events_of, needs_shared, saved, summary_of
 
 import torchgst
 from torchgst import Dataset, InputError, LocalGateSet, noise
+from torchgst.analysis.local.figures import angle_slopes
+from torchgst.fitting.local.statistics import error_basis
 from torchgst.model.standard import rotation
 from torchgst.planning.local import colours
 
@@ -144,13 +147,82 @@ def test_a_very_bad_gate_keeps_its_error(label, term, angle):
     assert summary["gates"][label]["hamiltonian"][term] == pytest.approx(angle, abs=0.05)
 
 
-def test_a_misfit_on_one_qubit_is_named():
-    """Qubit 2 is flipped in a tenth of the circuits, as by a stray pulse."""
-    data = measured(healthy(7))
+def with_readout(chip, zero_as_one, one_as_zero):
+    """Of qubit 3."""
+    points = chip.points()
+    povms = points.povms.detach().clone()
+    chances = [[1 - zero_as_one, 0], [0, one_as_zero], [zero_as_one, 0], [0, 1 - one_as_zero]]
+    povms[3] = povms.new_tensor(chances).sqrt()
+    return LocalGateSet(chip.chip, points._replace(povms=povms))
+
+
+def turned(chip, **angles):
+    for axis, angle in angles.items():
+        chip = noise.apply_channel(chip, rotation(axis.upper(), angle)[None], [f"G{axis}pi2:3"])
+    return chip
+
+
+def hot(chip):
+    states = chip.state_isometries.detach().clone()
+    states[3, :, 0] = states.new_tensor([0.8, 0, 0, 0.2]).sqrt()
+    return LocalGateSet(chip.chip, chip.points()._replace(states=states))
+
+
+@pytest.mark.parametrize(
+    ("broken", "finding"),
+    [
+        (lambda chip: with_readout(chip, 0, 1), r"qubit 3 reads 1 as 0 in (100|99\.9)"),
+        (lambda chip: with_readout(chip, 0.98, 0.96), r"qubit 3 reads 0 as 1 in 9[78]"),
+        (lambda chip: turned(chip, x=-np.pi / 2, y=-np.pi / 2), r"G[xy]pi2:3 under-rotates by 1\.[4-7]"),
+        (lambda chip: turned(chip, y=-np.pi), "G[xy]pi2:3 turns the wrong way"),
+        (hot, r"qubit 3 starts in 1 in (19|20)"),
+    ],
+    ids=["stuck", "swapped", "dead", "wrong sign", "hot"],
+)
+def test_a_broken_qubit_is_named_and_spoils_no_other(broken, finding):
+    summary = summary_for(measured(broken(healthy(7))), rank=2)
+    assert summary["verdict"] == "good" and re.match(finding, summary["findings"][0]["text"])
+    assert summary["crosstalk"] == [] and all(each["gate"].endswith("3") for each in summary["findings"])
+
+
+def test_reversed_bits_are_noticed():
+    data = measured(healthy(7), 60)
+    counts = data.counts.view(-1, *[2] * 7).permute(0, *range(7, 0, -1)).flatten(1)
+    with pytest.warns(torchgst.InputWarning, match="--bit-order"):
+        torchgst.fit(Dataset(data.circuits, counts), model="local", rank=1, max_steps=1)
+
+
+def test_crosstalk_is_spoken_of_by_the_qubits_names():
+    chip = noise.noisy_chip(torchgst.design(model="local", coupling=[("Q2", "Q5"), ("Q5", "Q9")]).target)
+    summary = summary_for(measured(chip.with_crosstalk({(None, (1, 2), "ZZ"): 0.1}), 100), rank=1)
+    assert summary["findings"][0]["text"].startswith("qubits Q5 and Q9") and summary["crosstalk"][0]["qubits"] == [1, 2]
+
+
+def test_error_bars_of_a_large_angle_follow_its_logarithm():
+    angles, step = torch.tensor([[1.2, -0.4, 0.7]], dtype=torch.float64), 1e-6
+    generators = error_basis(2, angles)[:3]
+    error = torch.linalg.matrix_exp(torch.tensordot(angles, generators, 1))
+    moved = angles + step * angle_slopes(angles, generators)[0].mT
+    close(torch.linalg.matrix_exp(torch.tensordot(moved, generators, 1)), error + step * generators @ error, step / 30)
+
+
+def flipped(chip, share):
+    """Qubit 2 is flipped in this share of the shots of a tenth of the circuits, as by a stray pulse."""
+    data = measured(chip)
     counts = data.counts.view(len(data), 4, 2, 16).clone()
-    counts[::10] = 0.93 * counts[::10] + 0.07 * counts[::10].flip(2)
-    summary = summary_for(Dataset(data.circuits, counts.flatten(1)))
+    counts[::10] = (1 - share) * counts[::10] + share * counts[::10].flip(2)
+    return Dataset(data.circuits, counts.flatten(1))
+
+
+def test_a_misfit_on_one_qubit_is_named():
+    summary = summary_for(flipped(healthy(7), 0.07))
     assert summary["verdict"] == "poor" and summary["misfit_qubits"][0] == "2" and "6" not in summary["misfit_qubits"]
+
+
+def test_findings_are_doubtful_where_the_model_fails():
+    chip = noise.apply_channel(healthy(7), rotation("X", 0.1)[None], ["Gxpi2:2", "Gxpi2:6"])
+    texts = {each["gate"]: each["text"] for each in summary_for(flipped(chip, 0.2), rank=2)["findings"]}
+    assert "doubtful" in texts["Gxpi2:2"] and "doubtful" not in texts["Gxpi2:6"]
 
 
 def test_few_shots_an_unused_qubit_and_no_entangling_gates():

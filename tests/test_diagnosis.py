@@ -85,6 +85,13 @@ def test_times_that_say_nothing_raise_no_alarm(tmp_path):
         assert torchgst.read_dataset(tmp_path / "words.txt").times is None
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", '"1,200.5"', "05/01/2024"])
+def test_a_time_that_cannot_be_read_is_named(tmp_path, cell):
+    (tmp_path / "data.csv").write_text(f"circuit,time,0,1\nGx,1,3,7\nGx,{cell},6,4\nGx,9,5,5\n")
+    with pytest.warns(InputWarning, match="line 3.*not read as a time"):
+        assert torchgst.read_dataset(tmp_path / "data.csv").counts.tolist() == [[14, 16]]
+
+
 def test_memory_follows_the_data(tmp_path):
     """Each of 3,000 rows has a time of its own."""
     rows = (f"(Gx)^{row % 1000},{row},4,6\n" for row in range(3000))

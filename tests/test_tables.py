@@ -226,3 +226,9 @@ def test_shadow_records_with_an_unknown_column_are_refused(tmp_path, cli):
     (tmp_path / "energy.txt").write_text("1.0 ZZ\n")
     status, _, error = cli("shadows", "estimate", tmp_path / "records.csv", "--observable", tmp_path / "energy.txt")
     assert status == 2 and "'weight'" in error
+
+
+def test_a_lost_header_beside_a_third_level_is_refused(tmp_path):
+    (tmp_path / "data.csv").write_text("circuit,,1,2\nGx,90,9,1\nGy,50,48,2\n")
+    with pytest.raises(InputError, match="the outcome 0 has no column"):
+        torchgst.read_dataset(tmp_path / "data.csv")

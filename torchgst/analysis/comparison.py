@@ -50,7 +50,7 @@ def _entries(sections: Sections) -> dict[Entry, Figure]:
     if not isinstance(sections, ChipSections):
         return found
     for each in sections.chip.all_crosstalk:
-        name = f"{each.term} rotation of qubit {each.qubits[0]}" if each.gate else "ZZ coupling"
+        name = f"{each.term} rotation of qubit {each.qubit_names[0]}" if each.gate else "ZZ coupling"
         found[Entry(each.subject(), name, is_angle=True)] = each.figure()
     return {entry._replace(only_if_changed=True): figure for entry, figure in found.items()}
 

@@ -61,7 +61,6 @@ def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
 def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
     chip, n_qubits = sections.chip, len(sections.chip.qubits)
     place = {name: index for index, name in enumerate(chip.qubits)}
-    numbered = place if all(map(str.isdecimal, place)) else {str(index): index for index in place.values()}
     edge_of = {frozenset(pair): index for index, pair in enumerate(edges.tolist())}
 
     def raised(on_qubits: np.ndarray, on_edges: np.ndarray, qubits: list[int], value: float | None) -> None:
@@ -73,7 +72,7 @@ def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
         raised(*gates, [place[name] for name in only_gate(gate.label).targets], gate.figures.process_infidelity.best)
     crosstalk = np.zeros(n_qubits), np.zeros(len(edges))
     for term in chip.crosstalk:
-        raised(*crosstalk, [numbered[str(qubit)] for qubit in term.qubits], 1e3 * (term.angle or 0))
+        raised(*crosstalk, [place[name] for name in term.qubit_names], 1e3 * (term.angle or 0))
     readout = np.array([[each.zero_as_one.best, each.one_as_zero.best] for each in sections.spam.readout], float)
     return [
         _Panel("gate error (process infidelity)", *gates, is_logarithmic=True),

@@ -157,10 +157,8 @@ def _drift_sentence(each: drift.Trajectory) -> str:
     what = (
         f"noise swings by {swing.percent()}" if each.term == NOISE else f"{each.term} angle swings by {swing.angle()}"
     )
-    periods = np.sort(1 / each.frequencies)
-    period = (
-        f"a period of {periods[0]:.3g}" if len(periods) == 1 else f"periods from {periods[0]:.3g} to {periods[-1]:.3g}"
-    )
+    periods = [f"{float(f'{period:.3g}'):,.10g}" for period in np.sort(1 / each.frequencies)]
+    period = f"a period of {periods[0]}" if len(periods) == 1 else f"periods from {periods[0]} to {periods[-1]}"
     return f"{spoken(each.gate)} drifts: its {what} either way, with {period}"
 
 

@@ -66,7 +66,8 @@ def chip_sections(session: Session, result: FitResult) -> ChipSections:
         chip, linear, ideal, linear.uncertainties() if has_bars else None, is_poor=test.verdict != "good"
     )
     gates, readout = figures.gates(), figures.readout()
-    terms = list(map(_term, crosstalk_terms(chip), figures.crosstalk()))
+    names = {chip.number(place): name for place, name in enumerate(chip.qubits)}
+    terms = [_term(*term, names) for term in zip(crosstalk_terms(chip), figures.crosstalk(), strict=True)]
     n_angles = len(terms) + sum(len(gate.figures.hamiltonian or ()) for gate in gates)
     n_errors = max(3.0, NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * n_angles)))
     standing = [term for term in terms if has_bars and term.figure().stands_out(n_errors)]
@@ -78,12 +79,26 @@ def chip_sections(session: Session, result: FitResult) -> ChipSections:
             "The ZZ between clusters is so strong that its approximation is about as large as shot noise. "
             "Infidelities beside the strongest couplers may be too high; shorter circuits would help."
         )
+    if any((gate.figures.rotation_angle.value or 0) < 0 for gate in gates):
+        notes.append(
+            "Reversing both the X and the Y gates of a qubit changes no count, unless it is the target of a CNOT. So "
+            "where one of them turns the wrong way, it may be the other that does."
+        )
     if not has_bars:
         notes.append("Without a converged fit there are no error bars, and so no findings.")
     elif test.verdict == "poor":
         notes.append(
             "The fit is poor, so the error bars count its misfit as noise. Distrust the figures where it fails."
         )
+    facts = ChipFacts(
+        qubits=chip.qubits,
+        coupling=model.coupling,
+        approximation=approximation,
+        misfit_qubits=failing,
+        crosstalk=tuple(standing),
+        all_crosstalk=tuple(terms),
+        state_errors=figures.state_errors(),
+    )
     return ChipSections(
         run=run,
         test=stability.judged(test),
@@ -93,21 +108,14 @@ def chip_sections(session: Session, result: FitResult) -> ChipSections:
         spam=Spam(
             state_fidelity=Figure(), measurement_fidelity=Figure(), assignment=(), readout=readout, gauge_dependent=()
         ),
-        findings=Findings(findings=chip_findings(gates, readout, standing, n_errors) if has_bars else ()),
+        findings=Findings(findings=chip_findings(gates, readout, facts, n_errors) if has_bars else ()),
         caveats=Caveats(warnings=tuple(notes)),
-        chip=ChipFacts(
-            qubits=chip.qubits,
-            coupling=model.coupling,
-            approximation=approximation,
-            misfit_qubits=failing,
-            crosstalk=tuple(standing),
-            all_crosstalk=tuple(terms),
-            state_errors=figures.state_errors(),
-        ),
+        chip=facts,
     )
 
 
-def _term(name: Crosstalk, figure: Figure) -> CrosstalkTerm:
+def _term(name: Crosstalk, figure: Figure, qubit_names: dict[int, str]) -> CrosstalkTerm:
     """It has one error bar, the more cautious one."""
     error = figure.robust_error or figure.standard_error
-    return CrosstalkTerm(*name, figure.value, error, figure.robust_interval or figure.interval)
+    interval = figure.robust_interval or figure.interval
+    return CrosstalkTerm(*name, figure.value, error, interval, tuple(qubit_names[qubit] for qubit in name.qubits))

@@ -20,13 +20,18 @@ from torchgst.model import channels
 from torchgst.model.local.chip import Chip, Site
 from torchgst.model.local.parts import DRIVES, EFFECTS, STATES, ZZ, Points
 
-REASON = "The circuits hardly use it, or never so that it shows. Run those of `torchgst design --model local`."
+REASON = (
+    "They do not show in these circuits, or belong to a qubit that does not respond. "
+    "The circuits of `torchgst design --model local` show all of a working chip."
+)
 # The standard errors from which an angle, as in a dense fit, and a probability count as open.
 _OPEN_ANGLE, _OPEN_PROBABILITY = 0.15, 0.05
 # The scatter is known to 7%, so from this ratio on it really exceeds the shot noise of independent marginals.
 _CLEARLY_LARGER = 1.3
 # An infidelity from which a gate's angles may be so large that they are not unique.
 _FAR = 0.05
+# Where two phases differ by a full turn, the logarithm has no derivative. This lets it grow only fivefold.
+_SINGULAR = 0.1
 _NOT_APPLICABLE: dict[str, Any] = {
     member.name: Figure() for member in fields(GateFigures) if member.name not in EXTRA_TITLES
 }
@@ -129,10 +134,10 @@ class ChipFigures:
             np.array([own.weights / (own.weights @ own.weights) if own else np.zeros(size - 1) for own in axes])
         )
         mixing = torch.cat([onto_axis[:, None], eye(size - 1, gates).expand(len(gates), -1, -1)], 1)
-        values_of_angles = (mixing @ _angles(unitaries @ targets.mH, infidelity[:, 0] > _FAR)[..., None])[..., 0]
-        angles = self._figures(
-            part, values_of_angles, torch.nn.functional.pad(mixing, (0, len(basis) - size + 1)), is_probability=False
-        )
+        unwanted = _angles(unitaries @ targets.mH, infidelity[:, 0] > _FAR)
+        by_rotation = mixing @ angle_slopes(unwanted, basis[: size - 1])
+        by_coordinate = torch.nn.functional.pad(by_rotation, (0, len(basis) - size + 1))
+        angles = self._figures(part, (mixing @ unwanted[..., None])[..., 0], by_coordinate, is_probability=False)
 
         results = []
         for site, axis, dependent, (over, *terms), (process, mean, total, *flips) in zip(
@@ -174,6 +179,17 @@ def _angles(errors: Tensor, is_far: Tensor) -> Tensor:
     for index in is_far.nonzero()[:, 0].tolist():
         angles[index] = least_entangling_chart(errors[index]).angles(errors[index])
     return angles
+
+
+def angle_slopes(angles: Tensor, generators: Tensor) -> Tensor:
+    """(n, w, w): how the `angles` (n, w) of exp(A) change if a small rotation follows it, which is A/(e^A − 1)."""
+    count, width = angles.shape
+    augmented = angles.new_zeros(count, 2 * width, 2 * width)
+    augmented[:, :width, :width] = torch.tensordot(angles, generators[:, 1:, 1:], 1)
+    augmented[:, :width, width:] = eye(width, angles)
+    forward = torch.linalg.matrix_exp(augmented)[:, :width, width:]  # (e^A − 1)/A
+    inverse = torch.linalg.solve(forward.mT @ forward + _SINGULAR**2 * eye(width, angles), forward.mT)
+    return (1 + _SINGULAR**2) * inverse
 
 
 def _axes(targets: Tensor) -> list[_Axis | None]:

@@ -8,11 +8,13 @@ over repeats, and for noise its excess over the median.
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from statistics import median
 
-from torchgst.analysis.local.sections import CrosstalkTerm
+from torchgst.analysis.local.sections import ChipFacts, CrosstalkTerm
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding, rotation_findings
 from torchgst.analysis.sections.gates import GateResult
@@ -27,16 +29,16 @@ _Sized = tuple[float, Finding]
 
 
 def chip_findings(
-    gates: Sequence[GateResult], readout: Sequence[Readout], crosstalk: Sequence[CrosstalkTerm], n_errors: float
+    gates: Sequence[GateResult], readout: Sequence[Readout], chip: ChipFacts, n_errors: float
 ) -> tuple[Finding, ...]:
-    """Of the `crosstalk`, and of all else that stands out by `n_errors` standard errors."""
+    """Of the chip's `crosstalk`, and of all else that stands out by `n_errors` standard errors."""
     found = [
         (math.sqrt(finding.infidelity), finding)
         for gate in gates
         for finding, figure in rotation_findings(gate)
         if figure.stands_out(n_errors)
     ]
-    found += map(_of_crosstalk, crosstalk)
+    found += map(_of_crosstalk, chip.crosstalk)
     kinds = defaultdict(list)
     for gate in gates:
         kinds[gate.label.partition(":")[0]].append((gate.label, gate.figures.stochastic_rate))
@@ -45,14 +47,25 @@ def chip_findings(
     for kind, verb in ("zero_as_one", "0 as 1"), ("one_as_zero", "1 as 0"):
         members = [(f"qubit {qubit.qubit}", qubit.figures[kind]) for qubit in readout]
         found += _unusual(members, "readout", f"{{}} reads {verb} in {{}} of shots", n_errors)
-    return tuple(finding for _, finding in sorted(found, key=lambda sized: -sized[0]))
+    members = [(f"qubit {qubit}", figure) for qubit, figure in chip.state_errors.items()]
+    found += _unusual(members, "preparation", "{} starts in 1 in {} of shots", n_errors)
+    return tuple(_qualified(finding, chip) for _, finding in sorted(found, key=lambda sized: -sized[0]))
+
+
+def _qualified(finding: Finding, chip: ChipFacts) -> Finding:
+    """Where the model fails, the fit bends it to mimic what it lacks."""
+    # A finding names each of its qubits, as in "Gcphase:3:4" or "qubit 3".
+    named = re.findall(r"(?:(?<=:)|(?<=qubit )|(?<=qubits )|(?<=and ))\w+", finding.text)
+    if set(chip.misfit_qubits).isdisjoint(named):
+        return finding
+    return replace(finding, text=f"{finding.text} (doubtful: the model fails there)")
 
 
 def _of_crosstalk(term: CrosstalkTerm) -> _Sized:
     angle, size = term.figure(), abs(math.sin((term.angle or 0.0) / 2))
-    text = f"{term.gate} turns qubit {term.qubits[0]} by {angle.angle()} about {term.term}"
+    text = f"{term.gate} turns qubit {term.qubit_names[0]} by {angle.angle()} about {term.term}"
     if term.gate is None:
-        text = f"qubits {term.qubits[0]} and {term.qubits[1]} have a ZZ coupling of {angle.angle()} per layer"
+        text = f"qubits {term.qubit_names[0]} and {term.qubit_names[1]} have a ZZ coupling of {angle.angle()} per layer"
     return size, Finding(
         term.subject(), "crosstalk", term.term, term.angle or 0.0, term.standard_error, size**2, False, text
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any, Self
 
+from torchgst.analysis.local.figures import REASON
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, Picture, Table, as_text, note
 from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, walk
 from torchgst.analysis.sections.gates import GateResult
@@ -19,17 +20,18 @@ _ON_TERMINAL, _IN_REPORT, _ROWS_IN_REPORT = 10, 40, 12
 @dataclass(frozen=True)
 class CrosstalkTerm:
     gate: str | None  # None for a term in every layer
-    qubits: tuple[int, ...]
+    qubits: tuple[int, ...]  # their names if those are numbers, and else their places in the register
     term: str
     angle: float | None  # None if it is not determined
     standard_error: float | None
     interval: Any  # 95%
+    qubit_names: tuple[str, ...]
 
     def figure(self) -> Figure:
         return Figure(self.angle, self.standard_error)
 
     def subject(self) -> str:
-        return self.gate or f"qubits {', '.join(map(str, self.qubits))}"
+        return self.gate or f"qubits {', '.join(self.qubit_names)}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,10 +74,9 @@ class ChipFacts(Section):
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         yield from walk(self.state_errors, "state_errors.by_qubit")
-        reason = "No circuit tells this crosstalk from other errors. Run those of `torchgst design --model local`."
         for index, term in enumerate(self.all_crosstalk):
             if term.angle is None:
-                yield f"all_crosstalk.{index}.angle", Figure(undetermined=reason)
+                yield f"all_crosstalk.{index}.angle", Figure(undetermined=REASON)
 
 
 @dataclass(frozen=True, kw_only=True)

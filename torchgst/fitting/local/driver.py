@@ -7,6 +7,7 @@ rounds take only the short circuits. Once all have been fitted, clusters are mer
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -19,8 +20,10 @@ from torch import Tensor
 from torchgst import threads
 from torchgst.contraction.local.plan import schedule_of
 from torchgst.contraction.local.schedule import strongest_first
+from torchgst.errors import InputWarning
 from torchgst.fitting.local.loss import LocalLoss
-from torchgst.fitting.local.objective import LocalObjective
+from torchgst.fitting.local.objective import FIRM_HOLD, LOOSE_HOLD, LocalObjective
+from torchgst.fitting.local.screening import Screening
 from torchgst.fitting.local.setup import LocalSetup
 from torchgst.fitting.problem import growing_cutoffs
 from torchgst.fitting.result import FitResult
@@ -95,6 +98,8 @@ def run_local_fit(
     with threads.managed(math.inf):
         session = Session(setup.options, callbacks, progress, group)
         fitter = _Fitter(setup, session)
+        for note in fitter.notes:
+            warnings.warn(note, InputWarning, stacklevel=2)
         try:
             status, reason = fitter.solve()
         except Stopped:
@@ -110,7 +115,7 @@ def run_local_fit(
         deviance=float(fitter.state.deviance),
         seconds=float(seconds.value),
         history=tuple(step for step in progress.history if step["stage"] not in AFTER_THE_FIT),
-        warnings=setup.notes,
+        warnings=fitter.notes,
     )
 
 
@@ -125,6 +130,14 @@ class _Fitter:
         )
         self.target = target.channels()
         self.is_cold = setup.start is setup.target
+        self.lengths = np.sort(setup.data.circuits.lengths)
+        self.first_length = max(_FIRST_LENGTH, int(self.lengths[len(self.lengths) // 8]))
+        self.notes = setup.notes
+        if self.is_cold:
+            screening = Screening(self.chip, self.marginals, self.first_length, session.device, session.memory)
+            start, notes = screening.screened(target)
+            self.notes += tuple(notes)
+        self.first_guess = start.channels().map(session.group.broadcast)
         rank, generator = int(setup.options.rank), seeded(setup.options.seed, "padding")
         start = start.resized(rank, _COLD if self.is_cold else _WARM, generator).map(session.group.broadcast)
         zero = start.zz.new_zeros(())
@@ -143,9 +156,7 @@ class _Fitter:
 
     def solve(self) -> tuple[str, str]:
         """The status and the reason for it."""
-        lengths = np.sort(self.setup.data.circuits.lengths)
-        first = max(_FIRST_LENGTH, int(lengths[len(lengths) // 8]))
-        for cutoff in growing_cutoffs(lengths, first, _LENGTH_FACTOR) if self.is_cold else ():
+        for cutoff in growing_cutoffs(self.lengths, self.first_length, _LENGTH_FACTOR) if self.is_cold else ():
             self._round(f"length {cutoff}", cutoff)
         n_steps = 0
         while n_steps < self.setup.options.max_steps:
@@ -168,7 +179,8 @@ class _Fitter:
         session, group = self.session, self.session.group
         zz = start.zz if warm_up_to is None else None
         loss = loss_of(session, self.chip, self.marginals, zz, math.inf if warm_up_to is None else warm_up_to)
-        objective = LocalObjective(loss, start.points, self.target, _ROWS)
+        anchor, hold = (self.target, LOOSE_HOLD) if warm_up_to is None else (self.first_guess, FIRM_HOLD)
+        objective = LocalObjective(loss, start.points, anchor, _ROWS, hold=hold)
         zero = start.zz.new_zeros(())
         state = session.kept_or(replace(start, steps=zero, gained=zero, is_done=zero))
         parameters = [_as_parameter(part) for part in state.points if len(part)]

@@ -22,8 +22,12 @@ from torchgst.geometry.batched import eye
 from torchgst.model.channels import operator_basis
 from torchgst.model.local.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, WIDTHS, ZZ, Channels, Points
 
-# A width of 0.5 for each entry and angle: no figure that the data determine moves by a hundredth of its error.
-HOLD = 4.0
+# The prior's strength for each part of `Channels`: 1/width² of each entry and angle. With a width of 0.5, no figure
+# that the data determine moves by a hundredth of its error.
+LOOSE_HOLD = (4.0,) * len(WIDTHS)
+# Far from the optimum, all but the readouts get a width of 0.05. Else the gates of a qubit whose readout is dead
+# would bend to mimic that, and never come back.
+FIRM_HOLD = tuple(4.0 if part == EFFECTS else 400.0 for part in range(len(WIDTHS)))
 
 
 def _space(part: int, point: Tensor, gradient: Tensor) -> tuple[TangentSpace, Tensor]:
@@ -59,9 +63,9 @@ class Tangents:
             jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
         self.coordinates = Coordinates(tuple(jacobians))
 
-    def blocks(self, spectrum: Callable[[Tensor], Tensor]) -> list[Tensor]:
+    def blocks(self, spectrum: Callable[[Tensor], Tensor], hold: Sequence[float] = LOOSE_HOLD) -> list[Tensor]:
         """The prior's Hessian, and the curvature of the Kraus map with `spectrum` applied to its eigenvalues."""
-        blocks = [2 * HOLD * jacobian @ jacobian.mT for jacobian in self.coordinates.jacobians]
+        blocks = [2 * own * each @ each.mT for own, each in zip(hold, self.coordinates.jacobians, strict=True)]
         for part, space in self.spaces.items():
             blocks[part] += space.curvature(spectrum)[:, 0]
         return blocks
@@ -80,7 +84,16 @@ class Tangents:
 class LocalObjective:
     """The optimizer gets those parts of `start` that are not empty."""
 
-    def __init__(self, loss: LocalLoss, start: Points, target: Channels, most_rows: int, n_probes: int = 0) -> None:
+    def __init__(
+        self,
+        loss: LocalLoss,
+        start: Points,
+        target: Channels,
+        most_rows: int,
+        n_probes: int = 0,
+        hold: Sequence[float] = LOOSE_HOLD,
+    ) -> None:
+        self.hold = hold
         self.loss = loss
         self.start = start
         self.target = target
@@ -96,7 +109,9 @@ class LocalObjective:
     def pull(self, channels: Channels) -> tuple[Tensor, Tensor]:
         """The penalty of the prior and the gauge, and its flat gradient."""
         offset = channels.flat() - self.target.flat()
-        half = HOLD * offset + self.gauge.pull(channels.like(offset))
+        offsets = channels.like(offset)
+        held = Channels(*(own * part for own, part in zip(self.hold, offsets, strict=True)))
+        half = held.flat() + self.gauge.pull(offsets)
         return offset @ half, 2 * half
 
     def values(self, candidates: Sequence[Tensor]) -> Tensor:
@@ -121,7 +136,11 @@ class LocalExpansion:
             supports = list(loss.regions.values())
             objective.pattern = Pattern(loss.schedule.chip, supports, channels, coordinates.widths, objective.gauge)
         self.system = System(
-            objective.pattern, coordinates, objective.matrices, self.space.blocks(torch.abs), objective.gauge
+            objective.pattern,
+            coordinates,
+            objective.matrices,
+            self.space.blocks(torch.abs, objective.hold),
+            objective.gauge,
         )
         self.value = (value + penalty)[None]
         self.gradient = coordinates.pulled(gradient[:, None]).mT

@@ -41,11 +41,19 @@ class Layout:
 
     def _take_time(self) -> np.ndarray | None:
         """(rows,) from the first column that is named as a time and holds several. One that cannot be read stays."""
-        for column in self.unexplained:
-            is_candidate = names.is_named(column.name, names.TIME) and len(column.texts) > 1
-            if is_candidate and (times := parse_times(column.texts)) is not None:
+        named = [column for column in self.unexplained if names.is_named(column.name, names.TIME)]
+        candidates = [column for column in named if len(column.texts) > 1]
+        for column in candidates:
+            if (times := parse_times(column.texts)) is not None:
                 self.take([column])
                 return times[column.codes]
+        for column in candidates[:1]:
+            culprit = next((text for text in column.texts if parse_times([column.texts[0], text]) is None), "")
+            self.table.warn(
+                f"{excerpt(culprit)} is not read as a time, so {column.description()} cannot show drift; write all "
+                "times as plain numbers, or all as in 2024-01-31T14:05:00",
+                int(self.sheet.lines[column.first_row(culprit)]),
+            )
         return None
 
     def header_error(self, cause: str) -> InputError:

@@ -8,7 +8,7 @@ from torchgst.io.counts.tally import Tally
 from torchgst.io.tables import names
 from torchgst.io.tables.layout import Layout, are_shares, is_constant
 from torchgst.io.tables.sheet import Column
-from torchgst.model.dataset import complete_outcomes
+from torchgst.model.dataset import complete_outcomes, digits_per_outcome
 
 
 class WideLayout(Layout):
@@ -94,7 +94,10 @@ class WideLayout(Layout):
     def _check_none_is_missing(self, meanings: list[names.OutcomeColumn]) -> None:
         """An outcome may be left out, unless a column with a damaged name could be holding its counts."""
         outcomes = {meaning.outcome for meaning in meanings}
-        missing = sorted(set(complete_outcomes(outcomes)) - outcomes)
+        expected = set(complete_outcomes(outcomes))
+        if width := digits_per_outcome(list(outcomes)):
+            expected.add("0" * width)  # with a third level too
+        missing = sorted(expected - outcomes)
         # A nameless first column is an index, as pandas writes it.
         nameless = [column for column in self.sheet.columns[1:] if not column.name and column.filled]
         if missing and (suspects := self.unknown_numbers() + [column for column in nameless if column.is_numeric]):
