@@ -48,19 +48,11 @@ def timed(name: str, action: Callable[[], Any]) -> Any:
 
 
 def count_calls(data: torchgst.Dataset, options: dict[str, Any]) -> None:
-    """In the second step of the last stage, when all plans have been made."""
+    """In the last step but one, which takes all circuits, finds its plans made, and need not yet confirm anything."""
     calls, marks = Calls(), []
-
-    def mark(step: torchgst.Step) -> None:
-        if step.stage == "likelihood":
-            marks.append(calls.count)
-        if len(marks) == 2:
-            raise StopIteration
-
-    start = torchgst.standard_target(data)
     with calls:
-        torchgst.fit(data, start, max_steps=2, callbacks=[mark], **options)
-    say(levels=int(data.circuits._plans[start.dim].lengths.max()), calls=marks[1] - marks[0])
+        result = torchgst.fit(data, callbacks=[lambda _: marks.append(calls.count)], **options)
+    say(levels=int(data.circuits._plans[result.model.dim].lengths.max()), calls=marks[-2] - marks[-3])
 
 
 def main(job: dict[str, Any]) -> None:

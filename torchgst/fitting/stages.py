@@ -33,7 +33,7 @@ _CHEAP_STEPS = 25
 _CHEAP_SUBSPACE = 9
 _THOROUGH_SUBSPACE = 40
 # A frozen matrix nearly gives the step by itself. By whether the stage is a final one.
-_PRECONDITIONED_SUBSPACE = {False: 3, True: 8}
+_PRECONDITIONED_SUBSPACE = {False: 2, True: 4}
 # The largest curvature lies about a hundred times below its bound. Its rounding must stay below the damping of the
 # last steps, which is some hundreds.
 _STIFFEST_IN_SINGLE = 5e11
@@ -54,6 +54,10 @@ class Stage(NamedTuple):
 
 # A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the loss.
 WARM_UP = Stage("least-squares", LeastSquares, relative_tolerance=0.1)
+# Once the shorter circuits fit nearly to shot noise, the next ones start close to their optimum. There the likelihood
+# is as safe as least squares, and spares the last stage the way from the one optimum to the other.
+_NEAR_SHOT_NOISE = 3.0
+_CLOSING_IN = Stage("likelihood", Likelihood, relative_tolerance=0.3)
 
 
 def final_stage(session: Session) -> Stage:
@@ -68,9 +72,15 @@ def safe_padding(problem: Problem) -> float:
 
 def refine(session: Session, problem: Problem, start: Factors) -> Solution:
     """From S starts in the right basin to the optimum."""
+    stage, final = WARM_UP, final_stage(session)
+    may_close_in = final.loss is Likelihood and int(problem.circuits.lengths.max()) >= STIFF_LENGTH
     for cutoff in length_cutoffs(problem.circuits, start.dim):
-        start = minimise(session, f"length {cutoff}", problem.up_to_length(cutoff), start, WARM_UP).factors
-    return minimise(session, "final", problem, start, final_stage(session))
+        shorter = problem.up_to_length(cutoff)
+        solution = minimise(session, f"length {cutoff}", shorter, start, stage)
+        start = solution.factors
+        is_close = may_close_in and float(solution.deviance.max()) < _NEAR_SHOT_NOISE * shorter.shot_noise_limit(0)
+        stage = _CLOSING_IN if is_close else WARM_UP
+    return minimise(session, "final", problem, start, final)
 
 
 def minimise(session: Session, name: str, problem: Problem, start: Factors, stage: Stage) -> Solution:

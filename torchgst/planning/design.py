@@ -48,6 +48,7 @@ _SELECTION_LIMIT = 1600
 _USUAL_INFIDELITY = 1e-3
 # The check is made at a very noisy point, where a long circuit remembers only about its last layers.
 _REMEMBERED_LAYERS = 14
+_USUAL_LENGTHS = range(15)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +131,7 @@ def design(
     n_circuits: int | None = None,
     *,
     rank: int = 4,
-    lengths: int | Iterable[int] | None = None,
+    lengths: int | Iterable[int] = _USUAL_LENGTHS,
     fisher: bool = False,
     germs: int = 0,
     seed: int = 0,
@@ -159,8 +160,8 @@ def design(
         coupling: its graph, as `"line"` or a list of pairs, unless the target brings one.
     """
     FitOptions(model=model, coupling=coupling)
-    if lengths is None:
-        lengths = local.LENGTHS if model == "local" else range(15)
+    if lengths is _USUAL_LENGTHS and model == "local":
+        lengths = local.LENGTHS
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
     seed = whole_number("seed", seed, 0)
     shots = whole_number("shots", shots, 1, 10**15)

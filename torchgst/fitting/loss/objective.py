@@ -35,8 +35,8 @@ _CHOLESKY_LIMIT = 2000
 _TEST_EVERY = 2
 # Entries up to which a stiff problem builds its Gauss-Newton matrix at every step: a dozen gates on one qubit.
 FEW_ENTRIES = 220
-# Rounds that bend a step. The second saves about a tenth of all steps, and a third none.
-_BENDS = 2
+# Rounds that bend a step. The second saves about a tenth of all steps, and the next two as many again.
+_BENDS = 4
 
 
 class KrausObjective:
