@@ -79,7 +79,7 @@ def planted(edges: Edges, seed: int) -> tuple[torchgst.Dataset, Json]:
         fault = kinds[index % len(kinds)]
         faults.append(fault | {"value": value})
         if "term" in fault:
-            chip = chip.with_crosstalk({(fault.get("gate"), fault["qubits"], fault["term"]): value})
+            chip = chip.with_crosstalk({_name(fault): value})
         elif fault["kind"] == "over_rotation":
             chip = noise.apply_channel(chip, rotation("Y", value)[None], [fault["gate"]])
         else:
@@ -94,7 +94,7 @@ def planted(edges: Edges, seed: int) -> tuple[torchgst.Dataset, Json]:
     return data, {"faults": faults, "gates": gates, "crosstalk": angles}
 
 
-def _name(term: Json) -> tuple[Any, ...]:
+def _name(term: Json) -> Any:
     return term.get("gate"), tuple(term["qubits"]), term["term"]
 
 

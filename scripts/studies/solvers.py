@@ -9,6 +9,7 @@ import contextlib
 import importlib
 import json
 import logging
+import math
 import re
 import subprocess
 import sys
@@ -145,7 +146,7 @@ def local_pygsti(data: Dataset, job: Job) -> Callable[[], float]:
             spec, independent_gates=True, implicit_idle_mode="pad_1Q", **kinds
         )
         protocol = pygsti.protocols.GateSetTomography(
-            model, gaugeopt_suite=None, optimizer=optimizer, badfit_options={"threshold": None}, verbosity=0
+            model, gaugeopt_suite=None, optimizer=optimizer, badfit_options={"threshold": math.inf}, verbosity=0
         )
         design = pygsti.protocols.CircuitListsDesign([circuits])
         results = protocol.run(pygsti.protocols.ProtocolData(design, counts), disable_checkpointing=True)
