@@ -139,7 +139,8 @@ def local_pygsti(data: Dataset, job: Job) -> Callable[[], float]:
     counts = pygsti.io.StdInputParser().parse_datafile(str(copy), show_progress=False)
     names, idle = ["Gxpi2", "Gypi2", "Gcphase", "{idle}"], {"{idle}": np.eye(2)}
     spec = pygsti.processors.QubitProcessorSpec(n_qubits, names, nonstd_gate_unitaries=idle, geometry="line")
-    kinds = dict.fromkeys(("ideal_gate_type", "ideal_spam_type"), "CPTPLND")
+    # Like ours, each qubit has a state and a readout of its own. One for the whole register has 8,000 parameters.
+    kinds = {"ideal_gate_type": "CPTPLND", "ideal_spam_type": "tensor product CPTPLND"}
 
     def run(circuits: list[Any], optimizer: dict[str, int] | None) -> float:
         model = pygsti.models.create_crosstalk_free_model(

@@ -32,8 +32,9 @@ _CHEAP_STEPS = 25
 # Lanczos vectors. Nine give most of a step's gain far from the optimum, and need no test on the host.
 _CHEAP_SUBSPACE = 9
 _THOROUGH_SUBSPACE = 40
-# A frozen matrix nearly gives the step by itself. By whether the stage is a final one.
-_PRECONDITIONED_SUBSPACE = {False: 2, True: 4}
+# A frozen matrix nearly gives the step by itself. By whether the stage is a final one: there, half as many vectors
+# give steps so short that they pass for convergence, and call in the exact Hessian too early.
+_PRECONDITIONED_SUBSPACE = {False: 3, True: 8}
 # The largest curvature lies about a hundred times below its bound. Its rounding must stay below the damping of the
 # last steps, which is some hundreds.
 _STIFFEST_IN_SINGLE = 5e11
