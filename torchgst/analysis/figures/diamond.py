@@ -112,7 +112,8 @@ class _TraceNorm:
         matrix = torch.view_as_complex(point.unflatten(-1, (self.dim, self.dim, 2)))
         columns = (matrix @ self.factor).unflatten(-1, (self.dim, -1)).flatten(-3, -2)
         # In the span of these columns, the eigenvalue problem has the size of the rank.
-        frame, triangle = qr(columns)
+        is_full_rank = columns.shape[-1] == columns.shape[-2]
+        frame, triangle = (identity_like(columns), columns) if is_full_rank else qr(columns)
         values, axes = eigh(triangle * self.signs @ triangle.mH)
         trace_norm = values.abs().sum(-1, keepdim=True)
         norm_squared = point.square().sum(-1, keepdim=True)

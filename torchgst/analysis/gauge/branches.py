@@ -140,7 +140,10 @@ def _distinct(branches: list[Branch]) -> list[Branch]:
 
 def _turned(matrices: Tensor, unitaries: Tensor) -> Tensor:
     """U M U† for matrices (..., K, d, d) and unitaries (..., d, d)."""
-    return unitaries.unsqueeze(-3) @ matrices @ unitaries.mH.unsqueeze(-3)
+    # As einsums, each unitary meets its K matrices in one product.
+    return torch.einsum(
+        "...kac,...ec->...kae", torch.einsum("...ab,...kbc->...kac", unitaries, matrices), unitaries.conj()
+    )
 
 
 def _starts(matrices: Tensor, score: BranchScore, hamiltonians: Tensor) -> Tensor:

@@ -114,7 +114,9 @@ def _with_diamond_errors(
 
     def trace_norms(gate_sets: Tensor) -> Tensor:
         differences = point.like(gate_sets.nan_to_num(0)).gates - estimate.figures.reference.gates
-        return torch.linalg.eigvalsh(channels.ptm_to_choi(differences)).abs().sum(-1) / (2 * point.dim)
+        # Once the target is taken off, single precision gives six digits of an interval that needs two.
+        eigenvalues = torch.linalg.eigvalsh(channels.ptm_to_choi(differences.clamp(-1e6, 1e6).float()))
+        return eigenvalues.abs().sum(-1).to(differences.dtype) / (2 * point.dim)
 
     # The diamond distance is between 1 and d times the other; a perfect gate leaves the ratio to rounding.
     scale = (distances / trace_norms(point.flat())).nan_to_num(1).clamp(1, point.dim)

@@ -89,6 +89,17 @@ class ErrorCoordinates:
         by_effects = effects - effects.mean(-2, keepdim=True)
         return torch.cat([by_core.flatten(-2), by_entries, by_effects.flatten(-2), state], -1)
 
+    def by_free_part(self) -> list[Tensor]:
+        """The indices of the coordinates of each free gate, and then of the measurement and the state, if free."""
+        core, entries, effects, state = torch.arange(self.size, device=self.is_free.device).split(self._sizes)
+        n_gates = len(self.is_free)
+        by_gate = torch.cat([core.view(n_gates, -1), entries.view(n_gates, len(entries) // n_gates)], 1)
+        return [
+            *(by_gate[gate] for gate in self.movable.gates),
+            *[effects] * self.movable.povm,
+            *[state] * self.movable.state,
+        ]
+
     def to_depolarising(self) -> Tensor:
         """The vector (P,) that takes the shape out of each free gate's noise."""
         vector = self.point.state.new_zeros(self.size)

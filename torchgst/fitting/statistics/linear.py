@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.convergence import curvature_bound
@@ -94,13 +95,25 @@ class LinearModel:
     def information_in(self, expansion: KrausExpansion) -> Tensor:
         """F (p, p) in the expansion's coordinates."""
         assert self.fisher is not None
-        changes = to_pauli(expansion.directions([space.jacobian for space in expansion.spaces]))
-        directions = self.coordinates.gradient(changes)[0]
-        # Each part of the gate set moves only its own coordinates, so the products skip all other ones.
-        sizes = [space.jacobian.shape[2] for space in expansion.spaces for _ in range(space.jacobian.shape[1])]
-        blocks = [(block, block.any(0).nonzero()[:, 0]) for block in directions.split(sizes)]
-        half = torch.cat([block[:, own] @ self.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
-        return torch.cat([block[:, own] @ half.index_select(0, own) for block, own in blocks])
+        blocks = self._directions_by_point(expansion)
+        half = torch.cat([block @ self.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
+        return torch.cat([block @ half.index_select(0, own) for block, own in blocks])
+
+    def _directions_by_point(self, expansion: KrausExpansion) -> list[tuple[Tensor, Tensor]]:
+        """For each Stiefel point, its directions (p, k) in the k coordinates that it moves, and their indices.
+
+        No two points move the same coordinates, so all can take their i-th direction in one gate set.
+        """
+        free, jacobians = expansion.parametrisation, [space.jacobian for space in expansion.spaces]
+        most = max(jacobian.shape[2] for jacobian in jacobians)
+        changes = [
+            pad(jacobian, (0, 0, 0, most - jacobian.shape[2])).transpose(1, 2).reshape(1, most, *part.real_shape)
+            for jacobian, part in zip(jacobians, free.parts, strict=True)
+        ]
+        together = self.coordinates.gradient(to_pauli(free.extend(changes)))[0]
+        sizes = [jacobian.shape[2] for jacobian in jacobians for _ in range(jacobian.shape[1])]
+        owned = self.coordinates.by_free_part()
+        return [(together[:size].index_select(1, own), own) for size, own in zip(sizes, owned, strict=True)]
 
     def rounding(self) -> float:
         """The information that the dense F cannot tell from none."""
