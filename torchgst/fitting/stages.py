@@ -29,8 +29,8 @@ _SMALL_STEPS_TO_CONVERGE = 2
 _FAILED_STEPS_TO_STALL = 8
 # The benchmark's fits need at most 20 steps. One that needs more is crawling, and thorough steps take over.
 _CHEAP_STEPS = 25
-# Lanczos vectors. Nine give most of a step's gain far from the optimum, and need no test on the host.
-_CHEAP_SUBSPACE = 9
+# Lanczos vectors. Ten give most of a step's gain far from the optimum, and need no test on the host.
+_CHEAP_SUBSPACE = 10
 _THOROUGH_SUBSPACE = 40
 # A frozen matrix nearly gives the step by itself. By whether the stage is a final one: there, half as many vectors
 # give steps so short that they pass for convergence, and call in the exact Hessian too early.
@@ -77,6 +77,8 @@ def refine(session: Session, problem: Problem, start: Factors) -> Solution:
     may_close_in = final.loss is Likelihood and int(problem.circuits.lengths.max()) >= STIFF_LENGTH
     for cutoff in length_cutoffs(problem.circuits, start.dim):
         shorter = problem.up_to_length(cutoff)
+        if stage is _CLOSING_IN and len(shorter.circuits) == len(problem.circuits):
+            break  # the last stage has the same loss, and would only build the same matrix again
         solution = minimise(session, f"length {cutoff}", shorter, start, stage)
         start = solution.factors
         is_close = may_close_in and float(solution.deviance.max()) < _NEAR_SHOT_NOISE * shorter.shot_noise_limit(0)

@@ -24,8 +24,9 @@ _MOST_ENTRIES = 3000
 _FREQUENCIES_PER_ENTRY = 2
 # On a small register that would be few circuits, and more cost next to nothing.
 _FEWEST_CIRCUITS = 1000
-# A fall of the deviance by this factor means that probabilities have moved by many standard errors.
-_STALE_RATIO = 2.5
+# A fall of the deviance by this factor means that probabilities have moved by many standard errors. A new matrix
+# any sooner costs more than the steps that it saves.
+_STALE_RATIO = 6.0
 
 
 def sample_of(problem: Problem, n_entries: int) -> Problem:

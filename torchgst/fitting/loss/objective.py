@@ -35,8 +35,8 @@ _CHOLESKY_LIMIT = 2000
 _TEST_EVERY = 2
 # Entries up to which a stiff problem builds its Gauss-Newton matrix at every step: a dozen gates on one qubit.
 FEW_ENTRIES = 220
-# Rounds that bend a step. The second saves about a tenth of all steps, and the next two as many again.
-_BENDS = 4
+# Rounds that bend a step. The second saves about a tenth of all steps, and further ones cost more than they save.
+_BENDS = 2
 
 
 class KrausObjective:
@@ -124,9 +124,11 @@ class KrausExpansion(Expansion):
 
         A step Δ also adds Δ†Δ to a gate's noise, which long circuits punish. Taking that back along the stiff
         directions lets a step follow the curved valley, where a straight one would have to stay short.
+        Without a whole matrix, that is done for the stiffest of them, the strength of the noise.
         """
         if self._factor is None or self.entry_curvature is None:
-            return vectors
+            parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
+            return self.joined([space.without_added_noise(tangent) for space, tangent in parts]).to(vectors.dtype)
         wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
         for _ in range(_BENDS):
             # Up to second order this is the geodesic, and it needs no matrix exponential.

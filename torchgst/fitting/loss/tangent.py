@@ -28,6 +28,8 @@ from torchgst.optim.manifolds import StiefelGeometry
 # Coordinates of one point. Beyond these, the eigenvalues of Z stand in for those of the curvature. The two differ
 # only through the trace constraint, which is then a small part of all directions.
 _DIAGONALISED_UP_TO = 128
+# Noise that is next to none must still be able to grow in a new direction. From 0.3 to 0.7, fits take as many steps.
+_LEAST_SCALE = 0.5
 
 
 class TangentSpace:
@@ -127,12 +129,35 @@ class TangentSpace:
             multiplier = product.flatten(-4, -3).flatten(-2)
         return self.gram_gradient - multiplier
 
+    @cached_property
+    def row_axes(self) -> Tensor:
+        """The eigenvectors (S, 1, blocks, rank, rank) of FF†. The last one mixes the rows into the leading operator."""
+        return eigh(self.rows @ self.rows.mH)[1]
+
+    def without_added_noise(self, tangent: Tensor) -> Tensor:
+        """Steps (S, K, ...) that turn each block's noise, the rows N beside its leading one, on a circle.
+
+        A straight step Δ across N would also add ‖Δ‖² to its weight, which the data know far better than its shape.
+        """
+        if self.rows.shape[-2] == 1:
+            return tangent
+        mixing = self.row_axes[..., -1:]
+        leading = mixing.mH @ self.rows
+        noise, change = self.rows - mixing @ leading, self._as_rows(tangent)
+        change = change - mixing @ (mixing.mH @ change)
+        # A change along the leading operator only mixes the rows.
+        direction = leading / _size(leading)
+        moved = noise + change - change @ direction.mH @ direction
+        along_noise = (noise.conj() * moved).real.sum((-2, -1), keepdim=True).abs() / _size(noise)
+        scale = (along_noise / _size(moved)).clamp_min(_LEAST_SCALE)
+        return tangent + self.geometry.project(self._as_point((scale - 1) * moved))
+
     def preconditioner(self, samples: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
         """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of Z.
 
         `samples` are random tangents whose covariance is the Gauss-Newton matrix, and `damping` has shape (S,).
         """
-        _, row_axes = eigh(self.rows @ self.rows.mH)
+        row_axes = self.row_axes
         costs, column_axes = eigh(self.positivity_multiplier())
         rotated_samples = row_axes.mH @ self._as_rows(samples) @ column_axes
         stiffness = rotated_samples.abs().square().mean(1, keepdim=True) / 2
@@ -147,6 +172,11 @@ class TangentSpace:
             return self.geometry.project(self._as_point(row_axes @ scaled @ column_adjoint))
 
         return apply
+
+
+def _size(rows: Tensor) -> Tensor:
+    """The Frobenius norm (..., 1, 1), kept from zero."""
+    return torch.linalg.vector_norm(rows, dim=(-2, -1), keepdim=True).clamp_min(1e-15)
 
 
 def _with_spectrum(matrix: Tensor, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
