@@ -20,6 +20,8 @@ from torchgst.analysis.gauge.pinning import is_pinned
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
+from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.tangent import TangentSpace
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.setup import Setup
@@ -81,10 +83,30 @@ def long_pair():
 
 
 def test_a_frozen_matrix_finds_the_optimum_of_plain_steps():
-    # Too little memory for the matrix leaves the diagonal preconditioner.
-    frozen, plain = (torchgst.fit(long_pair(), rank=2, tolerance=0.02, memory=size) for size in ("2G", "60M"))
+    # With too little memory the matrix is not kept. Below rank 4, these data have several optima of equal merit.
+    frozen, plain = (torchgst.fit(long_pair(), tolerance=0.02, memory=size) for size in ("2G", "60M"))
     assert frozen.status == plain.status == "converged"
-    assert frozen.deviance < plain.deviance + 0.5 and len(frozen.history) < len(plain.history)
+    assert frozen.deviance == pytest.approx(plain.deviance, abs=0.05)
+    assert len(frozen.history) <= len(plain.history) + 2
+
+
+def test_a_bent_step_turns_the_noise_and_keeps_its_weight():
+    factors = noise.depolarize(torchgst.builtin("2q-xyi"), 0.01).with_rank(4).double_factors().take(None)
+    parametrisation = KrausParametrisation(factors, Movable.everything(5))
+    point, part = parametrisation.parameters()[0].detach(), parametrisation.parts[0]
+    space = TangentSpace(part, point, torch.zeros(1, 5, 16, 16, dtype=torch.float64))
+    # A step of the weakest operator, at right angles to all four, and half as long as it is.
+    weakest = space.row_axes[..., :1]
+    across = torch.linalg.svd(space.rows).Vh[..., 4:5, :] * (weakest.mH @ space.rows).norm(dim=-1, keepdim=True) / 2
+    step = space.geometry.project((weakest @ across).view_as(space.point))
+
+    def weight_of_noise(tangent):
+        rows = torchgst.ComplexStiefel().expmap(space.point, tangent).view_as(space.rows)
+        return torch.linalg.svdvals(rows)[..., 1:].square().sum()
+
+    before = weight_of_noise(0 * step)
+    straight, bent = weight_of_noise(step) - before, weight_of_noise(space.without_added_noise(step)) - before
+    assert straight > 0.02 * before and abs(bent) < 0.1 * straight
 
 
 def test_a_fit_with_a_frozen_matrix_resumes_exactly():

@@ -127,6 +127,8 @@ class KrausExpansion(Expansion):
         Without a whole matrix, that is done for the stiffest of them, the strength of the noise.
         """
         if self._factor is None or self.entry_curvature is None:
+            if len(vectors) > 1:
+                return vectors  # a batch of resamples or of starts takes no fewer steps for it
             parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
             return self.joined([space.without_added_noise(tangent) for space, tangent in parts]).to(vectors.dtype)
         wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
