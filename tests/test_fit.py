@@ -6,7 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, InputWarning, fit, mean_variation_error, noise
-from torchgst.fitting.loss.objective import KrausObjective
+from torchgst.fitting.loss.objective import KrausExpansion, KrausObjective
 
 
 def deviance(model, data):
@@ -76,6 +76,15 @@ def test_the_papers_search_restarts_until_it_is_below_delta():
     data = measure(noise.random_channels(["a", "b"], 2), 60, lengths=range(7))
     result = fit(data, init="random", method="paper", max_steps=25, loss="least-squares")
     assert result.reason.startswith("the loss fell below δ") and result.deviance < 100
+
+
+def test_only_the_default_method_bends_its_steps(monkeypatch):
+    bends = []
+    monkeypatch.setattr(KrausExpansion, "bent", lambda _, vectors: bends.append(vectors) or vectors)
+    fit(qubit()[0], rank=2, method="paper", max_steps=2)
+    assert not bends
+    fit(qubit()[0], rank=2, max_steps=2)
+    assert bends
 
 
 def test_circuits_count_by_their_own_shots():

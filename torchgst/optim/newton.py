@@ -135,7 +135,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         damping_index = torch.tensor(trials.damping_index, device=value.device)
         lengths = value.new_tensor(trials.lengths)
         trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
-        if hasattr(model, "bent"):
+        if is_adaptive and hasattr(model, "bent"):  # a fixed damping is the paper's algorithm, as written
             trial_vectors = model.bent(trial_vectors)
         decrease, best = move_to_best(parameters, model.tangents(trial_vectors), objective, value)
 
