@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, kraus_probabilities, measure, pair, qubit
+from support import close, kraus_probabilities, measure, objective_of, pair, qubit
 
 import torchgst
 from torchgst import Circuits, GateSet, noise, random_circuits, threads
@@ -21,6 +21,7 @@ from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
 from torchgst.fitting.loss.kraus import KrausParametrisation
+from torchgst.fitting.loss.losses import Likelihood
 from torchgst.fitting.loss.tangent import TangentSpace
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
@@ -107,6 +108,24 @@ def test_a_bent_step_turns_the_noise_and_keeps_its_weight():
     before = weight_of_noise(0 * step)
     straight, bent = weight_of_noise(step) - before, weight_of_noise(space.without_added_noise(step)) - before
     assert straight > 0.02 * before and abs(bent) < 0.1 * straight
+
+
+@pytest.mark.parametrize(
+    "movable", [Movable((0, 1, 2)), Movable((1,), state=False), Movable((0, 1, 2), povm=False, instruments=((1, 2),))]
+)
+def test_tabulated_derivatives_give_the_exact_hessian(movable):
+    labels = ["Ga", "Gb", "Gc"]
+    factors = GateSet.random(labels, 3).with_rank(2, padding=0.01).double_factors().normalized(movable.instruments)
+    circuits = random_circuits(labels, 20, range(6))
+    counts = 1 + torch.randint(9, (1, len(circuits), 3)).double()
+    objective = objective_of(circuits, counts, factors.take(None), movable, Likelihood, 1 << 30)
+    expansion = objective.expand(objective.parametrisation.parameters())
+    vectors = expansion.lift(torch.randn(1, 2, expansion.dimension, dtype=torch.float64))
+
+    expected = expansion.exact_products(vectors)[:, 1]
+    assert "_table" not in vars(expansion)
+    close(expansion.hessian_product(vectors[:, 1]), expected, 1e-12 * float(expected.abs().max()))
+    assert "_table" in vars(expansion)
 
 
 def test_a_fit_with_a_frozen_matrix_resumes_exactly():

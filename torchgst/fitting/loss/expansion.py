@@ -113,6 +113,25 @@ class Expansion:
 
     def _euclidean_products(self, tangents: Sequence[Tensor]) -> list[Tensor]:
         """The module's equation, for tangents (S, V, ...)."""
+        leaves, transfer, transfer_change = self._pushed_forward(tangents)
+        gradient_change = self.in_transfer_space.gradient_change(
+            transfer_change.map(lambda part: part.detach().transpose(0, 1)), gauss_newton=False
+        )
+        with _recording():
+            from_curvature = _pairing(transfer_change, self.in_transfer_space.gradient)
+            from_loss = _pairing(transfer, gradient_change.map(lambda part: part.transpose(0, 1)))
+            return [product.transpose(0, 1) for product in _gradients(from_curvature + from_loss, leaves)]
+
+    def derivatives_of_map(self, tangents: Sequence[Tensor]) -> tuple[Transfer, list[Tensor]]:
+        """Dφ[v] and the equation's first term, for tangents (S, V, ...). Neither needs a pass through the circuits."""
+        leaves, _, transfer_change = self._pushed_forward(tangents)
+        with _recording():
+            products = _gradients(_pairing(transfer_change, self.in_transfer_space.gradient), leaves)
+        changes = transfer_change.map(lambda part: part.detach().transpose(0, 1))
+        return changes, [product.transpose(0, 1) for product in products]
+
+    def _pushed_forward(self, tangents: Sequence[Tensor]) -> tuple[list[Tensor], Transfer, Transfer]:
+        """x, φ(x) and Dφ[v], recorded by autograd, with the leading dimensions (V, S)."""
         with _recording():
             # Each direction gets a copy of the point, so one backward pass serves all of them.
             directions = [tangent.transpose(0, 1).contiguous().clone() for tangent in tangents]
@@ -121,13 +140,7 @@ class Expansion:
                 for point, direction in zip(self.points, directions, strict=True)
             ]
             transfer, transfer_change = torch.func.jvp(self.parametrisation, tuple(leaves), tuple(directions))[:2]
-        gradient_change = self.in_transfer_space.gradient_change(
-            transfer_change.map(lambda part: part.detach().transpose(0, 1)), gauss_newton=False
-        )
-        with _recording():
-            from_curvature = _pairing(transfer_change, self.in_transfer_space.gradient)
-            from_loss = _pairing(transfer, gradient_change.map(lambda part: part.transpose(0, 1)))
-            return [product.transpose(0, 1) for product in _gradients(from_curvature + from_loss, leaves)]
+        return leaves, transfer, transfer_change
 
     def exact_hessian(self, basis: Tensor) -> Tensor:
         """The Hessian (S, p, p) in a basis (S, p, P) of tangent vectors."""

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import factor_gradient
+from torchgst.fitting.loss import tabulated
 from torchgst.fitting.loss.blocks import block_diagonal, times_blocks
 from torchgst.fitting.loss.expansion import Expansion
 from torchgst.fitting.loss.kraus import KrausParametrisation
@@ -98,6 +99,20 @@ class KrausExpansion(Expansion):
             TangentSpace(part, point.to(precision.to_complex()), gradient.to(precision))
             for part, point, gradient in self._parts_of_gradient()
         ]
+
+    def _euclidean_products(self, tangents: Sequence[Tensor]) -> list[Tensor]:
+        # Under a dense preconditioner a step takes too few products to pay for a table.
+        if self._factor is not None or tangents[0].shape[1] > 1 or not tabulated.is_worthwhile(self.points):
+            return super()._euclidean_products(tangents)
+        vectors, table = self.joined(tangents), self._table
+        change = self.parametrisation.changes(table.jacobians, vectors)
+        response = self.in_transfer_space.gradient_change(change, gauss_newton=False)
+        from_loss = self.parametrisation.in_coordinates(table.jacobians, response)
+        return self.split(from_loss + times_blocks(vectors, table.curvatures))
+
+    @cached_property
+    def _table(self) -> tabulated.Table:
+        return tabulated.table_of(self, self.parametrisation)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
         if self.is_exact:
