@@ -20,13 +20,16 @@ from torchgst.analysis.gauge.pinning import is_pinned
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
+from torchgst.fitting.loss import quadratic
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.losses import Likelihood
 from torchgst.fitting.loss.tangent import TangentSpace
+from torchgst.fitting.loss.transfer_loss import TransferLoss
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.setup import Setup
 from torchgst.fitting.statistics import information, linear
+from torchgst.fitting.surface import LikelihoodSurface
 from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
 from torchgst.model.factors import Factors, Movable
 
@@ -140,6 +143,39 @@ def test_a_fit_with_a_frozen_matrix_resumes_exactly():
         run_fit(setup, [interrupt], progress)
     assert any(name.endswith("/anchor") for name in progress.records)
     assert run_fit(setup, [], progress_from_arrays(progress_arrays(progress))).history == whole.history
+
+
+@pytest.mark.parametrize("has_prior", [False, True])
+def test_long_steps_reach_the_same_optimum_in_fewer_passes(monkeypatch, has_prior):
+    device = noise.noisy_device("1q-xyi", depolarizing=0.0005, gamma=0.004)
+    result = torchgst.fit(measure(device, 200, lengths=[*range(9), 30, 100, 300]))
+    start = noise.depolarize(result.model, 0.0003).double_factors()
+    passes, expand = [], TransferLoss.expanded
+    monkeypatch.setattr(TransferLoss, "expanded", lambda *arguments: passes.append(1) or expand(*arguments))
+
+    @torch.no_grad()
+    def refit(threshold):
+        monkeypatch.setattr(quadratic, "_DEAR_SWEEP_BYTES", threshold)
+        passes.clear()
+        anchor = device.double_factors() if has_prior else None
+        return LikelihoodSurface(result).refit(start, start, anchor)[1], len(passes)
+
+    (plain, n_plain), (long, n_long) = refit(1 << 40), refit(0)
+    assert long == pytest.approx(plain, abs=0.1)
+    assert n_long < n_plain
+
+
+def test_a_long_step_that_the_true_loss_rejects_moves_nothing(monkeypatch):
+    factors = noise.noisy_device("1q-xyi").double_factors().take(None)
+    data = measure(qubit()[1], 60, lengths=[1, 2, 60])
+    objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(3), Likelihood, 1 << 30)
+    points = objective.parametrisation.parameters()
+    before = [point.detach().clone() for point in points]
+    monkeypatch.setattr(objective, "values", lambda candidates: torch.full((len(candidates[0]), 1), torch.nan))
+    with torch.no_grad():
+        step = quadratic.long_step(torchgst.SaddleFreeNewton(points), objective, 0.05)
+    assert step.decrease == 0 and step.predicted > 1
+    assert all(map(torch.equal, points, before))
 
 
 def test_the_shortcuts_of_the_analysis_change_no_figure(monkeypatch):

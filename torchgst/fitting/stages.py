@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.convergence import StoppingRule, curvature_bound
-from torchgst.fitting.loss import frozen
+from torchgst.fitting.loss import frozen, quadratic
 from torchgst.fitting.loss.kraus import KrausParametrisation
 from torchgst.fitting.loss.losses import LeastSquares, Likelihood, Loss
 from torchgst.fitting.loss.objective import KrausObjective
@@ -164,14 +164,17 @@ class _Batch:
         )
         self.points = self.parametrisation.parameters()
 
-        self.frozen = None
         transfer = to_transfer(state.factors)
-        needs_whole_matrix = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
-        if needs_whole_matrix and len(state.steps) == 1 and frozen.is_worthwhile(transfer, session.memory):
-            self.frozen = frozen.FrozenCurvature(problem, stage.loss, transfer, session.memory, self.group)
         # A dense exact Hessian would take a pass through long circuits for each coordinate.
         is_iterative = self.loss.is_stiff and len(state.steps) == 1 and stage.shared
         self.optimizer = SaddleFreeNewton(self.points, solver="krylov" if is_iterative else "auto")
+        is_warm_up = stage.relative_tolerance > 0
+        self.takes_long_steps = is_iterative and not is_warm_up and quadratic.is_worthwhile(self.loss, transfer)
+
+        self.frozen = None
+        needs_whole_matrix = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
+        if needs_whole_matrix and len(state.steps) == 1 and frozen.is_worthwhile(transfer, session.memory):
+            self.frozen = frozen.FrozenCurvature(problem, stage.loss, transfer, session.memory, self.group)
 
         tolerance = session.options.tolerance
         if tolerance is None:
@@ -227,6 +230,8 @@ class _Batch:
         self.optimizer.state[self.points[0]]["relative_damping"] = state.relative_damping
         # Inference mode saves a tenth of the time of a step, whose tensors are mostly small.
         with torch.inference_mode():
+            if self.takes_long_steps and not is_thorough and not bool(state.failed_steps):
+                return quadratic.long_step(self.optimizer, self.objective, self.rule.tolerance)
             self.optimizer.step(self.objective)
         assert self.optimizer.info is not None
         return self.optimizer.info

@@ -94,12 +94,14 @@ class LikelihoodSurface:
         """The optimum near `start` and its deviance. Fixed parts are taken from the gate set `fixed_from`."""
         return self.refit_under(self.prior(start, anchor), start, fixed_from)
 
-    def refit_under(self, prior: Prior | None, start: Factors, fixed_from: Factors) -> tuple[Factors, float]:
+    def refit_under(
+        self, prior: Prior | None, start: Factors, fixed_from: Factors, *, confirm: bool = True
+    ) -> tuple[Factors, float]:
         session = self._session.unrecorded()
         fixed = FixedParts(self.movable, fixed_from)
         # Just enough padding for a Kraus operator that was cut to zero to grow again.
         padded = prepared(start.take(None), start.ranks, 1e-7, seeded(0, "valley"), fixed)
-        stage = final_stage(session)._replace(prior=prior)
+        stage = final_stage(session)._replace(prior=prior, confirm=confirm)
         solution = minimise(session, "refit", self._problem, self.shared(padded), stage)
         return solution.factors.take(0), float(solution.deviance)
 

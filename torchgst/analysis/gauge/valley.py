@@ -26,7 +26,8 @@ def along_blocked_gauge(surface: LikelihoodSurface, choice: Choice, deviance: fl
         if surface.agree(start is None):
             break
         # Process 0 has a start, and the refit uses that one.
-        refit, new_deviance = surface.refit(start or estimate, fixed_from=estimate)
+        # The fit's own deviance checks the result. On one qubit, where cheap steps are thorough, that is enough.
+        refit, new_deviance = surface.refit_under(None, start or estimate, estimate, confirm=estimate.dim > 2)
         if new_deviance <= deviance + SAME_FIT:
             return choice._replace(estimate=gauge.fix(refit.take(None)).take(0))
     return choice

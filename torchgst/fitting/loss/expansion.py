@@ -18,7 +18,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgst.fitting.loss.transfer_loss import TransferExpansion, TransferLoss
+from torchgst.fitting.loss.transfer_loss import TransferLoss
 from torchgst.model.factors import Transfer
 from torchgst.optim import DenseSystem
 from torchgst.optim.manifolds import FlatGeometry, Geometry, StiefelGeometry, is_stiefel
@@ -64,7 +64,7 @@ class Expansion:
         self.agree = loss.group.agree
 
         transfer = parametrisation(*(point[None] for point in self.points)).map(lambda part: part[0])
-        self.in_transfer_space = TransferExpansion(loss, transfer, curvature_dtype)
+        self.in_transfer_space = loss.expanded(transfer, curvature_dtype)
         self.value = self.in_transfer_space.value
         self._euclidean_gradients = self.euclidean_gradients()
         self.geometries = self._geometries(self.value.dtype)

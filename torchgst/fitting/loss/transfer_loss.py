@@ -84,6 +84,7 @@ class TransferLoss:
 
         whole = layout_of(circuits, dim)
         self.is_stiff = int(circuits.lengths.max()) >= STIFF_LENGTH
+        self.sweep_bytes = whole.sweep_bytes
         my_bytes = max(1, n_models * whole.sweep_bytes // self.group.size)
         self.keeps_sweeps = _KEPT_COPIES * my_bytes < memory // 2
         self.slab_bytes = memory // 16
@@ -116,6 +117,9 @@ class TransferLoss:
             for chunk, loss in zip(self.chunks, self.losses, strict=True)
         ]
         return self.group.sum(torch.stack(terms).sum(0)) + self.penalty(candidates)
+
+    def expanded(self, transfer: Transfer, curvature_dtype: torch.dtype) -> TransferExpansion:
+        return TransferExpansion(self, transfer, curvature_dtype)
 
     def deviance(self, transfer: Transfer) -> Tensor:
         """Of shape (S,), whichever loss is being minimised."""
