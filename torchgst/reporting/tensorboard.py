@@ -13,6 +13,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchgst import threads
 from torchgst.analysis.figures.running import running_infidelities
 from torchgst.analysis.sections.blocks import Table
 from torchgst.analysis.sections.gates import EXTRA_TITLES
@@ -73,7 +74,8 @@ class TensorBoardLog:
         pending, self.pending = self.pending, []
         for _, same_rank in itertools.groupby(pending, lambda item: item.estimate.ranks):
             steps = list(same_rank)
-            rows = running_infidelities(Factors.stack([step.estimate for step in steps]), self.target).tolist()
+            with threads.managed():  # the last flush comes after the fit has given up its choice of threads
+                rows = running_infidelities(Factors.stack([step.estimate for step in steps]), self.target).tolist()
             for step, row in zip(steps, rows, strict=True):
                 for label, infidelity in zip(self.labels, row, strict=True):
                     self.writer.add_scalar(f"average_infidelity/{label}", infidelity, step.step, step.time)
