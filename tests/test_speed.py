@@ -145,23 +145,23 @@ def test_a_fit_with_a_frozen_matrix_resumes_exactly():
     assert run_fit(setup, [], progress_from_arrays(progress_arrays(progress))).history == whole.history
 
 
-@pytest.mark.parametrize("has_prior", [False, True])
-def test_long_steps_reach_the_same_optimum_in_fewer_passes(monkeypatch, has_prior):
-    device = noise.noisy_device("1q-xyi", depolarizing=0.0005, gamma=0.004)
-    result = torchgst.fit(measure(device, 200, lengths=[*range(9), 30, 100, 300]))
+@pytest.mark.parametrize(("name", "has_prior"), [("1q-xyi", False), ("1q-xyi", True), ("2q-xyi", False)])
+def test_long_steps_reach_the_same_optimum_in_fewer_passes(monkeypatch, name, has_prior):
+    device = noise.noisy_device(name, depolarizing=0.0005, gamma=0.004)
+    result = torchgst.fit(measure(device, 100 * device.dim, lengths=[*range(9), 30, 100, 300]), rank=device.dim**2)
     start = noise.depolarize(result.model, 0.0003).double_factors()
     passes, expand = [], TransferLoss.expanded
     monkeypatch.setattr(TransferLoss, "expanded", lambda *arguments: passes.append(1) or expand(*arguments))
 
     @torch.no_grad()
     def refit(threshold):
-        monkeypatch.setattr(quadratic, "_DEAR_SWEEP_BYTES", threshold)
+        monkeypatch.setattr(quadratic, "_DEAR_SWEEP_BYTES", {True: threshold, False: threshold})
         passes.clear()
         anchor = device.double_factors() if has_prior else None
         return LikelihoodSurface(result).refit(start, start, anchor)[1], len(passes)
 
     (plain, n_plain), (long, n_long) = refit(1 << 40), refit(0)
-    assert long == pytest.approx(plain, abs=0.1)
+    assert long == pytest.approx(plain, abs=0.1 if device.dim == 2 else 1)
     assert n_long < n_plain
 
 

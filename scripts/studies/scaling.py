@@ -97,29 +97,21 @@ def growth(out: Path, device: str) -> Iterator[Row]:
         (100_000, 14, "2G"),
         (100_000, 14, "200M"),
     ):
-        data, _ = simulate(
-            Recipe(
-                partial(two, depolarizing=0.1 / max(100, length), gamma=0.2 / max(100, length)),
-                count,
-                range(length // 2, length + 1),
-            ),
-            0,
-        )
+        # Half of the circuits are short, as in a design, and the noise suits the long ones.
+        lengths = [*range(1, 8), *np.linspace(length / 2, length, 7).astype(int).tolist()]
+        gates = partial(two, depolarizing=0.1 / max(100, length), gamma=0.2 / max(100, length))
+        data, _ = simulate(Recipe(gates, count, lengths), 0)
         torchgst.write_dataset(data, path := out / "growth.txt", overwrite=True)
         script = (
-            "import sys, time, json, torchgst; times = []\n"
-            "torchgst.fit(torchgst.read_dataset(sys.argv[1]), memory=sys.argv[2], device=sys.argv[3],\n"
-            "    max_steps=4, tolerance=0, callbacks=[lambda step: times.append(time.perf_counter())])\n"
-            "open(sys.argv[4], 'w').write(json.dumps((times[-1] - times[-4]) / 3))"
+            "import sys, json, torchgst\n"
+            "data = torchgst.read_dataset(sys.argv[1])\n"
+            "torchgst.fit(data.select(range(30)), rank=1)\n"
+            "result = torchgst.fit(data, memory=sys.argv[2], device=sys.argv[3])\n"
+            "open(sys.argv[4], 'w').write(json.dumps([result.seconds, len(result.history), result.status]))"
         )
         _, peak = _process("-c", script, path, memory, device, report := out / "growth.json")
-        yield {
-            "circuits": count,
-            "longest": length,
-            "--memory": memory,
-            "s per step": json.loads(report.read_text()),
-            "peak_gb": peak,
-        }
+        figures = dict(zip(("fit s", "steps", "status"), json.loads(report.read_text()), strict=True))
+        yield {"circuits": count, "longest": length, "--memory": memory, **figures, "peak_gb": peak}
     for case, rank, memory in ("2q-germs-full", 16, "2G"), ("2q-germs-full", 16, "200M"), ("1q-benchmarking", 4, "50M"):
         seconds, peak, _ = _train(locate(case, None, out), "--rank", rank, "--memory", memory, "--device", device)
         yield {"whole command": case, "rank": rank, "--memory": memory, "seconds": seconds, "peak_gb": peak}

@@ -169,7 +169,9 @@ class _Batch:
         is_iterative = self.loss.is_stiff and len(state.steps) == 1 and stage.shared
         self.optimizer = SaddleFreeNewton(self.points, solver="krylov" if is_iterative else "auto")
         is_warm_up = stage.relative_tolerance > 0
-        self.takes_long_steps = is_iterative and not is_warm_up and quadratic.is_worthwhile(self.loss, transfer)
+        has_room = frozen.has_room(transfer, session.memory)
+        is_dear = quadratic.is_worthwhile(self.loss, transfer)
+        self.takes_long_steps = is_iterative and not is_warm_up and is_dear and has_room
 
         self.frozen = None
         needs_whole_matrix = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
@@ -204,14 +206,14 @@ class _Batch:
             point.copy_(self.group.broadcast(point))
         return step
 
-    def _refresh(self, curvature: frozen.FrozenCurvature) -> None:
+    def _refresh(self, curvature: frozen.FrozenCurvature, *, always: bool) -> None:
         """Give the objective a matrix from near the present gate set."""
         state = self.state
         here = Anchor(state.factors, state.deviance)
         anchor = self.session.kept_or(here, "anchor")
         if not bool(state.steps):
             anchor = Anchor(state.factors, self.group.broadcast(self.loss.deviance(to_transfer(state.factors))))
-        elif bool(frozen.is_stale(anchor.deviance, state.deviance, state.failed_steps)):
+        elif always or bool(frozen.is_stale(anchor.deviance, state.deviance, state.failed_steps)):
             anchor = here
         elif self.objective.frozen_curvature is not None:
             return
@@ -221,16 +223,17 @@ class _Batch:
     def _step(self) -> StepInfo:
         """Cheap steps get close. Thorough ones confirm the optimum, or take over a slow approach."""
         state = self.state
-        if self.frozen is not None:
-            self._refresh(self.frozen)
         is_thorough = bool(((state.small_steps == 1) | (state.steps > _CHEAP_STEPS)).any())
+        is_long = self.takes_long_steps and not is_thorough and not bool(state.failed_steps)
+        if self.frozen is not None:
+            self._refresh(self.frozen, always=is_long)
         self.objective.exact_hessian = self.stage.confirm and is_thorough
         cheap = _PRECONDITIONED_SUBSPACE[self.stage.confirm] if self.frozen else _CHEAP_SUBSPACE
         self.optimizer.param_groups[0]["krylov_size"] = _THOROUGH_SUBSPACE if is_thorough else cheap
         self.optimizer.state[self.points[0]]["relative_damping"] = state.relative_damping
         # Inference mode saves a tenth of the time of a step, whose tensors are mostly small.
         with torch.inference_mode():
-            if self.takes_long_steps and not is_thorough and not bool(state.failed_steps):
+            if is_long:
                 return quadratic.long_step(self.optimizer, self.objective, self.rule.tolerance)
             self.optimizer.step(self.objective)
         assert self.optimizer.info is not None

@@ -64,9 +64,12 @@ class FrozenCurvature:
 
 
 def is_worthwhile(like: Transfer, memory: int) -> bool:
+    return FEW_ENTRIES < like.flat().shape[-1] <= _MOST_ENTRIES and has_room(like, memory)
+
+
+def has_room(like: Transfer, memory: int) -> bool:
     """The matrix, and as much again twice over for its change of coordinates, may take half of the memory."""
-    n_entries = like.flat().shape[-1]
-    return FEW_ENTRIES < n_entries <= _MOST_ENTRIES and 3 * 8 * n_entries**2 <= memory // 2
+    return 3 * 8 * like.flat().shape[-1] ** 2 <= memory // 2
 
 
 def is_stale(anchor_deviance: Tensor, deviance: Tensor, failed_steps: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ from torchgst.optim.directions import solve_factorised
 # Random gradients behind the diagonal preconditioner. Each costs half a Hessian product.
 _PROBES = 4
 # Coordinates up to which a stiff problem gets a dense preconditioner. It admits two qubits at full rank.
-_CHOLESKY_LIMIT = 2000
+CHOLESKY_LIMIT = 2000
 # Under a dense preconditioner a few Lanczos vectors suffice, and each costs far more than testing the subspace.
 _TEST_EVERY = 2
 # Entries up to which a stiff problem builds its Gauss-Newton matrix at every step: a dozen gates on one qubit.
@@ -73,7 +73,8 @@ class KrausExpansion(Expansion):
         self._frozen_curvature = objective.frozen_curvature
         self._factor: Tensor | None = None  # of the dense preconditioner, once a step has built it
         # With few entries, the whole matrix costs less than a few passes through long circuits.
-        self._builds_curvature = self.loss.is_stiff and self.in_transfer_space.transfer.flat().shape[-1] <= FEW_ENTRIES
+        has_few_entries = self.in_transfer_space.transfer.flat().shape[-1] <= FEW_ENTRIES
+        self._builds_curvature = self.loss.is_stiff and has_few_entries and self._frozen_curvature is None
         if self._builds_curvature or self._frozen_curvature is not None:
             self.test_every = _TEST_EVERY
 
@@ -237,7 +238,7 @@ class KrausExpansion(Expansion):
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         prior = self.loss.prior
         is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
-        if is_stiff and self.dimension <= _CHOLESKY_LIMIT:
+        if is_stiff and self.dimension <= CHOLESKY_LIMIT:
             return self._dense_preconditioner(damping)
         return self._diagonal_preconditioner(damping + (2 * prior.weight if prior and not prior.metric else 0))
 
