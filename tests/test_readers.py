@@ -23,6 +23,10 @@ DIALECTS = {
         ONE,
     ),
     "shots": ("## a = 0\n## b = 1\n{} aaaaabaaaa\nGxGx bbbbbbbbbb\nGxGy ababababbb\n", ONE),
+    "shots that look like a chip's bits": (
+        "## 0 = 0\n## 1 = 1\n{} 0000010000\nGxGx 1111111111\nGxGy 0101010111\n",
+        ONE,
+    ),
     "titled": ("Fridge 3, Tuesday\n\n## columns = 0 Count, 1 COUNT\n\n{} 9 1\nGxGx 0 10\n\nGxGy 4 6", ONE),
     "layers": (
         "## StdOutcomeQubits = 2\n{}@(0,1) 00:8 01:2\n[Gx:0Gy:1]@(0,1) 00:1 01:2\n[Gy:1Gx:0]@(0,1) 10:3 11:4.5\n",

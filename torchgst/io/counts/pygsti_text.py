@@ -139,7 +139,7 @@ class _Reader:
         return f"({Circuits.from_codes([code], self.table.parser.labels).text(0)})"
 
     def _row(self, fields: list[str]) -> None:
-        if self.columns is None and _are_shots(fields[1:]):
+        if self.columns is None and not self.abbreviations and _are_shots(fields[1:]):
             self.rows.start(self._circuit(fields[0]))
             shots = Counter(fields[1:])
             self._add(list(shots), list(map(str, shots.values())))
