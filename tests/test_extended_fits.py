@@ -1,7 +1,10 @@
 """Fits with mid-circuit measurements, leakage and families of gates find the figures that were put in."""
 
+import json
 import math
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,9 +15,12 @@ from test_runs import interrupt_in, run_on_two
 import torchgst
 from torchgst import builtin, extend, noise
 from torchgst.analysis.extended.figures import ExtraFigures, Name
+from torchgst.analysis.extended.fit_test import allow_for_early_stop
 from torchgst.analysis.extended.gauge import ExtendedGauge
 from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.uncertainty.null_deviance import NullDeviance
 from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.surface import ParameterCount
 from torchgst.model.standard import pauli, rotation
 from torchgst.planning.extended import draw_circuits
 
@@ -95,6 +101,25 @@ def test_the_gauge_keeps_coherent_leakage_on_the_entangling_gate():
     found = extra_figures(device.with_factors(fixed), ideal)
     assert found[Name("Gcphase:0:1", "leakage")] == pytest.approx(math.sin(0.15) ** 2 / 4, rel=1e-3)
     assert found[Name("Gxpi2:0", "leakage")] < 1e-7
+
+
+@pytest.mark.slow
+@needs_shared
+@pytest.mark.parametrize("seed", [200, 7])
+def test_two_leaky_qubits(tmp_path, seed):
+    path = tmp_path / "data.txt"
+    subprocess.run([sys.executable, SHARED / "tools/device.py", "leaky-2q", path, "--seed", str(seed)], check=True)
+    summary = analysed(torchgst.read_dataset(path)).summary
+    assert summary["verdict"] == "good" and abs(summary["n_sigma"]) < 3
+    for label, true in json.loads(path.with_suffix(".truth.json").read_text())["gates"].items():
+        assert abs(summary["gates"][label]["leakage"] - true["leakage"]) < 0.3 * true["leakage"] + 1e-3
+
+
+def test_an_early_stop_excuses_no_more_than_the_fit_could_have_absorbed():
+    null, count = NullDeviance(9000, 18000), ParameterCount(1000, 1000)
+    assert allow_for_early_stop(null, count, 0.0) == (null, count)
+    wider, less = allow_for_early_stop(null, count, 1e6)
+    assert less == (1000, 0) and wider.mean == null.mean and null.variance < wider.variance < null.variance + 1000**2
 
 
 def test_what_was_never_seen_is_undetermined():

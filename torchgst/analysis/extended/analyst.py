@@ -99,7 +99,8 @@ class ExtendedAnalyst:
     def analysis(self) -> tuple[GateSet, GateSet, Sections]:
         """The estimate, the reference and the results."""
         run = RunFacts.of(self.result)
-        test = extended_fit_test(self.surface, run, self.result.data, self.model, self.linear, self.prior)
+        data, tolerance = self.result.data, self.result.options.tolerance
+        test = extended_fit_test(self.surface, run, data, self.model, self.linear, self.prior, tolerance)
         point = self.seen.double_factors().pauli()
         distances = self.view.diamond_distances(
             self.factors.take(None), self.figures.targets, DIAMOND_TOLERANCE, self.surface.memory

@@ -24,6 +24,10 @@ from torchgst.model.factors import parameter_count
 _REPETITIONS = 24
 _FEWEST_REPETITIONS = 4
 _ROWS_SIMULATED = 200_000
+# A fit of two qutrits stops while it still follows the noise slowly. On simulated devices, what it had left to gain
+# was about so many tolerances, and varied by this share from one device to the next.
+_TOLERANCES_LEFT = 10
+_SPREAD_OF_WHAT_IS_LEFT = 0.6
 
 
 def extended_fit_test(
@@ -33,6 +37,7 @@ def extended_fit_test(
     model: ExtendedGateSet,
     linear: TangentModel | None,
     prior: Prior | None,
+    tolerance: float | None,
 ) -> FitTest:
     factors = model.double_factors()
     by_row = surface.probabilities(factors)
@@ -48,6 +53,8 @@ def extended_fit_test(
     count = surface.count_parameters(factors, prior, linear)
     if not math.isfinite(count.absorbed_deviance):
         count = ParameterCount(parameters, parameters)
+    if model.levels == 3 and model.dim > 3 and tolerance:
+        null, count = allow_for_early_stop(null, count, tolerance)
     # Much of a third level is never visited, so it is what the data do determine that they must outnumber.
     testable = min(parameters, math.ceil(1.2 * count.effective))
     probabilities = by_row.cpu().numpy()
@@ -70,6 +77,15 @@ def extended_fit_test(
 
     order = np.argsort(-np.maximum(deviances, 0), kind="stable")
     return replace(test, worst_circuits=tuple(map(by_record, test.worst_circuits, order)))
+
+
+def allow_for_early_stop(
+    null: NullDeviance, count: ParameterCount, tolerance: float
+) -> tuple[NullDeviance, ParameterCount]:
+    """Noise that the fit has not yet absorbed is no misfit. It is at most all that the fit could absorb."""
+    left = min(_TOLERANCES_LEFT * tolerance, count.absorbed_deviance)
+    wider = null._replace(variance=null.variance + (_SPREAD_OF_WHAT_IS_LEFT * left) ** 2)
+    return wider, count._replace(absorbed_deviance=count.absorbed_deviance - left)
 
 
 def _simulated_null(model: ExtendedGateSet, data: Dataset, n_rows: int) -> NullDeviance:
