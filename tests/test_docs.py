@@ -38,10 +38,17 @@ def test_examples_run(page, tmp_path, monkeypatch, cli):
                 assert status == 0, error
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def test_links_resolve_and_the_api_is_documented():
     for page in PAGES:
-        for link in re.findall(r"\]\(([^):#]+)[)#]", page.read_text()):
-            assert (page.parent / link).exists(), (page.name, link)
+        for link, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+            linked = page.parent / link if link else page
+            assert linked.exists(), (page.name, link)
+            assert not anchor or anchor in anchors(linked), (page.name, link, anchor)
     reference = (ROOT / "docs/api.md").read_text()
     assert [
         name for name in torchgst.__all__ if not re.search(rf"`{name}\b", reference) or getattr(torchgst, name) is None
