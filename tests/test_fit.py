@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_physical, close, events_of, measure, pair, qubit
+from support import assert_physical, close, device_with, events_of, measure, pair, qubit
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, InputWarning, fit, mean_variation_error, noise
+from torchgst.fitting import stages
 from torchgst.fitting.loss.objective import KrausExpansion, KrausObjective
+from torchgst.fitting.problem import Problem
+from torchgst.fitting.runtime.session import Session
+from torchgst.model.factors import Movable
 
 
 def deviance(model, data):
@@ -190,3 +194,18 @@ def test_warns_of_reversed_bits_and_swapped_outcomes():
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         fit(qubit()[0], **options)
+
+
+@pytest.mark.parametrize("part", ["kraus", "povm"])
+@pytest.mark.parametrize("amplitude", [1e-4, 1e-7])
+def test_noise_that_has_shrunk_to_nothing_grows_back(part, amplitude):
+    data = measure(device_with("1q-xyi", {}, depolarizing=0.01, misread=0.05), 200, lengths=range(30))
+    best = torchgst.fit(data)
+    optimum = best.model.double_factors().take(None)
+    optimum = optimum.resized(optimum.ranks)
+    getattr(optimum, part)[0, 1, 1:] *= amplitude
+    session = Session(best.options)
+    problem = Problem.of(data, Movable.everything(len(data.labels)), session.device)
+    with torch.no_grad():
+        solution = stages.minimise(session, "final", problem, optimum.normalized(), stages.final_stage(session))
+    assert float(solution.deviance) == pytest.approx(best.deviance, abs=0.5)

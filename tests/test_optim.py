@@ -26,6 +26,13 @@ def test_leaves_the_saddle_that_attracts_newton(solver):
     close(point, [0, 1], 1e-6)
 
 
+@SOLVERS
+def test_one_step_gets_clear_of_a_saddle(solver):
+    point = torch.tensor([1e-6, 1e-6], dtype=torch.float64, requires_grad=True)
+    SaddleFreeNewton([point], solver=solver).step(saddle)
+    assert saddle(point) < -1e-3
+
+
 @pytest.mark.parametrize(("size", "options"), [(6, {}), (6, {"damping": 1e-3}), (40, {})])
 def test_solves_a_complex_eigenvalue_problem(size, options):
     matrix = gue(size, size, generator=seeded(0))

@@ -28,6 +28,7 @@ class Directions(NamedTuple):
     vectors: Tensor  # (S, K, P)
     min_curvature: Tensor  # (S,), the extremes that were seen
     max_curvature: Tensor
+    lowest_axis: Tensor  # (S, P), a unit vector along `min_curvature`; zero if H is known to be positive
 
 
 def dense_directions(model: LocalModel, dampings: Tensor) -> Directions:
@@ -39,7 +40,8 @@ def dense_directions(model: LocalModel, dampings: Tensor) -> Directions:
     curvatures, axes = eigh(system.hessian)
     slopes = system.gradient[:, None].to(axes.dtype) @ axes
     steps = -slopes / (curvatures.abs()[:, None] + dampings[..., None])
-    return Directions(system.lift(steps.to(axes.dtype) @ axes.mT), curvatures[:, 0], curvatures[:, -1])
+    lowest_axis = system.lift(axes.mT[:, :1])[:, 0]
+    return Directions(system.lift(steps.to(axes.dtype) @ axes.mT), curvatures[:, 0], curvatures[:, -1], lowest_axis)
 
 
 def _by_factorising(system: DenseSystem, dampings: Tensor) -> Directions:
@@ -50,7 +52,8 @@ def _by_factorising(system: DenseSystem, dampings: Tensor) -> Directions:
     damped.diagonal(dim1=2, dim2=3).add_((dampings.to(hessian.dtype) + rounding)[..., None])
     factor = torch.linalg.cholesky_ex(damped).L
     steps = -solve_factorised(factor, system.gradient[:, None, :, None].to(factor.dtype))
-    return Directions(system.lift(steps[..., 0]), lowest, highest)
+    vectors = system.lift(steps[..., 0])
+    return Directions(vectors, lowest, highest, torch.zeros_like(vectors[:, 0]))
 
 
 def solve_factorised(factor: Tensor, columns: Tensor) -> Tensor:
@@ -146,4 +149,7 @@ class _Subspace:
         vectors = self._steps(dampings).to(self.basis.dtype) @ self.basis
         lengths_squared = (self.axes * (self.metric @ self.axes)).sum(1)
         rayleigh_quotients = self.curvatures / torch.where(lengths_squared > 0, lengths_squared, torch.inf)
-        return Directions(vectors, *rayleigh_quotients.aminmax(dim=1))
+        lowest, index = rayleigh_quotients.min(1)
+        unit_axes = self.axes * torch.where(lengths_squared > 0, lengths_squared.rsqrt(), 0)[:, None]
+        lowest_axis = unit_axes.mT.take_along_dim(index[:, None, None], 1).to(self.basis.dtype) @ self.basis
+        return Directions(vectors, lowest, rayleigh_quotients.amax(1), lowest_axis[:, 0])

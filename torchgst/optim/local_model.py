@@ -26,6 +26,7 @@ class LocalModel(Protocol):
     A model that several processes compute together may also have a method `agree(decision: Tensor) -> bool`,
     which returns the same answer on all of them. The optimizer then takes every branch through it.
     A model in a curved valley may have `bent(vectors) -> vectors`, which corrects trial steps (S, K, P) to follow it.
+    A model with an approximate Hessian may set `is_exact = False`, which saves the trials that leave saddles.
     """
 
     value: Tensor  # (S,)

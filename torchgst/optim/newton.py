@@ -3,7 +3,7 @@
     x ← exp_x(tΔ),   Δ = −(|H| + λ)⁻¹ g
 
 A step has a direction rule (`directions`) and a step rule: a few pairs (λ, t) are tried as one batch, and the
-best is kept if it lowers the loss.
+best is kept if it lowers the loss. Under the exact Hessian, a few more trials go down its most negative curvature.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgst.optim.autodiff import ClosureObjective
 from torchgst.optim.directions import Directions, dense_directions, krylov_directions
@@ -42,6 +43,8 @@ _ADAPTIVE_TRIALS = _Trials((0.2, 1.0, 5.0), (0, 1, 2, 1, 1, 2), (1.0, 1.0, 1.0, 
 _THRIFTY_TRIALS = _Trials((5.0, 0.1), (1, 0), (1.0, 0.5))
 # With a fixed damping only the length can adapt, so it runs from 8 down to 4e-5 in factors of √2.
 _FIXED_TRIALS = _Trials((1.0,), (0,) * 36, tuple(2.0 ** (power / 2) for power in range(6, -30, -1)))
+# On an isometry, the squares of these lengths are weights of noise: they cover those of real gates, 1e-6 to 1e-2.
+_ESCAPE_LENGTHS = (0.1, 0.02, 0.004, 0.0008)
 
 
 class StepInfo(NamedTuple):
@@ -135,6 +138,11 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         damping_index = torch.tensor(trials.damping_index, device=value.device)
         lengths = value.new_tensor(trials.lengths)
         trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
+        if is_adaptive and not settings.get("thrifty") and getattr(model, "is_exact", True):
+            escapes = _escapes(directions, model.gradient)
+            trial_vectors = torch.cat([trial_vectors, vectors[:, -1:] + escapes], 1)
+            damping_index = pad(damping_index, (0, escapes.shape[1]), value=vectors.shape[1] // 2)
+            lengths = pad(lengths, (0, escapes.shape[1]), value=1.0)
         if is_adaptive and hasattr(model, "bent"):  # a fixed damping is the paper's algorithm, as written
             trial_vectors = model.bent(trial_vectors)
         decrease, best = move_to_best(parameters, model.tangents(trial_vectors), objective, value)
@@ -163,6 +171,17 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         if settings["solver"] == "dense" or (settings["solver"] == "auto" and is_small):
             return dense_directions(model, dampings)
         return krylov_directions(model, dampings, settings["krylov_size"], settings["krylov_tolerance"])
+
+
+def _escapes(directions: Directions, gradient: Tensor) -> Tensor:
+    """Steps (S, K, P) down the most negative curvature, or zeros.
+
+    Newton's step only doubles the distance from a saddle. Close to one, it gains so little that it looks converged.
+    """
+    axis = directions.lowest_axis.to(gradient.dtype)
+    downhill = torch.where(torch.linalg.vecdot(axis, gradient)[:, None] > 0, -axis, axis)
+    lengths = gradient.new_tensor(_ESCAPE_LENGTHS) * (directions.min_curvature[:, None] < 0)
+    return lengths[..., None] * downhill[:, None]
 
 
 def move_to_best(
