@@ -78,6 +78,8 @@ def against_release(commit: str, reference: Path | None, out: Path, device: str,
         limit = max(patience, 1.25 * goal * our_time)
         theirs = _stopwatch(release, path, task, limit, threads, rank=rank, device=device)
         has_finished = counted[-1] in theirs
+        if not has_finished:
+            theirs.pop("peak_gb", None)  # it was last printed before the work that was stopped
         their_time = sum(theirs[name] for name in counted) if has_finished else limit - 5 * theirs.get("read_s", 0)
         ratio = f"{'> ' * (not has_finished)}{their_time / our_time:.1f}"
         for name, results in ("now", ours), (commit, theirs):
