@@ -140,7 +140,8 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
         if is_adaptive and not settings.get("thrifty") and getattr(model, "is_exact", True):
             escapes = _escapes(directions, model.gradient)
-            trial_vectors = torch.cat([trial_vectors, vectors[:, -1:] + escapes], 1)
+            trial_vectors = torch.cat([trial_vectors, escapes], 1)
+            # An escape that wins leaves the damping as it is.
             damping_index = pad(damping_index, (0, escapes.shape[1]), value=vectors.shape[1] // 2)
             lengths = pad(lengths, (0, escapes.shape[1]), value=1.0)
         if is_adaptive and hasattr(model, "bent"):  # a fixed damping is the paper's algorithm, as written
