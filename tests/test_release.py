@@ -1,4 +1,4 @@
-"""What release 1.0.0 promised. The files in fixtures/v1 are frozen, and every later release must pass these tests."""
+"""What each release promised. The files in fixtures/v1 and v2 are frozen: every later release must pass these tests."""
 
 import argparse
 import hashlib
@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
+import torch
 from support import ROOT, close, summary_of
 
 import torchgst
@@ -19,7 +20,11 @@ from torchgst.io.shadows import load_calibration
 from torchgst.io.stored.checkpoints import load_checkpoint
 
 VERSION_1 = ROOT / "tests/fixtures/v1"
-API = json.loads((VERSION_1 / "api.json").read_text())
+VERSION_2 = ROOT / "tests/fixtures/v2"
+API, API_2 = (json.loads((version / "api.json").read_text()) for version in (VERSION_1, VERSION_2))
+PREDICTIONS = json.loads((VERSION_2 / "predictions.json").read_text())
+RUNS_2 = sorted(str(file.parent.relative_to(VERSION_2)) for file in VERSION_2.glob("*/*/run.json"))
+each_release = pytest.mark.parametrize("api", [API, API_2], ids=["2b03b98", "34466ed"])
 UNINTERRUPTED = json.loads((VERSION_1 / "stages/uninterrupted.json").read_text())
 
 
@@ -28,8 +33,9 @@ def described(parameter):
     return [parameter.name, parameter.kind.name, None if default is parameter.empty else repr(default)]
 
 
-def test_names_and_arguments_stay():
-    for name, released in API["names"].items():
+@each_release
+def test_names_and_arguments_stay(api):
+    for name, released in api["names"].items():
         module, path = name.split(":")
         member = reduce(getattr, path.split("."), importlib.import_module(module))
         if released is None:
@@ -44,8 +50,9 @@ def test_names_and_arguments_stay():
         assert all(argument[2] is not None for argument in current if argument not in released), name
 
 
-def test_flags_stay():
-    for command, released in API["flags"].items():
+@each_release
+def test_flags_stay(api):
+    for command, released in api["flags"].items():
         parser = build_parser()
         for word in command.split()[1:]:
             (subcommands,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
@@ -58,13 +65,14 @@ def test_the_state_dict_stays():
     assert {name: list(tensor.shape) for name, tensor in state.items()} == API["state_dict"]
 
 
-def test_seeded_circuits_stay():
+@each_release
+def test_seeded_circuits_stay(api):
     def digest(circuits):
         return hashlib.sha256("\n".join(map(" ".join, circuits)).encode()).hexdigest()[:16]
 
-    for case in API["designs"]:
+    for case in api["designs"]:
         assert digest(torchgst.design(**case["arguments"]).circuits) == case["sha256"], case
-    for case in API["random_circuits"]:
+    for case in api.get("random_circuits", ()):
         assert digest(torchgst.random_circuits(**case["arguments"])) == case["sha256"], case
 
 
@@ -118,3 +126,55 @@ def test_a_later_format_is_refused(tmp_path):
         np.savez(tmp_path / "estimate.npz", **{**arrays, "format_version": 99})
     with pytest.raises(InputError, match="upgrade"):
         torchgst.load_estimate(tmp_path)
+
+
+@pytest.mark.parametrize("kind", PREDICTIONS)
+def test_every_kind_of_estimate_and_state_dict_predicts_what_it_did(kind):
+    data = torchgst.read_dataset(VERSION_2 / kind / "data.txt")
+    last = data.circuits.select(range(len(data) - 4, len(data)))
+    model = torchgst.load_estimate(VERSION_2 / kind / "finished")
+    close(model(last), PREDICTIONS[kind]["probabilities"], 1e-12)
+
+    with np.load(VERSION_2 / kind / "state_dict.npz") as arrays:
+        released = {name: torch.from_numpy(arrays[name]) for name in arrays.files}
+    assert {name: each.shape for name, each in model.state_dict().items()} == {n: t.shape for n, t in released.items()}
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.zero_()
+    model.load_state_dict(released)
+    close(model(last), PREDICTIONS[kind]["probabilities"], 1e-12)
+
+
+@pytest.mark.parametrize("kind", PREDICTIONS)
+def test_every_kind_of_design_and_target_opens_whole(kind):
+    design = torchgst.load_design(VERSION_2 / kind / "design")
+    data = torchgst.read_dataset(VERSION_2 / kind / "data.txt")
+    assert list(design.circuits) == list(data.circuits)
+    # The run has its own copy of the target, in another format.
+    close(design.target(data.circuits), torchgst.load_estimate(VERSION_2 / kind / "finished/target.npz")(data.circuits))
+
+
+@pytest.mark.parametrize("run", RUNS_2)
+def test_every_kind_of_run_resumes_to_the_same_fit(tmp_path, cli, run):
+    kind = run.partition("/")[0]
+    shutil.copytree(VERSION_2 / kind, tmp_path / kind)
+    released, stored = summary_of(tmp_path / kind / "finished"), load_checkpoint(tmp_path / run).history
+    status, _, error = cli("fit", tmp_path / kind / "data.txt", "--out", tmp_path / run, "--resume")
+    assert status == 0, error
+    resumed = summary_of(tmp_path / run)
+    assert stored and load_checkpoint(tmp_path / run).history[: len(stored)] == stored
+    assert resumed["status"] == "converged" and resumed["fit_deviance"] < released["fit_deviance"] + 1
+    assert resumed["rank"] == released["rank"]
+    assert key_paths(released) - key_paths(resumed) == set()
+    if kind == "diagnosed":
+        assert resumed["diagnosis"]["cause"] == "drift"
+
+
+@pytest.mark.parametrize("kind", sorted({run.partition("/")[0] for run in RUNS_2}))
+def test_every_kind_of_finished_run_is_reported_and_compared(tmp_path, cli, kind):
+    shutil.copytree(VERSION_2 / kind / "finished", tmp_path / "run")
+    released = summary_of(tmp_path / "run")
+    assert f"{released['deviance']:.1f}" in str(torchgst.load_analysis(tmp_path / "run"))
+    assert cli("report", tmp_path / "run")[0] == 0
+    assert cli("compare", tmp_path / "run", VERSION_2 / kind / "finished")[0] == 0
+    assert summary_of(tmp_path / "run") == released
