@@ -80,3 +80,54 @@ def test_a_fault_in_sx_is_found_at_its_true_size():
     gates = analysed(to_qiskit.from_results(design, result), rank=1).summary["gates"]
     for label in "Gxpi2:0", "Gypi2:0":
         assert gates[label]["over_rotation"] == pytest.approx(0.05, abs=3e-3)
+
+
+def test_dead_couplers_are_left_out_unless_they_are_chosen():
+    backend = backend_with("ecr")
+    backend.target.update_instruction_properties("ecr", (2, 1), qiskit.transpiler.InstructionProperties(error=1.0))
+    for options in {"model": "local"}, {"qubits": [1, 2], "rank": 1}:
+        with pytest.warns(torchgst.InputWarning, match="left out 1 coupler.*1-2"):
+            design = torchgst.design(backend, 10, **options)
+        assert not any("Gecr:1:2" in label for label in design.circuits.labels)
+    chosen = torchgst.design(backend, 10, model="local", coupling=[(1, 2), (3, 2)])
+    assert chosen.target.coupling == (("1", "2"), ("2", "3"))
+    with pytest.warns(torchgst.InputWarning, match=r"ecr \(2, 1\)"):
+        to_qiskit.to_circuits(chosen, backend=backend)
+    with pytest.raises(torchgst.InputError, match="no two-qubit gate on 0 and 4"):
+        torchgst.design(backend, model="local", coupling=[(0, 4)])
+
+
+def test_the_mid_circuit_instruction_can_be_chosen():
+    backend = backend_with("cz")
+    backend.target.add_instruction(qiskit.circuit.Instruction("measure_2", 1, 1, []), {(3,): None})
+    design = torchgst.design("1q-xyi-measure", 20)
+    circuits = to_qiskit.to_circuits(design, backend=backend, qubits=[3], mid_circuit="measure_2")
+    assert [each.count_ops().get("measure_2", 0) for each in circuits] == [
+        each.count("Iz:0") for each in design.circuits
+    ]
+    assert {each.count_ops()["measure"] for each in circuits} == {1}
+    with pytest.raises(torchgst.InputError, match="on qubit 2"):
+        to_qiskit.to_circuits(design, backend=backend, qubits=[2], mid_circuit="measure_2")
+
+
+@pytest.mark.parametrize("interface", ["run", "sampler"])
+def test_several_jobs_in_any_order(interface):
+    from qiskit.primitives import StatevectorSampler
+
+    design = torchgst.design("1q-xyi", 20)
+    circuits = to_qiskit.to_circuits(design)
+    runner = aer.AerSimulator(seed_simulator=0) if interface == "run" else StatevectorSampler(seed=0)
+    first, second = (runner.run(part, shots=4000).result() for part in (circuits[:10], circuits[10:]))
+    data = to_qiskit.from_results(design, [second, first])
+    assert (data.counts / 4000 - design.target(design.circuits)).abs().max() < 0.04
+    twice = to_qiskit.from_results(design, [first, second, second, first])
+    assert (twice.counts == 2 * data.counts).all() and twice.times.tolist() == [0, 1]
+    with pytest.raises(torchgst.InputError, match="given twice"):
+        to_qiskit.from_results(design, [first, first])
+
+
+def test_programs_say_that_they_renumber_qubits(tmp_path):
+    with pytest.warns(torchgst.InputWarning, match=r"3 is q\[0\], 4 is q\[1\]"):
+        torchgst.save_design(torchgst.design(backend_with("ecr"), 5, qubits=[3, 4], rank=1), tmp_path)
+    program = (tmp_path / "qasm2/0004.qasm").read_text()
+    assert "// q[1] is the qubit 4" in program and qiskit.qasm2.loads(program).num_qubits == 2

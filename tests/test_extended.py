@@ -244,3 +244,20 @@ def test_one_qubit_of_a_measured_pair(tmp_path):
     (tmp_path / "data.txt").write_text("Gx:1[Iz:0Iz:1]Iz:0@(0,1)  p0:p1:p1:01:3 p1:p1:p0:11:4 p0:p0:p0:10:5\n")
     circuits, records, counts = torchgst.read_dataset(tmp_path / "data.txt", keep_qubits=[1]).by_record()
     assert (circuits[0], records, counts.tolist()) == (("Gx:1", "Iz:1", "[]"), ["p0", "p1"], [[5, 0], [0, 7]])
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+@pytest.mark.parametrize(("results", "after_1"), [(("p0", "p1"), 0), (("g", "e"), 1)])
+def test_a_design_keeps_a_custom_instrument_that_has_a_standard_name(tmp_path, cli, levels, results, after_1):
+    kraus = np.zeros((2, 1, 2, 2))
+    kraus[0, 0, 0, 0] = kraus[1, 0, after_1, 1] = 1
+    own = "\n".join(f"{name} = {each.tolist()}" for name, each in zip(results, kraus, strict=True))
+    (tmp_path / "own.toml").write_text(f'[gates]\n"Gxpi:0" = "Gxpi:0"\n[instruments."Iz:0"]\n{own}')
+    status, _, error = cli(
+        "design", "--target", tmp_path / "own.toml", "--levels", levels, "--out", tmp_path / "design"
+    )
+    assert (
+        status == 0 and "no OpenQASM" in error and f"{results[1]}:0:0" in (tmp_path / "design/counts.txt").read_text()
+    )
+    target = torchgst.load_design(tmp_path / "design").target
+    close(target(["Gxpi:0Iz:0"], [results[1]])[0, after_1], 1)

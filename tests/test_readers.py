@@ -134,7 +134,7 @@ def test_mgst_directory_and_a_target_file(tmp_path):
         ("circuit,0,1\n,1,2\n", "line 2: .* blank"),
         ("circuit;0;1\nGx;1.024;976\n", "line 2: .* thousands"),
         ("circuit,0,1,shots\nGx,1,2,9\n", "line 2: .* add up"),
-        ("circuit,0,00,11\nGx,1,2,9\n", "line 2: .* leading zeros"),
+        ("circuit,0,00,11\nGx,1,2,9\n", "line 1: .* leading zeros"),
         ("circuit,0,1\nXé,1,2\n".encode("cp1252"), "line 2: .* --encoding"),
         ('{"Gx": {"0": 1},\n "Gy": {"1": -2}}', "line 2: .* negative"),
         ('{"Gx": {"0": NaN}}', "line 1: .* not finite"),

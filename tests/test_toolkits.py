@@ -160,3 +160,60 @@ def test_cirq_round_trip():
     data = to_cirq.from_results(design, cirq.Simulator(seed=0).run_batch(to_cirq.to_circuits(design), repetitions=2000))
     assert isinstance(data, Dataset)
     close(data.counts / 2000, design.target(design.circuits), 0.05)
+
+
+def assert_pygsti_agrees(theirs, model, circuits, lines):
+    import pygsti
+
+    for index, row in enumerate(model(circuits).tolist()):
+        probabilities = theirs.probabilities(pygsti.circuits.Circuit(f"{circuits.text(index, lines=False)}@({lines})"))
+        assert [probabilities[outcome] for outcome in model.outcomes] == pytest.approx(row, abs=1e-9)
+
+
+def test_a_pygsti_model_on_descending_qubits_keeps_each_qubits_gates():
+    pygsti = pytest.importorskip("pygsti")
+    processor = pygsti.processors.QubitProcessorSpec(
+        2, ["Gxpi2", "Gypi2", "Gcnot"], qubit_labels=(7, 3), availability={"Gcnot": [(7, 3)]}
+    )
+    theirs = pygsti.models.create_explicit_model(processor, ideal_gate_type="full", ideal_spam_type="full")
+    with pytest.warns(torchgst.InputWarning, match="here they are 3, 7"):
+        model = to_pygsti.from_pygsti(theirs)
+    assert model.outcomes == ("00", "01", "10", "11")
+    close(model(["(Gxpi2:3)^2", "(Gxpi2:7)^2", "(Gxpi2:7)^2Gcnot:7:3"]), np.eye(4)[[2, 1, 3]])
+
+
+def test_three_qubits_of_pygsti_in_a_cyclic_order():
+    pygsti = pytest.importorskip("pygsti")
+    processor = pygsti.processors.QubitProcessorSpec(3, ["Gxpi"], qubit_labels=(2, 0, 1), geometry="line")
+    with pytest.warns(torchgst.InputWarning):
+        model = to_pygsti.from_pygsti(pygsti.models.create_explicit_model(processor))
+    close(model(["Gxpi:0", "Gxpi:1", "Gxpi:2"]), np.eye(8)[[4, 2, 1]])
+
+
+@pytest.mark.parametrize("target", ["1q-xyi", "1q-xyi-measure", "2q-xyi-cz"])
+def test_three_levels_go_to_pygsti_and_back(target):
+    pytest.importorskip("pygsti")
+    model = noise.leak(noise.noisy_device(torchgst.read_target(target, levels=3), gamma=0.1), 0.05)
+    circuits = torchgst.random_circuits(model.roster.gates, 5, 6)
+    theirs = to_pygsti.to_pygsti(model)
+    assert_pygsti_agrees(theirs, model, circuits, ",".join(model.roster.space.qubits))
+    again = to_pygsti.from_pygsti(theirs)
+    close(again.select(again.operations, model.outcomes)(circuits), model(circuits))
+    assert set(again.operations) == set(model.operations)
+
+
+def test_a_chip_is_refused_by_pygsti_and_read_from_cirq():
+    pytest.importorskip("pygsti")
+    cirq = pytest.importorskip("cirq")
+    design = torchgst.design(model="local", qubits=40, n_circuits=3, lengths=[2])
+    with pytest.raises(torchgst.InputError, match="--keep-qubits"):
+        to_pygsti.to_pygsti(design.target)
+    data = to_cirq.from_results(design, cirq.Simulator(seed=0).run_batch(to_cirq.to_circuits(design), repetitions=100))
+    # Shot noise gives about 3 for each of 20 pairs in each circuit. One wrong bit would give hundreds.
+    assert data.n_shots == 300 and design.target.deviance(data) < 2 * 3 * 20 * 3
+
+
+def test_a_noise_model_says_what_it_acts_on():
+    pytest.importorskip("qiskit_aer")
+    with pytest.warns(torchgst.InputWarning, match="only on the circuits that are returned"):
+        to_qiskit.to_noise_model(noise.noisy_device("1q-xyi"), ["Gxpi2:0"])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from numbers import Integral
 
 
@@ -37,3 +38,9 @@ def whole_number(name: str, value: object, minimum: int, maximum: int | None = N
     if maximum is not None and int(value) > maximum:
         raise InputError(f"{name}: expected at most {maximum:,}, got {excerpt(value)}")
     return int(value)
+
+
+def listed(names: Collection[str], limit: int = 12, separator: str = ", ") -> str:
+    """The first few of these names for a message, and how many more there are."""
+    shown = separator.join(name if len(name) <= 60 else name[:60] + "..." for name in islice(names, limit))
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ import torchgst
 from torchgst.errors import InputError
 
 _NO_SOLUTION = 3
-_ANGLES_LISTED = 20
 
 
 def _require_new(*paths: Path) -> None:
@@ -25,8 +23,11 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
     from torchgst.analysis.sections.blocks import as_text
     from torchgst.training.cluster import train_and_announce
     from torchgst.training.overview import OVERVIEW, overview
+    from torchgst.training.sources import Source
 
-    summaries = train_and_announce(data, out, lambda analysis: print(analysis, flush=True), **options)
+    summaries = train_and_announce(
+        list(map(Source, data)), out, lambda analysis: print(analysis, flush=True), **options
+    )
     if len(summaries) > 1:
         print(f"{as_text([overview(summaries)])}\n\nWrote one run per data set, and {out / OVERVIEW}")
     elif summaries and summaries[str(out)]["options"]["report"]:
@@ -38,14 +39,8 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
 
 
 def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:
-    facts = torchgst.read_dataset(data, **options).describe()
-    if as_json:
-        print(json.dumps(facts))
-        return
-    if sum(";" in label for label in facts["gates"]) > _ANGLES_LISTED:
-        facts["gates"] = list(dict.fromkeys(re.sub(";[-0-9.e]+", ";θ", label) for label in facts["gates"]))
-    for name, value in facts.items():
-        print(f"{name:<11} {'  '.join(value) if isinstance(value, list) else value}")
+    dataset = torchgst.read_dataset(data, **options)
+    print(json.dumps(dataset.describe()) if as_json else dataset.overview())
 
 
 def _chip_design(target: str | None, coupling: str | None, **options: Any) -> Any:

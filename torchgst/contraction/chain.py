@@ -19,6 +19,7 @@ from torch import Tensor
 from torchgst.contraction import tokens
 from torchgst.contraction.blend import BlendedCircuits
 from torchgst.contraction.einsum import contract
+from torchgst.contraction.host import untraced
 from torchgst.contraction.layout import Layout
 from torchgst.contraction.plan import Plan
 from torchgst.contraction.real_form import to_transfer
@@ -31,13 +32,12 @@ def probabilities(circuits: Circuits, kraus: Tensor, povm: Tensor, state: Tensor
     """Differentiable probabilities (..., N, m) for factors with any leading batch dimensions."""
     batch = state.shape[:-2]
     factors = Factors(kraus, povm, state).map(lambda factor: factor.reshape(-1, *factor.shape[len(batch) :]))
-    # Planning is cached NumPy work, which torch.compile must run and not trace.
-    planner = torch.compiler.disable(_plan) if torch.compiler.is_compiling() else _plan
-    plan = planner(circuits, state.shape[-1], len(factors.state), state.device)
+    plan = _plan(circuits, state.shape[-1], len(factors.state), state.device)
     result = Sweep(plan, to_transfer(factors)).probabilities
     return result.reshape(*batch, *result.shape[1:])
 
 
+@untraced
 def _plan(circuits: Circuits, dim: int, n_models: int, device: torch.device) -> Plan:
     return layout_of(circuits, dim).plan(n_models, device)
 

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.blend import Blend
+from torchgst.contraction.host import untraced
 
 
+@untraced
 def on_device(indices: np.ndarray, device: torch.device) -> Tensor:
     # Plans are cached, and autograd cannot use tensors that were made in inference mode.
     with torch.inference_mode(False):

@@ -33,7 +33,7 @@ from torchgst.fitting.setup import Setup
 from torchgst.fitting.starts import COLD_PADDING, WARM_PADDING, prepared
 from torchgst.fitting.statistics.shrinkage import shrink
 from torchgst.geometry import seeded
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, as_dataset
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet
@@ -69,7 +69,7 @@ def fit(
         distributed: share the work among all processes of `torch.distributed`. Each must make this call.
         **options: the fields of `FitOptions`, such as `rank` and `seed`.
     """
-    callbacks = list(callbacks)
+    data, callbacks = as_dataset(data), list(callbacks)
     if writer is not None:
         callbacks.append(partial(log_scalars, writer))
     checked, group = FitOptions.from_keywords(options), Group.world() if distributed else ALONE

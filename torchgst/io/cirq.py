@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from torchgst.errors import InputError
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, plain_outcomes
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
+from torchgst.io.toolkits.results import dataset_of
 from torchgst.model.dataset import Dataset
+from torchgst.model.local.marginals import as_strings
 from torchgst.planning.design import Design
 
 __all__ = ["from_results", "to_circuits"]
@@ -48,9 +49,13 @@ def from_results(design: Design, results: Sequence[Any]) -> Dataset:
     """Data from one `cirq.Result` per circuit, or from what `run_batch` returns."""
     if len(results) != len(design.circuits):
         raise InputError(f"expected results for {len(design.circuits)} circuits, got {len(results)}")
-    counts = np.zeros((len(results), 2 ** count_qubits(design.target)))
+    n_qubits = count_qubits(design.target)
+    counts: list[Counter[str]] = []
     for index, sweep in enumerate(results):
+        counts.append(Counter())
         for result in sweep if isinstance(sweep, Sequence) else [sweep]:
-            for outcome, count in result.histogram(key=_KEY).items():
-                counts[index, outcome] += count
-    return Dataset(design.circuits, counts, plain_outcomes(design.target))
+            bits = result.measurements.get(_KEY)
+            if bits is None or bits.shape[1] != n_qubits:
+                raise InputError(f"result {index}: expected {n_qubits} bit(s) under the key {_KEY!r}")
+            counts[-1].update(as_strings(bits))
+    return dataset_of(design, counts)

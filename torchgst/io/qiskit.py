@@ -7,21 +7,24 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgst.errors import InputError, excerpt, located
-from torchgst.io.toolkits.backends import LayerCompiler, append_operation, physical_qubits
+from torchgst.errors import InputError, InputWarning, excerpt, located
+from torchgst.io.toolkits.backends import LayerCompiler, append_operation, mid_circuit_instruction, physical_qubits
 from torchgst.io.toolkits.chip_noise import chip_noise_model
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, plain_outcomes
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
+from torchgst.io.toolkits.results import dataset_of
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
-from torchgst.model.dataset import Dataset, bit_strings, complete_outcomes
-from torchgst.model.events import Events, count_measurements
+from torchgst.model.dataset import Dataset, bit_strings
+from torchgst.model.events import count_measurements
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.gateset import GateSet
 from torchgst.model.local.module import LocalGateSet
@@ -29,9 +32,17 @@ from torchgst.planning.design import Design
 
 __all__ = ["from_results", "pulses", "to_channels", "to_circuits", "to_noise_model"]
 
+# The key of a circuit's metadata that holds its place in the design.
+_NUMBER = "gst_circuit"
+
 
 def to_circuits(
-    design: Design, *, idle_ns: float | None = None, backend: Any = None, qubits: Sequence[int] | None = None
+    design: Design,
+    *,
+    idle_ns: float | None = None,
+    backend: Any = None,
+    qubits: Sequence[int] | None = None,
+    mid_circuit: Any = "measure",
 ) -> list[Any]:
     """`QuantumCircuit`s with a barrier after each layer.
 
@@ -40,6 +51,7 @@ def to_circuits(
         backend: compile each gate once, to the fewest of this back end's pulses. Run the result as it is:
             transpiling it, or circuits made without a back end, can change which gate is measured.
         qubits: the physical qubits, in the design's order. By default those that its gates name.
+        mid_circuit: the instruction for mid-circuit measurements, or its name on the back end, such as "measure_2".
     """
     if backend is None and qubits is not None:
         raise InputError("qubits are those of a back end; pass backend= too")
@@ -52,11 +64,12 @@ def to_circuits(
         layers = LayerCompiler(backend, register, _checked_idle(idle_ns)).layers(operations)
         # A simulator without a coupling map claims as many qubits as its memory could hold.
         width = backend.target.num_qubits if backend.coupling_map else max(register) + 1
-    complete = {label: _with_readout(layer, operations[label]) for label, layer in layers.items()}
+    measure = mid_circuit_instruction(mid_circuit, backend, register, operations)
+    complete = {label: _with_readout(layer, operations[label], measure) for label, layer in layers.items()}
     return _assembled(([complete[label] for label in circuit] for circuit in design.circuits), register, width)
 
 
-def _with_readout(gates: Any, operations: list[Operation]) -> Any:
+def _with_readout(gates: Any, operations: list[Operation], measure: Any) -> Any:
     """A layer's gates, its measurements into bits of its own, and the barrier."""
     readouts = [operation for operation in operations if not is_unitary(operation)]
     n_bits = sum(operation.name == "measure" for operation in readouts)
@@ -64,7 +77,7 @@ def _with_readout(gates: Any, operations: list[Operation]) -> Any:
     bits = iter(range(n_bits))
     for name, _, (qubit,), _ in readouts:
         if name == "measure":
-            layer.measure(qubit, next(bits))
+            layer.append(measure, [qubit], [next(bits)])
         else:
             layer.reset(qubit)
     layer.barrier()
@@ -72,12 +85,19 @@ def _with_readout(gates: Any, operations: list[Operation]) -> Any:
 
 
 def pulses(
-    design: Design, *, backend: Any, qubits: Sequence[int] | None = None, idle_ns: float | None = None
+    design: Design,
+    *,
+    backend: Any,
+    qubits: Sequence[int] | None = None,
+    idle_ns: float | None = None,
+    mid_circuit: Any = "measure",
 ) -> dict[str, str]:
     """What each gate becomes in `to_circuits` with the same arguments, such as "rz(-1.571) 3, sx 3, rz(1.571) 3"."""
     compiler = LayerCompiler(backend, physical_qubits(design.target, backend, qubits), _checked_idle(idle_ns))
     operations = layer_operations(design.target, design.circuits)
-    layers = {label: _with_readout(gates, operations[label]) for label, gates in compiler.layers(operations).items()}
+    measure = mid_circuit_instruction(mid_circuit, backend, compiler.qubits, operations)
+    compiled = compiler.layers(operations)
+    layers = {label: _with_readout(gates, operations[label], measure) for label, gates in compiled.items()}
     return {label: compiler.description(layer) for label, layer in layers.items()}
 
 
@@ -109,7 +129,9 @@ def _assembled(sequences: Iterable[list[Any]], register: list[int], width: int) 
     circuits = []
     for index, layers in enumerate(sequences):
         n_bits = len(register) + sum(layer.num_clbits for layer in layers)
-        circuit = require("qiskit", "qiskit").QuantumCircuit(width, n_bits, name=f"gst_{index}")
+        circuit = require("qiskit", "qiskit").QuantumCircuit(
+            width, n_bits, name=f"gst_{index}", metadata={_NUMBER: index}
+        )
         free_bits = iter(range(len(register), n_bits))
         for layer in layers:
             circuit.compose(layer, register, list(islice(free_bits, layer.num_clbits)), inplace=True)
@@ -119,35 +141,64 @@ def _assembled(sequences: Iterable[list[Any]], register: list[int], width: int) 
 
 
 def from_results(design: Design, results: Any) -> Dataset:
-    """Data from a `Result`, a Sampler result, or a list of count dictionaries, in the circuits' order."""
-    if hasattr(results, "get_counts"):
-        results = results.get_counts()
-    rows = [results] if isinstance(results, Mapping) else list(results)
-    if len(rows) != len(design.circuits):
-        raise InputError(f"expected results for {len(design.circuits)} circuits, got {len(rows)}")
-    n_qubits = count_qubits(design.target)
+    """Data from a `Result`, a Sampler result, a list of count dictionaries, or a list of any of these.
+
+    Several jobs may each have run a part of the circuits, or all of them. Whole repetitions become passes in time.
+    """
+    rows = list(_rows_in(results))
+    n_circuits = len(design.circuits)
+    if not rows or len(rows) % n_circuits:
+        raise InputError(f"expected results for {n_circuits} circuits, got {len(rows)}")
     n_measured = count_measurements(design.circuits) * isinstance(design.target, ExtendedGateSet)
-    finals: dict[str, int] = {}
-    entries: list[tuple[int, int, float, int]] = []
-    records: dict[str, int] = {}
-    for index, row in enumerate(rows):
-        tally = row if isinstance(row, Mapping) else row.join_data().get_counts()
-        with located(f"result {index}"):
-            for key, count in tally.items():
-                bits = _bits(key, n_qubits + n_measured[index])
-                record = records.setdefault(":".join(f"p{bit}" for bit in bits[n_qubits:]), len(records))
-                entries.append((index, finals.setdefault(bits[:n_qubits], len(finals)), count, record))
+    n_bits = count_qubits(design.target) + n_measured
+    passes: list[list[dict[str, float]]] = [[defaultdict(float) for _ in range(n_circuits)] for _ in rows[::n_circuits]]
+    n_runs = [0] * n_circuits
+    for place, (circuit, (_, tally)) in enumerate(zip(_circuits_of(rows, n_circuits), rows, strict=True)):
+        with located(f"result {place}"):
             if any(count % 1 for count in tally.values()) and sum(tally.values()) < 1.1:
                 raise InputError("these are probabilities; multiply them by the shots")
-    if not entries:
-        raise InputError("there are no counts")
-    circuit, outcome, count, record_index = map(np.array, zip(*entries, strict=True))
-    outcomes = complete_outcomes(finals)
-    position = {name: index for index, name in enumerate(outcomes)}
-    outcome = np.array([position[name] for name in finals])[outcome]
-    events = Events(circuit=circuit, outcome=outcome, count=count + 0.0, record=record_index, records=tuple(records))
-    names = outcomes if isinstance(design.target, LocalGateSet) else plain_outcomes(design.target)
-    return Dataset.from_events(design.circuits, names, events)
+            for key, count in tally.items():
+                passes[n_runs[circuit]][circuit][_bits(key, n_bits[circuit])] += count
+        n_runs[circuit] += 1
+    data = [dataset_of(design, counts) for counts in passes]
+    return data[0] if len(data) == 1 else Dataset.from_passes(data)
+
+
+class _Row(NamedTuple):
+    circuit: int | None  # as `to_circuits` numbered it, if the result still says so
+    counts: Mapping[Any, float]
+
+
+def _rows_in(results: Any) -> Iterator[_Row]:
+    if isinstance(results, Mapping):
+        yield _Row(None, results)
+    elif hasattr(results, "join_data"):  # a Sampler's result for one circuit
+        metadata = results.metadata.get("circuit_metadata") or {}
+        yield _Row(metadata.get(_NUMBER), results.join_data().get_counts())
+    elif hasattr(results, "results") and hasattr(results, "get_counts"):
+        for index, experiment in enumerate(results.results):
+            header = experiment.header if isinstance(experiment.header, Mapping) else {}
+            yield _Row((header.get("metadata") or {}).get(_NUMBER), results.get_counts(index))
+    elif hasattr(results, "get_counts"):
+        yield from _rows_in(results.get_counts())
+    elif hasattr(results, "result"):  # a job
+        yield from _rows_in(results.result())
+    elif isinstance(results, Iterable) and not isinstance(results, str):
+        for part in results:
+            yield from _rows_in(part)
+    else:
+        raise InputError(f"results: expected Qiskit's results or count dictionaries, got {excerpt(results)}")
+
+
+def _circuits_of(rows: list[_Row], n_circuits: int) -> list[int]:
+    """Jobs finish in any order, so the circuits' own numbers count for more than their places."""
+    in_order = [place % n_circuits for place in range(len(rows))]
+    numbers = [row.circuit for row in rows if row.circuit is not None]
+    if len(numbers) < len(rows) or max(numbers) >= n_circuits:
+        return in_order
+    if missing := Counter(in_order) - Counter(numbers):
+        raise InputError(f"circuit {min(missing)} has fewer results than others; is one job given twice?")
+    return numbers
 
 
 def _bits(key: str | int, n_bits: int) -> str:
@@ -187,6 +238,12 @@ def to_noise_model(model: GateSet | LocalGateSet, circuits: Circuits | CircuitsL
     them. So each layer, the preparation and the readout become a labelled instruction on the whole
     register. Run the circuits without transpiling. A local model's errors stay on their own qubits.
     """
+    warnings.warn(
+        "this noise model acts only on the circuits that are returned with it, run without transpiling; "
+        "any other circuit stays free of noise",
+        InputWarning,
+        stacklevel=2,
+    )
     if isinstance(model, LocalGateSet):
         return chip_noise_model(model, circuits if isinstance(circuits, Circuits) else Circuits(circuits), _channel)
     qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgst.errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt, listed
 from torchgst.memory import require_room
 from torchgst.model.grammar import CircuitParser, canonical, is_layer
 from torchgst.model.powers import PowerFinder
@@ -79,7 +79,7 @@ class Circuits:
             labels = sorted(used.values(), key=canonical)
         position = {canonical(label): index for index, label in enumerate(labels)}
         if missing := [label for label in used.values() if canonical(label) not in position]:
-            raise InputError(f"unknown gate {excerpt(missing[0])}; the gates are {', '.join(labels)}")
+            raise InputError(f"unknown gate {excerpt(missing[0])}; the gates are {listed(labels)}")
         recoding = {index: position[canonical(label)] for index, label in used.items()}
         return Circuits.from_codes([code.translate(recoding) for code in self.codes], labels, self.lines)
 
@@ -124,7 +124,7 @@ class Circuits:
 
     def __repr__(self) -> str:
         longest = self.lengths.max(initial=0)
-        return f"Circuits({len(self)} circuits of up to {longest} layers over {', '.join(self.labels)})"
+        return f"Circuits({len(self)} circuits of up to {longest} layers over {listed(self.labels)})"
 
 
 def as_circuits(circuits: Circuits | CircuitsLike, labels: Sequence[str]) -> Circuits:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
+from numbers import Integral
+from typing import Any, overload
 
 import numpy as np
 import torch
 
-from torchgst.errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt, listed
 from torchgst.model.circuits import Circuits, CircuitsLike
 from torchgst.model.events import Events, count_measurements, results_in, split_outcomes
 from torchgst.model.grammar import (
@@ -28,6 +30,8 @@ from torchgst.model.grammar import (
 MAX_QUBITS = 10
 # One channel on more qubits would fill gigabytes.
 _MOST_DENSE_QUBITS = 6
+# Gates or outcomes that fill two or three lines of a terminal.
+_NAMES_SHOWN = 20
 
 
 def bit_strings(n_qubits: int) -> tuple[str, ...]:
@@ -82,6 +86,7 @@ class Dataset:
     Beyond ten qubits there are no `counts`: use `from_dict` or `read_dataset`, and `outcomes` lists what was seen.
 
     `data[i]` is the pair (circuit string, counts), so a `DataLoader` needs no collate function.
+    A slice, a list of indices or a mask gives a `Dataset`, and `+` pools the shots of two.
     """
 
     def __init__(
@@ -177,7 +182,8 @@ class Dataset:
         return self.events is not None and self.events.has_records
 
     def all_events(self) -> Events:
-        return self.events or Events.of(self.counts.numpy())
+        # Unlike `numpy()`, this also works inside a function that torch.func is differentiating.
+        return self.events or Events.of(np.from_dlpack(self.counts))
 
     def by_record(self) -> tuple[Circuits, list[str], torch.Tensor]:
         """A row for each sequence of mid-circuit results that a circuit gave: circuits, records and counts (R, m)."""
@@ -233,6 +239,17 @@ class Dataset:
             "outcomes": list(self.outcomes),
         } | ({} if self.times is None else {"n_times": len(self.times)})
 
+    def overview(self) -> str:
+        """`describe`, in a few lines however many gates and outcomes there are."""
+        facts = self.describe()
+        if len(self.labels) > _NAMES_SHOWN:
+            facts |= {"gates": _kinds_of_gates(self.labels), "n_layers": len(self.labels)}
+        lines = (
+            f"{name:<11} {listed(value, _NAMES_SHOWN, '  ') if isinstance(value, list) else value}"
+            for name, value in facts.items()
+        )
+        return "\n".join(lines)
+
     def fingerprint(self) -> str:
         """A hash of the labels, circuits and counts."""
         text = json.dumps([self.labels, self.outcomes, self.circuits.lengths.tolist()])
@@ -246,11 +263,31 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.circuits)
 
-    def __getitem__(self, index: int) -> tuple[str, torch.Tensor]:
-        return self.circuits.text(index), self.counts[index]
+    @overload
+    def __getitem__(self, index: int) -> tuple[str, torch.Tensor]: ...
+
+    @overload
+    def __getitem__(self, index: slice | Sequence[int] | np.ndarray | torch.Tensor) -> Dataset: ...
+
+    def __getitem__(self, index: Any) -> tuple[str, torch.Tensor] | Dataset:
+        if isinstance(index, torch.Tensor):
+            index = index.tolist()
+        if isinstance(index, Integral):
+            return self.circuits.text(int(index)), self.counts[int(index)]
+        return self.select(np.arange(len(self))[index].tolist())
+
+    def __add__(self, other: Dataset) -> Dataset:
+        return pooled(self, as_dataset(other))
+
+    def __radd__(self, other: object) -> Dataset:
+        return self if other == 0 else NotImplemented  # `sum` begins with 0
 
     def __repr__(self) -> str:
-        return f"Dataset({', '.join(f'{key}={value}' for key, value in self.describe().items())})"
+        facts = (
+            f"{key}=[{listed(value, _NAMES_SHOWN)}]" if isinstance(value, list) else f"{key}={value}"
+            for key, value in self.describe().items()
+        )
+        return f"Dataset({', '.join(facts)})"
 
 
 class WideDataset(Dataset):
@@ -294,6 +331,39 @@ class WideDataset(Dataset):
         for strings in self.labels, self.circuits.lines or (), self.circuits.codes, self.outcomes:
             digest.update("\U0010ffff".join(strings).encode(errors="surrogatepass"))
         return digest.hexdigest()
+
+
+def as_dataset(data: Any) -> Dataset:
+    """Also from the parts and unions of data sets that `torch.utils.data` makes, such as those of `random_split`."""
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, torch.utils.data.ConcatDataset):
+        return reduce(pooled, map(as_dataset, data.datasets))
+    if isinstance(data, torch.utils.data.Subset):
+        return _rows_of(data.dataset, np.array(list(map(int, data.indices)), int))
+    raise InputError(f"data: expected a Dataset, such as read_dataset returns; got {excerpt(data)}")
+
+
+def _rows_of(data: Any, rows: np.ndarray) -> Dataset:
+    """Rows are chosen before anything is pooled, since pooling renumbers them."""
+    rows = np.arange(len(data))[rows]
+    if isinstance(data, torch.utils.data.Subset):
+        return _rows_of(data.dataset, np.array(list(map(int, data.indices)), int)[rows])
+    if isinstance(data, torch.utils.data.ConcatDataset):
+        starts = [0, *data.cumulative_sizes]
+        part_of_row = np.searchsorted(starts, rows, "right") - 1
+        parts = (_rows_of(data.datasets[i], rows[part_of_row == i] - starts[i]) for i in np.unique(part_of_row))
+        return reduce(pooled, parts)
+    return as_dataset(data).select(rows.tolist())
+
+
+def _kinds_of_gates(labels: Sequence[str]) -> list[str]:
+    """The gates in these layers. If they are too many to show, without their angles, and then without their qubits."""
+    gates = sorted({gate for label in labels for gate in gate_texts(label) or [label]})
+    for detail, placeholder in (r";[^:;]+", ";θ"), (r":[^:]+", ":q"):
+        if len(gates) > _NAMES_SHOWN:
+            gates = sorted({re.sub(detail, placeholder, gate) for gate in gates})
+    return gates
 
 
 def _too_wide(data: Dataset) -> InputError:

@@ -124,6 +124,8 @@ def count_measurements(circuits: Circuits) -> np.ndarray:
 
 def split_outcomes(names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray, list[str]]:
     """From names such as p0:1: the distinct records, each name's index among them, and its final outcome."""
+    if ":" not in "".join(names):  # a chip has a million names
+        return ("",), np.zeros(len(names), int), list(names)
     parts = [name.rpartition(":") for name in names]
     if broken := [name for name in names if "" in name.split(":")]:
         raise InputError(f"the outcome {excerpt(broken[0])} has an empty part; write it as in p0:1")

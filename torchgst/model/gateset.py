@@ -6,43 +6,26 @@ p(j | g_1 ... g_l) = tr[E_j G_l(... G_1(ρ))],   G(ρ) = Σ_k K_k ρ K_k†,   E
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from geoopt import ManifoldParameter
 from torch import Tensor, nn
 
-from torchgst.errors import InputError, excerpt
+from torchgst.errors import InputError, excerpt, listed
 from torchgst.geometry import haar_isometry, seeded
 from torchgst.geometry.batched import identity_like
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
 from torchgst.model.dataset import default_outcomes
-from torchgst.model.factors import STIEFEL, Factors, Movable, Ranks
+from torchgst.model.factors import Factors, Movable, Ranks
 from torchgst.model.grammar import canonical
+from torchgst.model.modules import ComplexModule, builds_new_parameters, stiefel_parameter
 
 STATE, MEASUREMENT = "rho", "povm"
 # Matrices that were typed with six digits, or stored in single precision, must pass as physical.
 _TOLERANCE = 1e-5
-
-
-class ComplexModule(nn.Module):
-    """A module whose complex parameters lie on Stiefel manifolds."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A pipeline's .float() or .to(torch.float32) must change the precision, not drop imaginary parts.
-        def convert(tensor: Tensor) -> Tensor:
-            probe = fn(torch.empty(0, dtype=tensor.dtype.to_real(), device=tensor.device))
-            dtype = torch.promote_types(probe.dtype, torch.complex64) if tensor.is_complex() else probe.dtype.to_real()
-            return fn(tensor) if dtype == tensor.dtype == probe.dtype else tensor.to(probe.device, dtype)
-
-        super()._apply(convert, recurse)
-        for name, parameter in list(self.named_parameters(recurse=False)):
-            if parameter.is_complex() and not isinstance(parameter, ManifoldParameter):
-                setattr(self, name, ManifoldParameter(parameter.data, STIEFEL, parameter.requires_grad))
-        return self
 
 
 class GateSet(ComplexModule):
@@ -68,6 +51,7 @@ class GateSet(ComplexModule):
         self.fix(*fixed)
 
     @classmethod
+    @builds_new_parameters
     def from_kraus(
         cls, gates: Mapping[str, Any], *, rho: Any = None, effects: Any = None, outcomes: Sequence[str] | None = None
     ) -> GateSet:
@@ -92,12 +76,14 @@ class GateSet(ComplexModule):
         return cls(Factors(kraus, povm, state).normalized(), list(gates), outcomes)
 
     @classmethod
+    @builds_new_parameters
     def from_unitaries(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
         """From `{label: (d, d)}`; the keywords are those of `from_kraus`."""
         unitaries = _complex_tensors(gates, 2, "(d, d)")
         return cls.from_kraus({label: u[None] for label, u in zip(gates, unitaries, strict=True)}, **spam)
 
     @classmethod
+    @builds_new_parameters
     def from_choi(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
         """From Choi matrices `{label: (d², d²)}` of trace d; the keywords are those of `from_kraus`."""
         chois = zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True)
@@ -105,6 +91,7 @@ class GateSet(ComplexModule):
         return cls.from_kraus(kraus, **spam)
 
     @classmethod
+    @builds_new_parameters
     def from_ptm(cls, gates: Mapping[str, Any], **spam: Any) -> GateSet:
         """From Pauli-transfer matrices `{label: (d², d²)}`; the keywords are those of `from_kraus`."""
         ptms = zip(gates, _complex_tensors(gates, 2, "(d², d²)"), strict=True)
@@ -205,7 +192,7 @@ class GateSet(ComplexModule):
         outcomes = self.outcomes if outcomes is None else outcomes
         position = {canonical(label): i for i, label in enumerate(self.labels)}
         if missing := [label for label in labels if canonical(label) not in position]:
-            raise InputError(f"there is no gate {excerpt(missing[0])} among {', '.join(self.labels)}")
+            raise InputError(f"there is no gate {excerpt(missing[0])} among {listed(self.labels)}")
         kraus, povm, state = self.factors()
         chosen_gates = torch.stack([kraus[position[canonical(label)]] for label in labels])
         ordered_povm = self._povm_in_order(povm, outcomes)
@@ -251,6 +238,12 @@ class GateSet(ComplexModule):
         """Shape (d, d)."""
         state = self.factors().state
         return state.mT @ state.conj()
+
+    def _block_names(self) -> dict[str, list[str]]:
+        return {
+            "gate_isometries": [f"gate {canonical(label)}" for label in self.labels],
+            "povm_isometry": [f"outcome {outcome}" for outcome in self.outcomes],
+        }
 
     def extra_repr(self) -> str:
         fixed = f", fixed={self.fixed}" if self.fixed else ""
@@ -299,10 +292,6 @@ def _distinct_names(what: str, names: Sequence[str], count: int) -> tuple[str, .
     if len(names) != count or len(set(map(canonical, names))) != count:
         raise InputError(f"{what}: expected {count} distinct names, got {names}")
     return names
-
-
-def stiefel_parameter(isometry: Tensor) -> ManifoldParameter:
-    return ManifoldParameter(isometry.detach().resolve_conj().contiguous().clone(), manifold=STIEFEL)
 
 
 def _state_factor(rho: Tensor, identity: Tensor) -> Tensor:

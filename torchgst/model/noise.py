@@ -1,4 +1,4 @@
-"""Noise models and a simulator. Each function returns a new gate set."""
+"""Noise models and a simulator. Each function returns a new module, which shares no gradient with its arguments."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ from torchgst.model.gateset import GateSet, as_complex
 from torchgst.model.local import noise as of_chip
 from torchgst.model.local.module import LocalGateSet
 from torchgst.model.local.noise import noisy_chip
+from torchgst.model.modules import builds_new_parameters
 from torchgst.model.standard import embed
 
 __all__ = [
@@ -55,6 +56,7 @@ def _rebuilt(model: GateSet, choi: Tensor | None = None, **spam: Tensor) -> Gate
     return GateSet.from_choi(gates, outcomes=model.outcomes, **spam)
 
 
+@builds_new_parameters
 def apply_channel(model: Any, kraus: Any, gates: Iterable[str] | None = None) -> Any:
     """Follow `gates` (by default all) with a channel (rank, d, d), or one per gate (n, rank, d, d).
 
@@ -71,6 +73,7 @@ def apply_channel(model: Any, kraus: Any, gates: Iterable[str] | None = None) ->
     return _rebuilt(model, channels.ptm_to_choi(torch.where(chosen[:, None, None], noise @ ptm, ptm)))
 
 
+@builds_new_parameters
 def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> GateSet:
     """Apply ρ ↦ (1 − p)ρ + p·1/d after each gate, to the state, and before the measurement."""
     if not all(0 <= strength <= 1 for strength in (gates, state, measurement)):
@@ -89,6 +92,7 @@ def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measur
     )
 
 
+@builds_new_parameters
 def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     """Follow each gate with K₁ = diag(1, Γ), K₂ = √(1 − Γ²)|0⟩⟨1| on every qubit, for Γ = `amplitude`."""
     if not abs(amplitude) <= 1 or model.dim & (model.dim - 1):
@@ -99,6 +103,7 @@ def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
     return apply_channel(model, reduce(np.kron, on_each_qubit))
 
 
+@builds_new_parameters
 def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
     if not abs(gamma) < 1e6:
@@ -107,6 +112,7 @@ def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Itera
     return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
 
 
+@builds_new_parameters
 def misread(model: Any, zero_as_one: float, one_as_zero: float) -> Any:
     """Flip each measured bit with these probabilities."""
     if isinstance(model, LocalGateSet):
@@ -131,6 +137,7 @@ def _extended(model: GateSet, feature: str, has_it: Callable[[ExtendedGateSet], 
     return model
 
 
+@builds_new_parameters
 def leak(model: GateSet, leakage: float, seepage: float = 0.0, gates: Iterable[str] | None = None) -> GateSet:
     """After `gates`, each qubit jumps from 1 to 2 with the chance 2·`leakage`, and from 2 to 1 with `seepage`."""
     space = _extended(model, "third level", lambda model: model.levels == 3).roster.space
@@ -146,6 +153,7 @@ def leak(model: GateSet, leakage: float, seepage: float = 0.0, gates: Iterable[s
     return model
 
 
+@builds_new_parameters
 def misreport(model: GateSet, chance: float) -> GateSet:
     """With this chance, a mid-circuit measurement reports one of its other results, all alike."""
     _extended(model, "instrument", lambda model: model.instrument_slots)
@@ -158,6 +166,7 @@ def misreport(model: GateSet, chance: float) -> GateSet:
     return _rebuilt(model, choi)
 
 
+@builds_new_parameters
 def scale_angles(model: GateSet, scale: float) -> GateSet:
     """Every family of gates turns by `scale` times as much."""
     model = _extended(model, "family of gates", lambda model: model.roster.families)
@@ -166,6 +175,7 @@ def scale_angles(model: GateSet, scale: float) -> GateSet:
     return model.with_factors(model.double_factors(), model.angle_scales * scale)
 
 
+@builds_new_parameters
 def random_channels(labels: Sequence[str], dim: int, *, rank: int | None = None, seed: int = 0) -> GateSet:
     """Haar-random channels (of full rank by default; rank 1 gives unitaries) with ideal SPAM."""
     kraus = GateSet.random(labels, dim, rank=rank or dim**2, seed=seed).kraus()
@@ -188,6 +198,7 @@ RANDOM_DEVICES: dict[str, Callable[..., GateSet]] = {
 }
 
 
+@builds_new_parameters
 def noisy_device(
     ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
 ) -> GateSet:

@@ -157,9 +157,10 @@ def design(
         levels: 3 plans for leakage. Half of the circuits are then long, as with `infidelity`.
         family: gates such as `"Gxr"` to add, at random angles.
         model: `"local"` plans for a whole chip, with X(π/2) and Y(π/2) on each qubit and a gate on each edge.
-        coupling: its graph, as `"line"` or a list of pairs, unless the target brings one.
+        coupling: its graph, as `"line"` or a list of pairs, unless the target is a local model. For a back end,
+            the couplers to use, in place of all that work.
     """
-    FitOptions(model=model, coupling=coupling)
+    FitOptions(model=model, coupling=None if hasattr(target, "coupling_map") else coupling)
     if lengths is _USUAL_LENGTHS and model == "local":
         lengths = local.LENGTHS
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
@@ -174,7 +175,7 @@ def design(
     if target is None or isinstance(target, LocalGateSet) or isinstance(qubits, int):
         raise InputError("a design needs --target; for a whole chip, give --model local")
     target = extended_if_asked(
-        _as_gate_set(target, qubits), {}, [family] if isinstance(family, str) else family, levels
+        _as_gate_set(target, qubits, coupling), {}, [family] if isinstance(family, str) else family, levels
     )
     ranks = Ranks(whole_number("rank", rank, 1), target.dim, target.dim)
     check_ranks(ranks, target.dim, len(target.outcomes))
@@ -272,9 +273,9 @@ def _extended_design(
     )
 
 
-def _as_gate_set(target: GateSet | str | Any, qubits: Sequence[int] | None) -> GateSet:
+def _as_gate_set(target: GateSet | str | Any, qubits: Sequence[int] | None, coupling: Any) -> GateSet:
     if not isinstance(target, GateSet | str):
-        return native_gates(target, qubits)
+        return native_gates(target, qubits, coupling)
     if qubits is not None:
         raise InputError("qubits are those of a back end; for other targets, pass them to to_circuits")
     return builtin(target) if isinstance(target, str) else target

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from torchgst.errors import InputError
+from torchgst.errors import InputError, InputWarning, listed
 from torchgst.model.gateset import GateSet
+from torchgst.model.local.chip import checked_coupling, qubits_in
 from torchgst.model.standard import named_gate_set
 
 # Our name for each native gate. Of a gate with a free angle, a quarter turn is taken.
 _ONE_QUBIT = {"sx": "Gxpi2", "x": "Gxpi", "rz": "Gzpi2", "rx": "Gxpi2", "ry": "Gypi2"}
 # In order of preference: only the first that a pair has is taken.
 _TWO_QUBIT = {"cz": "Gcphase", "ecr": "Gecr", "cx": "Gcnot", "iswap": "Giswap", "rzz": "Gzz", "rxx": "Gxx"}
+
+Pair = tuple[int, int]
 
 
 def checked_qubits(backend: Any, qubits: Sequence[int]) -> list[int]:
@@ -24,7 +29,7 @@ def checked_qubits(backend: Any, qubits: Sequence[int]) -> list[int]:
     return [int(qubit) for qubit in qubits]
 
 
-def native_gates(backend: Any, qubits: Sequence[int] | None) -> GateSet:
+def native_gates(backend: Any, qubits: Sequence[int] | None, coupling: Any = None) -> GateSet:
     """An idle and the native gates on these physical qubits, which the labels name."""
     if not hasattr(getattr(backend, "target", None), "instruction_supported"):
         raise InputError(f"target: expected a GateSet, the name of one, or a Qiskit back end; got {backend!r}")
@@ -40,16 +45,60 @@ def native_gates(backend: Any, qubits: Sequence[int] | None) -> GateSet:
         if not own:
             raise InputError(f"qubit {qubit} of this back end has none of the gates {', '.join(_ONE_QUBIT)}")
         labels += dict.fromkeys(own)
-    labels += filter(None, (_entangler(is_native, pair) for pair in itertools.combinations(qubits, 2)))
+    labels += _entanglers(backend, qubits, list(itertools.combinations(qubits, 2)), coupling).values()
     return named_gate_set(labels, len(qubits))
 
 
-def _entangler(is_native: Callable[..., bool], pair: tuple[int, int]) -> str | None:
-    options = ((name, order) for name in _TWO_QUBIT for order in (pair, pair[::-1]) if is_native(name, order))
-    for name, (first, second) in options:
-        # Qiskit's ECR lists its qubits the other way round.
-        return f"Gecr:{second}:{first}" if name == "ecr" else f"{_TWO_QUBIT[name]}:{first}:{second}"
-    return None
+def is_dead(device: Any, name: str, qubits: tuple[int, ...]) -> bool:
+    """Whether a Qiskit target lists the error 1 for this instruction, which is how IBM marks a failed calibration."""
+    error = getattr(device[name].get(qubits), "error", None)
+    return error is not None and error >= 1
+
+
+def _entanglers(backend: Any, qubits: list[int], pairs: list[Pair], coupling: Any) -> dict[Pair, str]:
+    """The native gate of each of `pairs` that has a working one; or of each pair in `coupling`, working or not."""
+    device = backend.target
+    if coupling is not None:
+        pairs = _chosen_pairs(coupling, qubits)
+    labels, dead = {}, []
+    for pair in pairs:
+        native = [
+            (name, order)
+            for name in _TWO_QUBIT
+            for order in (pair, pair[::-1])
+            if device.instruction_supported(name, order)
+        ]
+        working = [(name, order) for name, order in native if not is_dead(device, name, order)]
+        if coupling is not None and not native:
+            raise InputError(f"coupling: this back end has no two-qubit gate on {pair[0]} and {pair[1]}")
+        if working or coupling is not None:
+            labels[pair] = _label(*(working or native)[0])
+        elif native:
+            dead.append(f"{pair[0]}-{pair[1]}")
+    if dead:
+        warnings.warn(
+            f"left out {len(dead)} coupler(s) for which the back end lists an error of 1: {listed(dead, 20)}; "
+            "choose the pairs yourself with coupling=",
+            InputWarning,
+            stacklevel=2,
+        )
+    return labels
+
+
+def _chosen_pairs(coupling: Any, qubits: list[int]) -> list[Pair]:
+    """Ascending. A map may hold more qubits than are used."""
+    given = checked_coupling(coupling)
+    if isinstance(given, str):
+        return list(itertools.pairwise(qubits))
+    number = {str(qubit): qubit for qubit in qubits}
+    inside = ((number[a], number[b]) for a, b in given if a in number and b in number)
+    return sorted({(min(pair), max(pair)) for pair in inside})
+
+
+def _label(name: str, qubits: Pair) -> str:
+    # Qiskit's ECR lists its qubits the other way round.
+    first, second = qubits[::-1] if name == "ecr" else qubits
+    return f"{_TWO_QUBIT[name]}:{first}:{second}"
 
 
 def native_entanglers(
@@ -58,9 +107,20 @@ def native_entanglers(
     """The qubits of a back end, or those `names`; its couplers among them; and the native gate of each."""
     if not hasattr(getattr(backend, "target", None), "instruction_supported"):
         raise InputError(f"target: expected a LocalGateSet, a name, or a Qiskit back end; got {backend!r}")
-    if coupling is not None or backend.coupling_map is None:
-        raise InputError("a back end must bring its own coupling map, and then no other can be given")
+    if coupling is None and backend.coupling_map is None:
+        raise InputError("this back end has no coupling map; give the pairs as coupling=")
+    if names is None and coupling is not None and not isinstance(given := checked_coupling(coupling), str):
+        names = list(qubits_in(given))
+    if not all(map(str.isdecimal, names or ())):
+        raise InputError(f"the qubits of a back end are numbers, got {listed(names or ())}")
     qubits = sorted(checked_qubits(backend, list(map(int, names or range(backend.target.num_qubits)))))
-    pairs = sorted({(min(pair), max(pair)) for pair in backend.coupling_map.get_edges() if set(pair) <= set(qubits)})
-    entanglers = filter(None, (_entangler(backend.target.instruction_supported, pair) for pair in pairs))
-    return list(map(str, qubits)), [(str(a), str(b)) for a, b in pairs], list(entanglers)
+    edges = _chosen_pairs(backend.coupling_map.get_edges(), qubits) if coupling is None else []
+    entanglers = _entanglers(backend, qubits, edges, coupling)
+    # A coupler without any gate that we know still has its ZZ.
+    is_known = partial(_has_known_gate, backend.target)
+    pairs = sorted({*entanglers, *itertools.filterfalse(is_known, edges)})
+    return list(map(str, qubits)), [(str(a), str(b)) for a, b in pairs], list(entanglers.values())
+
+
+def _has_known_gate(device: Any, pair: Pair) -> bool:
+    return any(device.instruction_supported(name, order) for name in _TWO_QUBIT for order in (pair, pair[::-1]))

@@ -6,12 +6,13 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from torchgst.analysis.summary import Analysis
 from torchgst.errors import InputError
 from torchgst.fitting.runtime.group import Group
-from torchgst.io.counts.datasets import as_paths
+from torchgst.model.dataset import Dataset
 from torchgst.training.chip_run import ChipRun
 from torchgst.training.config import read_config, with_absolute_paths
 from torchgst.training.directory import RUN
@@ -21,6 +22,7 @@ from torchgst.training.overview import OVERVIEW, overview, require_replaceable, 
 from torchgst.training.processes import process_group, together
 from torchgst.training.run import Request, Run
 from torchgst.training.signals import interruptible
+from torchgst.training.sources import Source, as_sources
 
 PathLike = str | os.PathLike[str]
 Summaries = dict[str, dict[str, Any]]
@@ -28,7 +30,7 @@ _RUNS = {"dense": Run, "local": ChipRun}
 
 
 def train(
-    data: PathLike | Sequence[PathLike],
+    data: PathLike | Dataset | Sequence[PathLike | Dataset],
     out: PathLike,
     *,
     config: PathLike | None = None,
@@ -38,6 +40,7 @@ def train(
 ) -> Summaries:
     """Do what `torchgst fit` does, and return each run directory's summary.
 
+    A `Dataset` is saved in its run directory, so that the run can be resumed like any other.
     Several data sets go to subdirectories of `out`, beside an overview table, unless `pool=True` joins them.
     Under torchrun every process makes this call and the work is shared; only process 0 writes, and the
     others return `{}`.
@@ -48,11 +51,13 @@ def train(
         quiet: show no progress.
         **options: the flags of `torchgst fit`, such as `rank=2`, `init="random"` or `report=False`.
     """
-    return train_and_announce(as_paths(data), Path(out), None, config=config, resume=resume, quiet=quiet, **options)
+    with TemporaryDirectory() as scratch:
+        sources = as_sources(data, Path(scratch))
+        return train_and_announce(sources, Path(out), None, config=config, resume=resume, quiet=quiet, **options)
 
 
 def train_and_announce(
-    paths: list[Path],
+    sources: list[Source],
     out: Path,
     announce: Callable[[Analysis], None] | None,
     *,
@@ -63,7 +68,7 @@ def train_and_announce(
 ) -> Summaries:
     """`train`, where `announce` gets the analysis of a single run as soon as there is one."""
     from_file = read_config(Path(config)) if config else {}
-    requests = _requests(paths, out, from_file | with_absolute_paths(options, Path.cwd()), resume)
+    requests = _requests(sources, out, from_file | with_absolute_paths(options, Path.cwd()), resume)
     with interruptible(), process_group(requests[0].config.fit.device) as group, ExitStack() as locks:
         with together(group):
             runs = [_RUNS[request.config.fit.model](request) for request in requests]
@@ -88,15 +93,14 @@ def train_and_announce(
     return summaries
 
 
-def _requests(paths: list[Path], out: Path, options: dict[str, Any], resume: bool) -> list[Request]:
-    if len(paths) < 2 or options.get("pool") or (resume and (out / RUN).exists()):
-        return [Request(paths, out, options, resume=resume)]
+def _requests(sources: list[Source], out: Path, options: dict[str, Any], resume: bool) -> list[Request]:
+    if len(sources) < 2 or options.get("pool") or (resume and (out / RUN).exists()):
+        return [Request(sources, out, options, resume=resume)]
     require_replaceable(out)
     if (out / RUN).exists() or ((out / OVERVIEW).exists() and not resume):
         raise InputError(f"{out} already holds a run; choose another --out, or continue it with --resume")
-    return [
-        Request([path], out / name, options, resume=resume) for path, name in zip(paths, _names(paths), strict=True)
-    ]
+    names = _names([source.path for source in sources])
+    return [Request([source], out / name, options, resume=resume) for source, name in zip(sources, names, strict=True)]
 
 
 def _names(paths: list[Path]) -> list[str]:

@@ -31,24 +31,26 @@ from torchgst.training.config import RunConfig, resumed_config
 from torchgst.training.directory import RUN, START, TARGET, RunDirectory
 from torchgst.training.display import display
 from torchgst.training.messages import Finished
+from torchgst.training.sources import Source
 
 
 class Request:
     """What a run is asked to do. Building it reads no data and touches no device."""
 
-    def __init__(self, data_paths: list[Path], out: Path, options: dict[str, Any], *, resume: bool) -> None:
+    def __init__(self, sources: list[Source], out: Path, options: dict[str, Any], *, resume: bool) -> None:
         self.directory = RunDirectory(out)
         self.resume = resume
         self.stored = stored = self.directory.stored_run(resume=resume)
         if stored is None:
-            if not data_paths:
+            if not sources:
                 raise InputError(f"{out} holds no run to resume, so the data must be given")
             self.config = RunConfig.from_flat(options)
         else:
             self.config = resumed_config(stored["options"], options)
             stored_paths = [stored["data"]] if isinstance(stored["data"], str) else stored["data"]
-            data_paths = data_paths or [Path(str(path)) for path in stored_paths]
-        self.data_paths = data_paths
+            sources = sources or [Source(Path(str(path))) for path in stored_paths]
+        self.sources = sources
+        self.data_paths = [source.path_for(out) for source in sources]
 
 
 class Run:
@@ -60,7 +62,7 @@ class Run:
         self.out = request.directory.path
         self.config = request.config
         self.data_name = ", ".join(map(str, request.data_paths))
-        data = read_files(request.data_paths, self.config.reading)
+        data = read_files([source.path for source in request.sources], self.config.reading)
         self.fingerprint = data.fingerprint()
         if request.stored and request.stored["data_sha256"] != self.fingerprint:
             raise InputError(f"{self.data_name} is not the data that the run in {self.out} was started with")
@@ -117,6 +119,8 @@ class Run:
         request = self.request
         if self.directory.stored_run(resume=request.resume) != request.stored:
             raise InputError(f"another job has just written to {self.out}; choose another --out, or try again")
+        for source in request.sources:
+            source.keep_in(self.out)
         set_aside_damaged(self.out)
         paths = [str(path.resolve()) for path in request.data_paths]
         record = {"data": _one_or_all(paths), "data_sha256": self.fingerprint, "options": self.config.flat()}

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchgst.model.channels import PAULIS
 from torchgst.model.events import results_in
-from torchgst.model.extended.ideal import is_standard
+from torchgst.model.extended.ideal import has_standard_name
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.extended.roster import Instrument, positions_of
 from torchgst.model.extended.slopes import Slopes, real_form
@@ -99,7 +99,10 @@ class ExtraFigures:
         self._add_fidelities(label, None, cases, keeps=keeps, resets=resets)
 
         measuring = instrument_gates(label)
-        for place, gate in enumerate(measuring if len(measuring) > 1 and is_standard(label) else ()):
+        is_in_bits = {part for name in instrument.results for part in results_in(name)} <= {"p0", "p1", "p2"}
+        for place, gate in enumerate(
+            measuring if len(measuring) > 1 and has_standard_name(label) and is_in_bits else ()
+        ):
             (position,) = positions_of(gate, self.space)
             cases = []
             for bit in 0, 1:

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
+from torchgst.contraction.host import untraced
 from torchgst.contraction.local.batch import Batch, Coupled
 from torchgst.contraction.local.schedule import Schedule
 from torchgst.contraction.plan import on_device
@@ -48,6 +49,7 @@ class Tables(NamedTuple):
         return cls(channels.map(lambda part: part.to(dtype)), *(each.to(dtype) for each in tensors))
 
 
+@untraced
 @lru_cache(maxsize=64)
 def _zz_generator(size: int, bond: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
     """L with exp(θL) for ZZ, as (Lρ)_a = sign_a ρ_(source_a). It exchanges XI with YZ, and so on."""
@@ -89,8 +91,8 @@ def _product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
     """Apply (B, k, a, b), one to each index. Each moves its index from the front to the back, and adds to `inputs`."""
     for matrix in matrices.unbind(1):
         inputs.append(state.reshape(len(state), matrix.shape[-1], -1))
-        state = contract("nji,nik->njk", inputs[-1].mT, matrix.mT)
-    return state.view(len(state), 1, -1)
+        state = torch.bmm(inputs[-1].mT, matrix.mT)
+    return state.reshape(len(state), 1, -1)
 
 
 def _product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:

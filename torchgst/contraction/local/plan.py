@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.contraction.host import magnitudes, untraced
 from torchgst.contraction.local.batch import Batch, batches_of
 from torchgst.contraction.local.network import Sweep, Tables, fields_of
 from torchgst.contraction.local.schedule import STRONG, Clusters, Schedule, TooEntangled, clusters_in, strongest_first
 from torchgst.contraction.plan import on_device
 from torchgst.errors import InputError
-from torchgst.model.circuits import Circuits
+from torchgst.model.circuits import Circuits, CircuitsLike
+from torchgst.model.dataset import Dataset
 from torchgst.model.local.chip import Chip
+from torchgst.model.local.marginals import Marginals
 from torchgst.model.local.parts import Channels
 
 # Larger batches fall out of a CPU's cache, and come fresh from the system on every call.
@@ -61,32 +67,67 @@ class Network:
 
     def marginals(self, probabilities: list[Tensor], qubits: np.ndarray) -> Tensor:
         """(N, 2^m) for the qubits (N, m) of each circuit, as the product of what each cluster says about them."""
-        n_circuits, width = qubits.shape
-        total = probabilities[0].new_ones(n_circuits, 2**width)
-        for batch, own in zip(self.batches, probabilities, strict=True):
+        by_batch, factors_of_circuit = self._marginal_indices(qubits)
+        factors = []
+        for own, (rows, given, seen) in zip(probabilities, by_batch, strict=True):
+            by_part = own.new_zeros(seen.shape).scatter_add(1, given, own[rows])
+            factors.append(by_part.gather(1, seen))
+        table = torch.cat([*factors, factors[0].new_ones(1, 2 ** qubits.shape[1])])
+        return reduce(torch.mul, table[factors_of_circuit])
+
+    @untraced
+    def _marginal_indices(self, qubits: np.ndarray) -> tuple[list[_Overlap], Tensor]:
+        """For each batch; and the factors (most, N) of each circuit, padded with the index after the last."""
+        width, device = qubits.shape[1], self.batches[0].device
+        by_batch, circuits = [], []
+        for batch in self.batches:
             is_same = batch.qubits[:, :, None] == qubits[batch.circuit, None, :]
             rows = np.flatnonzero(is_same.any((1, 2)))
-            # The part of the wanted outcome that each of the cluster's outcomes gives, and which bits that is.
             weights = is_same[rows] @ (1 << np.arange(width)[::-1])
             given = weights @ np.indices((2,) * batch.size).reshape(batch.size, -1)
             seen = np.arange(2**width) & weights.sum(1, keepdims=True)
-            by_part = own.new_zeros(len(rows), 2**width)
-            by_part = by_part.scatter_add(1, on_device(given, own.device), own[on_device(rows, own.device)])
-            circuit = on_device(batch.circuit[rows], own.device)[:, None].expand_as(by_part)
-            total = total.scatter_reduce(0, circuit, by_part.gather(1, on_device(seen, own.device)), "prod")
-        return total
+            by_batch.append(_Overlap(*(on_device(each, device) for each in (rows, given, seen))))
+            circuits.append(batch.circuit[rows])
+
+        circuit = np.concatenate(circuits)
+        order, n_factors = np.argsort(circuit, kind="stable"), np.bincount(circuit, minlength=len(qubits))
+        place = np.arange(len(circuit)) - np.repeat(n_factors.cumsum() - n_factors, n_factors)
+        factors = np.full((n_factors.max(), len(n_factors)), len(circuit))
+        factors[place, circuit[order]] = order
+        return by_batch, on_device(factors, device)
+
+    @untraced
+    def counts(self, data: Dataset) -> list[Tensor]:
+        """The marginal counts (B, 2^k) of each batch, on the host."""
+        marginals = Marginals(data)
+        return [torch.from_numpy(marginals.of_clusters(batch.circuit, batch.qubits)) for batch in self.batches]
+
+
+class _Overlap(NamedTuple):
+    """The b clusters of a batch that hold some of the m wanted qubits."""
+
+    rows: Tensor  # (b,)
+    given: Tensor  # (b, 2^k) the part of the wanted outcome that each of a cluster's outcomes gives
+    seen: Tensor  # (b, 2^m) that part of each wanted outcome
 
 
 def contracted(
-    chip: Chip, circuits: Circuits, channels: Channels, merge_above: float | None, memory: int
+    chip: Chip, circuits: Circuits | CircuitsLike, channels: Channels, merge_above: float | None, memory: int
 ) -> tuple[Network, list[Tensor]]:
     """With clusters merged across every ZZ that is strong, or that exceeds `merge_above`."""
-    schedule, device = schedule_of(chip, circuits), channels.zz.device
-    merged = strongest_first(channels.zz.tolist(), STRONG if merge_above is None else merge_above)
-    key, known = (tuple(merged), device), circuits._plans.get("network")
+    network = _network_for(chip, circuits, channels.zz, STRONG if merge_above is None else merge_above, memory)
+    return network, network.probabilities(Tables.of(channels, network.schedule))
+
+
+@untraced
+def _network_for(chip: Chip, circuits: Circuits | CircuitsLike, zz: Tensor, merge_above: float, memory: int) -> Network:
+    circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
+    schedule = schedule_of(chip, circuits)
+    merged = strongest_first(magnitudes(zz), merge_above)
+    key, known = (tuple(merged), zz.device), circuits._plans.get("network")
     if known is None or known[0] != key or known[1].schedule is not schedule:
         try:
-            known = circuits._plans["network"] = key, Network(schedule, schedule.partition(merged), device, memory)
+            known = circuits._plans["network"] = key, Network(schedule, schedule.partition(merged), zz.device, memory)
         except TooEntangled as error:
             raise InputError(f"circuit {error.circuit}: {error}") from None
-    return known[1], known[1].probabilities(Tables.of(channels, schedule))
+    return known[1]

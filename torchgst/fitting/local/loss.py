@@ -118,7 +118,7 @@ class LocalLoss:
             for region, circuits, rows in layout.rows(by_use) if n_probes else ():
                 own = on_device(places[index_of[region]], like.device)
                 signed.index_add_(0, own, rows[:, 0].mT.double() @ signs[circuits])
-        self.group.sum(whole)
+        whole.copy_(self.group.sum(whole))
         return Curvature([mirrored(matrix)[0] for matrix in matrices], self.group.sum(signed))
 
 

@@ -12,7 +12,7 @@ from torchgst.fitting.loss.expansion import Expansion
 from torchgst.fitting.loss.losses import Likelihood
 from torchgst.fitting.loss.transfer_loss import TransferLoss
 from torchgst.fitting.runtime.resources import memory_budget
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, as_dataset
 from torchgst.model.factors import Transfer
 
 
@@ -30,7 +30,7 @@ class CircuitLoss:
     def __init__(
         self, data: Dataset, parametrisation: Callable[..., Sequence[Tensor]], *, memory: int | str | None = None
     ) -> None:
-        self.data = data
+        self.data = as_dataset(data)
         self.parametrisation = parametrisation
         self.memory = memory
         self._loss: TransferLoss | None = None

@@ -21,30 +21,41 @@ class Group:
 
     rank: int = 0
     size: int = 1
-    device: str = "cpu"  # where the backend wants its tensors
+    devices: tuple[str, ...] = ("cpu",)  # the types of device whose tensors the backend can send
 
     @classmethod
     def world(cls) -> Group:
         distributed = torch.distributed
         if not (distributed.is_available() and distributed.is_initialized()):
             return cls()
-        device = "cuda" if distributed.get_backend() == "nccl" else "cpu"
-        return cls(distributed.get_rank(), distributed.get_world_size(), device)
+        backend = str(distributed.get_backend())
+        if backend == "undefined":  # after a plain init_process_group()
+            backend = distributed.get_backend_config()
+        return cls(distributed.get_rank(), distributed.get_world_size(), devices_of(backend))
+
+    @property
+    def device(self) -> str:
+        """Where small messages are made."""
+        return "cpu" if "cpu" in self.devices else self.devices[0]
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        return tensor if tensor.device.type in self.devices else tensor.to(self.device)
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over all processes. `tensor` may be overwritten."""
-        if self.size > 1:
-            tensor = tensor.contiguous()
-            torch.distributed.all_reduce(tensor)
-        return tensor
+        if self.size == 1:
+            return tensor
+        total = self._sendable(tensor).contiguous()
+        torch.distributed.all_reduce(total)
+        return total.to(tensor.device)
 
     def broadcast(self, tensor: Tensor) -> Tensor:
         """Process 0's `tensor`, whose shape must be the same everywhere."""
         if self.size == 1:
             return tensor
-        received = tensor.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        received = self._sendable(tensor).detach().resolve_conj().clone(memory_format=torch.contiguous_format)
         torch.distributed.broadcast(torch.view_as_real(received) if received.is_complex() else received, 0)
-        return received
+        return received.to(tensor.device)
 
     def gather(self, tensor: Tensor) -> Tensor:
         """Every process's `tensor`, concatenated in the order of ranks. Their lengths may differ."""
@@ -74,6 +85,13 @@ class Group:
         for rank, other in enumerate(digests):
             if other != digests[0]:
                 raise InputError(f"processes 0 and {rank} differ in their {what}; all of them must get the same")
+
+
+def devices_of(backend: str) -> tuple[str, ...]:
+    """For a backend such as "nccl", "cuda:nccl" or "cpu:gloo,cuda:nccl"."""
+    if ":" in backend:
+        return tuple(part.partition(":")[0].strip() for part in backend.split(","))
+    return {"nccl": ("cuda",), "gloo": ("cpu", "cuda")}.get(backend, ("cpu",))
 
 
 ALONE = Group()

@@ -37,6 +37,7 @@ def parse_numbers(tokens: Collection[str], place: Callable[[str], str], origin: 
         origin: "spreadsheet" for text that may follow any locale, "program" where a point is sure to be a decimal
             mark, and else "text".
     """
+    _refuse_bit_strings(tokens, place)
     decimal_mark = _decimal_mark(tokens, place, origin)
     values = {}
     for token in tokens:
@@ -46,6 +47,18 @@ def parse_numbers(tokens: Collection[str], place: Callable[[str], str], origin: 
             with located(place(token)):
                 raise
     return values
+
+
+def _refuse_bit_strings(tokens: Collection[str], place: Callable[[str], str]) -> None:
+    """Shots that stand where counts are expected would be read as thousands of shots each."""
+    if "".join(tokens).strip("01"):
+        return
+    for token in tokens:
+        if len(token) > 10 or (len(token) > 1 and token[0] == "0"):
+            raise InputError(
+                f"{place(token)}: {excerpt(token)} looks like the bit string of a shot, and not like a count; "
+                "list shots with no header, or one in each row under 'outcome'"
+            )
 
 
 def _value(token: str, decimal_mark: str) -> float:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
+from torchgst.io.counts.bit_strings import is_bits
 from torchgst.io.counts.numbers import format_count, looks_numeric
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.rows import TOTAL, Column, RowCollector
@@ -26,6 +27,7 @@ _ABBREVIATION = re.compile(r"\s*## +(\S) *= *(\S+)\s*$")
 _ROW_START = re.compile(r"[({\[]|G[a-z0-9_]*(?:[:;^@G(\[!|*]|$)|rho0|S\[")
 _LOOKUP_REFERENCE = re.compile(r"S\[(\w+)\](?:\[(\d{0,9}):(\d{0,9})\])?")
 _PLAIN_PAIRS = re.compile("[0-9]++:[0-9]++(?: [0-9]++:[0-9]++)*+")
+_TARGET = re.compile(r":(Q?\d+)")
 _BLOCK_KEYS = ("times:", "outcomes:", "repetitions:", "aux:")
 _HEADERLESS = "plus count, count total"
 
@@ -48,6 +50,7 @@ class _Reader:
         self.table = table
         self.rows = RowCollector(table)
         self.dataset = table.options.dataset
+        self.lines: list[str] = []
         self.columns: list[Column | None] | None = None  # None for a column of another data set
         self.is_old_dialect = False
         self.is_headerless = False
@@ -59,6 +62,7 @@ class _Reader:
         self.parse = lru_cache(maxsize=8)(table.parser.parse)
 
     def read(self, lines: list[str]) -> Dataset:
+        self.lines = lines
         first = next((index for index, line in enumerate(lines) if _DIRECTIVE.match(line) or looks_like_row(line)), 0)
         n_title_lines = first if _DIRECTIVE.match(lines[first]) else 0
         with self.table.reading():
@@ -139,7 +143,8 @@ class _Reader:
         return f"({Circuits.from_codes([code], self.table.parser.labels).text(0)})"
 
     def _row(self, fields: list[str]) -> None:
-        if self.columns is None and not self.abbreviations and _are_shots(fields[1:]):
+        fields = _without_separators(fields)
+        if self.columns is None and not self.abbreviations and self._are_shots(fields):
             self.rows.start(self._circuit(fields[0]))
             shots = Counter(fields[1:])
             self._add(list(shots), list(map(str, shots.values())))
@@ -148,6 +153,10 @@ class _Reader:
         if self.columns is None and has_bare_numbers:
             if self.table.outcomes:
                 raise InputError("expected outcome:count fields, because there is no '## Columns' header")
+            if _is_on_several_qubits(fields[0]):
+                raise InputError(
+                    "counts of several qubits need a header such as '## Columns = 00 count, 01 count, ...'"
+                )
             self.is_headerless = True
             self._set_columns(_HEADERLESS)
             self.table.warn(f"there is no header, so the columns are taken to be '{_HEADERLESS}'")
@@ -164,6 +173,22 @@ class _Reader:
             self._add_shots("".join(fields[1:]))
         else:
             self._add_pairs(fields[1:])
+
+    def _are_shots(self, fields: list[str]) -> bool:
+        """Whether a row lists a bit string for each shot. If it could be a count and a total, other rows decide."""
+        if len(fields) < 2 or not all(map(is_bits, fields[1:])):
+            return False
+        return not _could_be_count_and_total(fields) or self._lists_shots
+
+    @cached_property
+    def _lists_shots(self) -> bool:
+        rows = (_without_separators(line.partition("#")[0].split()) for line in self.lines)
+        for fields in (fields for fields in rows if len(fields) > 1 and ":" not in fields[-1]):
+            if not all(map(is_bits, fields[1:])):
+                return False
+            if not _could_be_count_and_total(fields):
+                return True
+        return False
 
     def _add_shots(self, characters: str) -> None:
         symbols, which = np.unique(np.frombuffer(characters.encode("utf-32-le", "replace"), "<u4"), return_inverse=True)
@@ -193,7 +218,7 @@ class _Reader:
 
     def _add(self, outcomes: Sequence[str], counts: Sequence[str], times: list[str] | None = None) -> None:
         if is_wide(outcomes) and not self.has_declared_outcomes:
-            self.rows.add_counts(self.table.wide_outcomes(outcomes), counts, times)
+            self.rows.add_counts(self.table.digit_strings(outcomes), counts, times)
         else:
             self.rows.add_counts(list(map(self._outcome, outcomes)), counts, times)
 
@@ -234,13 +259,24 @@ class _Reader:
         self._add(outcomes, repetitions, block.get("times:"))
 
 
-def _are_shots(fields: list[str]) -> bool:
-    """Whether these are bit strings, one for each shot. Two short ones could be a count and a total."""
-    if not fields or len(fields[0]) < 2 or fields[0].strip("01"):
+def _without_separators(fields: list[str]) -> list[str]:
+    """Shots may be listed with commas, and a spreadsheet may end a row with one."""
+    if len(fields) < 2 or not is_bits(fields[1].rstrip(",;")):
+        return fields
+    return [fields[0], *filter(None, (field.rstrip(",;") for field in fields[1:]))]
+
+
+def _is_on_several_qubits(circuit: str) -> bool:
+    return "," in circuit.partition("@")[2] or len(set(_TARGET.findall(circuit))) > 1
+
+
+def _could_be_count_and_total(fields: list[str]) -> bool:
+    """For a row whose values are all bit strings. Files without a header are of one qubit, and may add zeros."""
+    circuit, *values = fields
+    if _is_on_several_qubits(circuit) or len(values) < 2 or set(values[2:]) - {"0"}:
         return False
-    return is_wide(fields) or (
-        len(fields) > 2 and all(len(field) == len(fields[0]) and not field.strip("01") for field in fields)
-    )
+    are_plain_numbers = all(value == "0" or (value[0] == "1" and len(value) <= MAX_QUBITS) for value in values)
+    return are_plain_numbers and int(values[0]) <= int(values[1])
 
 
 def _entries(value: str) -> list[str]:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgst.errors import located
 from torchgst.io.counts.numbers import parse_numbers
+from torchgst.io.counts.stamps import Kind, across_midnight, parse_times
 from torchgst.io.counts.table import CountTable
 from torchgst.io.counts.tally import Tally
-from torchgst.io.counts.times import parse_times
 from torchgst.model.dataset import Dataset
 
 
@@ -61,10 +62,14 @@ class RowCollector:
         """Of the tokens, if all have one."""
         if not self.times:
             return None if self.tokens else np.zeros(0)
-        times = parse_times(self.times) if len(self.times) == len(self.tokens) else None
+        with located(self.table.place(self.lines[0])):
+            times = parse_times(self.times) if len(self.times) == len(self.tokens) else None
+            if times and times.kind is Kind.CLOCK:
+                return across_midnight(times.values, np.array(self.circuits)[self.records])
         if times is None:
             self.table.warn("some times are missing or are no numbers, so all are left aside", self.lines[0])
-        return times
+            return None
+        return times.values
 
     def _with_series(self, tally: Tally) -> Tally:
         lengths = list(map(len, self.series.values()))

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgst.errors import InputError, InputWarning, excerpt
+from torchgst.io.counts.bit_strings import OddOutcome, from_qiskit_keys, is_bits, refuse_rounded, with_leading_zeros
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.tally import Counter, Tally
-from torchgst.io.counts.times import passes_in
+from torchgst.io.counts.times import passes_in, tells_repeats_apart
 from torchgst.io.text import UNDECODED
 from torchgst.memory import require_room
 from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
@@ -31,8 +32,6 @@ MAX_OUTCOMES = 2**MAX_QUBITS
 _COPIES = 4
 _COMPLEMENTS = {"0": "1", "1": "0", "plus": "minus", "minus": "plus"}
 _OLD_NAMES = {"plus": "1", "minus": "0"}
-HEX_KEY = re.compile("0x[0-9a-f]{1,8}", re.IGNORECASE)
-SPACED_KEY = re.compile("[01]+(?: +[01]+)+")
 
 
 class _Entries(NamedTuple):
@@ -74,6 +73,7 @@ class CountTable:
         self.outcomes: dict[str, int] = {}
         self.codes: dict[str, int] = {}
         self._length = 0
+        self._outcome_lines: list[int] = []  # where each first occurs
         self._finals: set[str] = set()
         self._most_labels = MAX_GATES
 
@@ -93,26 +93,31 @@ class CountTable:
 
     def outcome(self, name: str) -> int:
         """The index of an outcome, which is checked when it is first seen."""
-        if name not in self.outcomes and (is_wide([name]) or is_wide(self.outcomes)):
-            return self.wide_outcomes([name])[0]
         if name not in self.outcomes:
-            check_label(name)
-            if name.isdigit() and not name.isascii():
-                raise InputError(f"write the outcome {excerpt(name)} with the digits 0 to 9")
-            self._finals.add(split_outcomes([name])[2][0])
-            if len(self._finals) > MAX_OUTCOMES:
-                raise InputError(f"there are more than {MAX_OUTCOMES:,} outcomes")
+            # A wide register may give any number of bit strings.
+            if not is_bits(name) and not is_wide([name]):
+                self._check_outcome(name)
             self.outcomes[name] = len(self.outcomes)
+            self._outcome_lines.append(self.line)
         return self.outcomes[name]
 
-    def wide_outcomes(self, names: Sequence[str]) -> list[int]:
-        """The indices of many digit strings of a wide register, which may be any number."""
-        width = len(next(iter(self.outcomes), names[0]))
-        if set(map(len, names)) != {width} or "".join(names).encode().translate(None, b"012"):
-            odd = next(name for name in names if len(name) != width or name.strip("012"))
-            raise InputError(f"expected an outcome of {width} bits, got {excerpt(odd)} with {len(odd)} characters")
+    def _check_outcome(self, name: str) -> None:
+        check_label(name)
+        refuse_rounded(name)
+        if name.isdigit() and not name.isascii():
+            raise InputError(f"write the outcome {excerpt(name)} with the digits 0 to 9")
+        self._finals.add(split_outcomes([name])[2][0])
+        if len(self._finals) > MAX_OUTCOMES:
+            raise InputError(f"there are more than {MAX_OUTCOMES:,} outcomes")
+
+    def digit_strings(self, names: Sequence[str]) -> list[int]:
+        """`outcome` for many names at once. A chip's file has a million of them."""
+        if "".join(names).encode().translate(None, b"012"):
+            return list(map(self.outcome, names))
         outcomes = self.outcomes
-        return [outcomes.setdefault(name, len(outcomes)) for name in names]
+        indices = [outcomes.setdefault(name, len(outcomes)) for name in names]
+        self._outcome_lines += [self.line] * (len(outcomes) - len(self._outcome_lines))
+        return indices
 
     def circuit(self, code: str) -> int:
         """The index of a circuit that `parser` has read."""
@@ -151,7 +156,10 @@ class CountTable:
             entries = _with_complement(entries._replace(count=counts), remainders, self.outcome(_COMPLEMENTS[only]))
         else:
             entries = entries._replace(count=counter.counts())
-        if entries.time is None and (passes := passes_in(tally, entries.count)) is not None:
+        if (
+            not tells_repeats_apart(tally, entries.record, entries.time)
+            and (passes := passes_in(tally, entries.count)) is not None
+        ):
             entries = entries._replace(time=passes[entries.record])
 
         self.line = int(tally.line[0])
@@ -194,19 +202,21 @@ class CountTable:
     def _columns(self, tally: Tally) -> tuple[tuple[str, ...], np.ndarray, tuple[str, ...], np.ndarray]:
         """The final outcomes and the mid-circuit records, each with its index for every name in the file."""
         seen = list(self.outcomes)
-        if is_wide(seen) and not self._finals:
-            order = sorted(range(len(seen)), key=seen.__getitem__)
-            return tuple(map(seen.__getitem__, order)), np.argsort(order), ("",), np.zeros(len(seen), int)
         results, results_of_name, finals = split_outcomes(seen)
         distinct = list(dict.fromkeys(finals))
-        names = self._with_leading_zeros(self._from_qiskit_keys(distinct))
+        try:
+            names = self._as_meant(distinct)
+        except OddOutcome as error:
+            self.line = self._outcome_lines[finals.index(error.outcome)]
+            raise
         if np.isfinite(tally.total).any():  # as pyGSTi's old dialect does
             names = [_OLD_NAMES.get(name, name) for name in names]
         outcomes = complete_outcomes(names)
-        if len(outcomes) < 2:
-            raise InputError(f"there is only one outcome, {excerpt(outcomes[0])}")
-        shape = len(self.codes), len(outcomes)
-        require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
+        if not is_wide(outcomes):
+            if len(outcomes) < 2:
+                raise InputError(f"there is only one outcome, {excerpt(outcomes[0])}")
+            shape = len(self.codes), len(outcomes)
+            require_room(_COPIES * 8 * shape[0] * shape[1], f"{shape[0]:,} circuits with {shape[1]:,} outcomes")
         position = {name: index for index, name in enumerate(outcomes)}
         column = {final: position[name] for final, name in zip(distinct, names, strict=True)}
         return outcomes, np.array([column[final] for final in finals]), results, results_of_name
@@ -218,52 +228,28 @@ class CountTable:
         n_measured = count_measurements(Circuits.from_codes(list(self.codes), self.parser.labels))
         return n_measured[circuit, None] == np.array([outcome.count(":") for outcome in outcomes])
 
-    def _n_qubits(self) -> int:
+    @property
+    def n_qubits(self) -> int:
         """As far as the circuits tell."""
         return len(self.parser.lines or named_qubits(self.parser.labels))
 
-    def _from_qiskit_keys(self, names: list[str]) -> list[str]:
-        """Qiskit writes outcomes in hexadecimal, or with a space between registers. Both keep its bit order."""
-        is_hex = [bool(HEX_KEY.fullmatch(name)) for name in names]
-        keys = [
-            name for name, hexadecimal in zip(names, is_hex, strict=True) if hexadecimal or SPACED_KEY.fullmatch(name)
-        ]
-        if not keys:
-            return names
-        if len(keys) < len(names) or any(is_hex) != all(is_hex):
-            raise InputError(f"the outcomes {', '.join(names[:8])} are written in different ways")
-        bits = [name.replace(" ", "") for name in names]
-        if all(is_hex):
-            numbers = [int(name, 16) for name in names]
-            width = max(1, self._n_qubits(), max(numbers).bit_length())
-            bits = [format(number, f"0{width}b") for number in numbers]
-        if len(set(map(len, bits))) > 1 or len(bits[0]) > MAX_QUBITS:
-            raise InputError(
-                f"the outcomes {', '.join(names[:8])} are not those of one register of up to {MAX_QUBITS} qubits"
-            )
-        if len(bits[0]) > 1 and self.options.bit_order != "qiskit":
-            raise InputError(
-                f"outcomes such as {excerpt(keys[-1])} are Qiskit's, which puts qubit 0 on the right; "
-                "pass --bit-order qiskit, or write plain bit strings with qubit 0 on the left"
-            )
-        return bits
-
-    def _with_leading_zeros(self, names: list[str]) -> list[str]:
-        """Spreadsheets turn the outcomes 00, 01, 10, 11 into 0, 1, 10, 11."""
+    def _as_meant(self, names: Sequence[str]) -> Sequence[str]:
+        """The final outcomes, with bit strings in their plain spelling."""
+        is_declared = self.parser.lines is not None and not self.parser.has_partial_lines
+        names = from_qiskit_keys(names, self.n_qubits, is_declared=is_declared, bit_order=self.options.bit_order)
         widths = set(map(len, names))
-        if len(widths) < 2 or not all(re.fullmatch("[01]+", name) for name in names):
+        other_characters = "".join(names).encode().translate(None, b"01")
+        has_wide = max(widths) > MAX_QUBITS and any(is_wide([name]) for name in names)
+        if has_wide and other_characters.replace(b"2", b""):
+            odd = next(name for name in names if name.strip("012"))
+            raise OddOutcome(odd, f"expected an outcome of {max(widths)} bits, got {excerpt(odd)}")
+        if len(widths) == 1 or (other_characters and not has_wide):
             return names
         if self.parser.has_partial_lines:
             raise InputError(
                 "rows on different qubits have outcomes of different widths; each must show the whole register"
             )
-        padded = [name.zfill(max(widths)) for name in names]
-        has_kept_zeros = any(len(name) > 1 and name.startswith("0") for name in names)
-        if has_kept_zeros or self._n_qubits() > max(widths):
-            raise InputError(
-                f"the outcomes {', '.join(names[:8])} differ in length, as if leading zeros were dropped; "
-                "write them in full, and store them as text in a spreadsheet"
-            )
+        padded = with_leading_zeros(names, self.n_qubits)
         self.warn(f"restored the leading zeros of the outcomes, to {max(widths)} bits")
         return padded
 

@@ -6,46 +6,26 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from torchgst.io.counts.stamps import parse_times
 from torchgst.io.counts.tally import Tally
 from torchgst.model.dataset import Dataset
 
-_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 # Seconds since 1970, between the years 2001 and 2065.
 _UNIX_TIME = re.compile(r"(?<![\d.])[12]\d{9}(?:\.\d+)?(?!\d)")
+_STAMP = re.compile(r"(?<!\d)20\d\d-?\d\d-?\d\d[-_T ]?\d\d[-_.:]?\d\d[-_.:]?\d\d(?!\d)")
 
 
-def parse_times(texts: Sequence[str]) -> np.ndarray | None:
-    """Numbers as they are, and ISO dates or clock times in seconds. None unless all are of one of these kinds."""
-    for parse in _number, _date, _clock:
-        try:
-            return np.array([parse(text) for text in texts], float)
-        except (ValueError, OverflowError):
-            continue
-    return None
-
-
-def _number(text: str) -> float:
-    value = float(text.replace(",", "."))
-    if not math.isfinite(value) or abs(value) > 1e100:
-        raise ValueError(text)
-    return value
-
-
-def _date(text: str) -> float:
-    moment = datetime.fromisoformat(text)
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def _clock(text: str) -> float:
-    if not (match := _CLOCK.fullmatch(text)):
-        raise ValueError(text)
-    hours, minutes, seconds = (float(part or 0) for part in match.groups())
-    return 3600 * hours + 60 * minutes + seconds
+def tells_repeats_apart(tally: Tally, record: np.ndarray, time: np.ndarray | None) -> bool:
+    """Whether some circuit has two different times. `record` and `time` have the shape (E,)."""
+    if time is None:
+        return False
+    latest = np.zeros(tally.circuit.max() + 1)
+    latest[tally.circuit[record]] = time
+    return bool((latest[tally.circuit[record]] != time).any())
 
 
 def passes_in(tally: Tally, counts: np.ndarray) -> np.ndarray | None:
@@ -65,12 +45,11 @@ def passes_in(tally: Tally, counts: np.ndarray) -> np.ndarray | None:
 def on_one_clock(paths: Sequence[Path], parts: Sequence[Dataset]) -> list[Dataset]:
     """Files that are to be pooled, with times that can be compared.
 
-    Files without times are passes, at the Unix times in their names or else numbered from 0. A file whose own
+    Files without times are passes, at the times in their names or else numbered from 0. A file whose own
     clock starts where an earlier one did is taken to follow it.
     """
     if any(part.times is None for part in parts):
-        stamps = [float(found[0]) for path in paths if len(found := _UNIX_TIME.findall(path.name)) == 1]
-        times = stamps if len(set(stamps)) == len(paths) else range(len(paths))
+        times = _times_in_names(paths) or range(len(paths))
         return [part.at_time(time) for part, time in zip(parts, times, strict=True)]
     starts, end, timed = set(), -math.inf, []
     for part in parts:
@@ -82,3 +61,12 @@ def on_one_clock(paths: Sequence[Path], parts: Sequence[Dataset]) -> list[Datase
         starts.add(own[0])
         end = max(end, own[-1] + shift)
     return timed
+
+
+def _times_in_names(paths: Sequence[Path]) -> list[float] | None:
+    """If each name holds one time, and each another."""
+    for pattern in _STAMP, _UNIX_TIME:
+        stamps = [found[0] for path in paths if len(found := pattern.findall(path.name)) == 1]
+        if len(set(stamps)) == len(paths) and (times := parse_times(stamps)):
+            return times.values.tolist()
+    return None

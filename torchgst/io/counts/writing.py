@@ -9,7 +9,7 @@ from torchgst.io.counts.pygsti_text import format_blocks, format_pairs, format_p
 from torchgst.io.stored.storage import write_file
 from torchgst.io.tables.csv_text import format_csv, format_long_csv
 from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset, is_wide
+from torchgst.model.dataset import Dataset, as_dataset, is_wide
 from torchgst.model.grammar import named_qubits
 
 
@@ -71,7 +71,7 @@ def _format_with_times(path: Path, data: Dataset) -> str:
 
 def write_dataset(data: Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write CSV if `path` ends in .csv, and otherwise text that pyGSTi loads."""
-    path = Path(path)
+    data, path = as_dataset(data), Path(path)
     if data.times is not None:
         text = _format_with_times(path, data)
     elif data.has_records or is_wide(data.outcomes):

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
-from torchgst.errors import InputError, InputWarning, located
+from torchgst.errors import InputError, InputWarning, listed, located
 from torchgst.io.counts.writing import format_counts, format_records
 from torchgst.io.stored import storage
 from torchgst.io.stored.chips import COUPLING_FILE, format_coupling
 from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.io.stored.target_files import format_target
 from torchgst.io.stored.targets import read_target
-from torchgst.io.toolkits.qasm import to_qasm
+from torchgst.io.toolkits.qasm import renumbered, to_qasm
 from torchgst.model.circuits import Circuits
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.grammar import canonical
@@ -91,6 +91,10 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     except (InputError, ImportError) as error:
         warnings.warn(f"no OpenQASM was written: {error}", InputWarning, stacklevel=2)
         return template
+    if places := renumbered(design.target):
+        mapping = listed([f"{name} is q[{index}]" for index, name in places.items()], 8)
+        message = f"the OpenQASM programs number their qubits from 0, so the qubit {mapping}; map them back to run them"
+        warnings.warn(message, InputWarning, stacklevel=2)
     n_digits = max(4, len(str(len(design.circuits))))
     for version, texts in programs.items():
         (directory / f"qasm{version}").mkdir()

@@ -206,7 +206,7 @@ def _extension_of(target: ExtendedGateSet) -> dict[str, Any]:
     inside = target.roster.space.inside
     instruments = {
         label: {}
-        if is_standard(label)
+        if is_standard(target, label)
         else {
             name: _as_text(kraus[:, inside][..., inside].tolist()) for name, kraus in target.instrument(label).items()
         }

@@ -40,7 +40,18 @@ def _some(column: Column) -> str:
 
 def check_extra_column(table: CountTable, sheet: Sheet, column: Column, circuit: np.ndarray) -> None:
     """Refuse a column that may split the rows into experiments. `circuit` (rows,) indexes the table's circuits."""
+    if column.could_be_counts and not _is_explained(table, column, circuit):
+        if not column.name:
+            raise InputError(
+                f"{table.place(sheet.header_line)}: a column of numbers has no name, so it could hold counts; "
+                "give it the name of its outcome, or remove it"
+            )
+        if table.options.pool and len(column.texts) > 1:
+            advice = f"if it counts an outcome, name it {excerpt(column.name + ' count')}"
+            table.warn(f"pooled over {column.description()}; {advice}", sheet.header_line)
     if len(column.texts) == 1 or table.options.pool or names.is_named(column.name, names.NOTE, names.COUNTER):
+        return
+    if names.is_named(column.name, names.DURATION) and not _splits_circuits(column, circuit):
         return
     if not names.is_named(column.name, names.SOURCE):
         if is_length(table, column, circuit) or is_identifier(column, circuit):
@@ -55,6 +66,21 @@ def check_extra_column(table: CountTable, sheet: Sheet, column: Column, circuit:
     if column.is_numeric:
         advice += f". If it counts an outcome, name it {excerpt((column.name or 'x') + ' count')}"
     raise InputError(f"{table.place(line)}: {column.description()} splits the rows into {_some(column)}; {advice}")
+
+
+def _is_explained(table: CountTable, column: Column, circuit: np.ndarray) -> bool:
+    """Whether its name or its cells say what a column of numbers is."""
+    descriptive = names.NOTE, names.COUNTER, names.SOURCE, names.TIME, names.DURATION
+    is_selected = names.simplified(column.name) in map(names.simplified, table.options.selection())
+    if is_selected or names.is_named(column.name, *descriptive):
+        return True
+    return is_length(table, column, circuit) or is_identifier(column, circuit)
+
+
+def _splits_circuits(column: Column, circuit: np.ndarray) -> bool:
+    """Whether circuits recur with other values that they share, as in a sweep. Measured times hardly repeat."""
+    n_pairs = _n_pairs(column, circuit)
+    return n_pairs > len(np.unique(circuit)) and n_pairs >= 2 * len(column.texts)
 
 
 def is_length(table: CountTable, column: Column, circuit: np.ndarray) -> bool:
@@ -73,6 +99,8 @@ def _n_pairs(column: Column, circuit: np.ndarray) -> int:
 
 def is_identifier(column: Column, circuit: np.ndarray) -> bool:
     """Whether no two circuits share a cell, as with a job's name, a time or a row number. Counts do not just rise."""
+    if column.is_first and not column.name and _counts_up(column):
+        return True
     if len(column.texts) < 3 and _n_pairs(column, circuit) > len(np.unique(circuit)):
         return False
     if _n_pairs(column, circuit) > len(column.texts):
@@ -80,7 +108,18 @@ def is_identifier(column: Column, circuit: np.ndarray) -> bool:
     if not column.is_numeric or names.is_named(column.name, names.TIME):
         return True
     numbers = [int(text) for text in map(as_digits, column.texts) if text.isdecimal() and len(text) < 19]
-    return len(numbers) == len(column.texts) and (not column.name or bool((np.diff(numbers) == 1).all()))
+    if len(numbers) < len(column.texts):
+        return False
+    # pandas' index has gaps once rows are filtered, and any order once they are sorted.
+    is_index = column.is_first and not column.name
+    return is_index or bool(len(numbers) > 1 and (np.diff(numbers) == 1).all())
+
+
+def _counts_up(column: Column) -> bool:
+    """Whether it numbers the rows from 0 or 1, and starts again only where tables were joined."""
+    numbers = np.array([int(text) if text.isdecimal() and len(text) < 10 else -2 for text in column.texts])
+    rows = numbers[column.codes]
+    return bool(rows[0] in (0, 1) and ((np.diff(rows) == 1) | (rows[1:] == rows[0])).all())
 
 
 def _is_remark(column: Column, circuit: np.ndarray) -> bool:

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgst.errors import InputError, excerpt
+from torchgst.io.counts.bit_strings import is_bits
 from torchgst.io.counts.table import CountTable
 from torchgst.io.tables.names import CIRCUIT, SHOTS, is_named, outcome_named, simplified, unit_named
 from torchgst.io.tables.sheet import OMITTED, Sheet, SheetBuilder
+from torchgst.model.dataset import MAX_QUBITS
 
 _SPACE = re.compile(r"\s*")
 _USUAL_WRAPPERS = ("counts", "data", "circuits", "rows", "results", "records")
@@ -244,11 +246,9 @@ class _Reader:
 
 def _are_shots(value: Any) -> bool:
     """Whether it lists a bit string for each shot. Numbers reach this as text, and a few of them may be counts."""
-    return (
-        isinstance(value, list)
-        and len(value) > 4
-        and all(isinstance(shot, str) and not shot.strip("01") for shot in value)
-    )
+    if not isinstance(value, list) or not all(isinstance(shot, str) and is_bits(shot) for shot in value):
+        return False
+    return len(value) > 4 or any(len(shot) > MAX_QUBITS or (len(shot) > 1 and shot[0] == "0") for shot in value)
 
 
 def _counted(shots: list[str]) -> dict[str, str]:

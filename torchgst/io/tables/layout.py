@@ -10,17 +10,17 @@ from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import as_digits, parse_numbers
 from torchgst.io.counts.table import CountTable
 from torchgst.io.counts.tally import Tally, Unit
-from torchgst.io.counts.times import parse_times
 from torchgst.io.tables import names
 from torchgst.io.tables.circuit_cells import read_circuits
 from torchgst.io.tables.extra_columns import is_identifier, is_length
 from torchgst.io.tables.sheet import OMITTED, Column, Sheet
+from torchgst.io.tables.time_columns import TimeColumns
 
 # Sums of rounded shares agree to this, and so, for the purpose of recognising a column, may counts.
 SAME_SUM = 0.02
 # How pyGSTi marks an outcome that a circuit cannot have. It is as good as an empty cell.
 _DOES_NOT_APPLY = "--"
-_DESCRIPTIVE = names.NOTE, names.COUNTER, names.SOURCE, names.TIME
+_DESCRIPTIVE = names.NOTE, names.COUNTER, names.SOURCE, names.TIME, names.DURATION
 
 
 class Layout:
@@ -37,24 +37,9 @@ class Layout:
         if OMITTED in cells.texts:
             raise InputError(f"{self.place(cells, OMITTED)}: each record needs a 'circuit'")
         self.circuit = np.array(read_circuits(table, cells, self.first_lines(cells), known_gates))[cells.codes]
-        self.time = self._take_time()
-
-    def _take_time(self) -> np.ndarray | None:
-        """(rows,) from the first column that is named as a time and holds several. One that cannot be read stays."""
-        named = [column for column in self.unexplained if names.is_named(column.name, names.TIME)]
-        candidates = [column for column in named if len(column.texts) > 1]
-        for column in candidates:
-            if (times := parse_times(column.texts)) is not None:
-                self.take([column])
-                return times[column.codes]
-        for column in candidates[:1]:
-            culprit = next((text for text in column.texts if parse_times([column.texts[0], text]) is None), "")
-            self.table.warn(
-                f"{excerpt(culprit)} is not read as a time, so {column.description()} cannot show drift; write all "
-                "times as plain numbers, or all as in 2024-01-31T14:05:00",
-                int(self.sheet.lines[column.first_row(culprit)]),
-            )
-        return None
+        times = TimeColumns(table, sheet, self.unexplained, self.circuit)
+        self.take(times.understood)
+        self.time = times.time
 
     def header_error(self, cause: str) -> InputError:
         return InputError(f"{self.table.place(self.sheet.header_line)}: {cause}")

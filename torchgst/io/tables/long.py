@@ -111,6 +111,11 @@ class LongLayout(Layout):
                 )
             return total, None
         cells = cells or self._unnamed_values(total)
+        first = self.sheet.columns[0]
+        is_nameless = first.could_be_counts and not first.name
+        # An index of the shots steps back only where circuits or tables begin.
+        if cells is None and is_nameless and (np.diff(self.readable(first)) < 0).sum() > len(self.circuit) // 4:
+            raise self.header_error("the first column has no name; call it 'count' or 'index'")
         if cells is not None:
             total = total or self._unnamed_total(cells)
             self._take_redundant_shares(cells)

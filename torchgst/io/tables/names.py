@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from torchgst.io.counts.bit_strings import HEX_KEY, SPACED_KEY
 from torchgst.io.counts.numbers import as_digits
-from torchgst.io.counts.table import HEX_KEY, SPACED_KEY
 from torchgst.io.counts.tally import Unit
 
 
@@ -33,7 +33,10 @@ NOTE = _names("(.* )?(notes?|comments?|remarks?|description|memo|annotations?)")
 COUNTER = _names("#|index|idx|row|no|nr|shot( index| id| number| no)?|(circuit|sequence|row) (index|id|number|no)")
 # These tell experiments apart, however few rows each has.
 SOURCE = _names("(qubit|device|run|backend|chip|pair|batch|pass|experiment|dataset)s?( id| name| index| number)?")
-TIME = _names("(unix |start )?(times?|time ?stamps?|date ?time|date)( (s|ms|us|ns|sec|seconds|min|h|utc))?")
+_TIME_UNIT = "( (in )?(s|ms|us|µs|ns|secs?|seconds|min|minutes|h|hours|utc|local))?"
+_MOMENT = "unix|epoch|start|end|stop|local|utc|acquisition|measurement|elapsed|clock|job"
+TIME = _names(f"(({_MOMENT}) ?)?(times?|time ?stamps?|date ?time|date|clock|time of day|elapsed){_TIME_UNIT}")
+DURATION = _names(f"(duration|(circuit|run|execution|exec|wall|qpu) ?(time|duration)){_TIME_UNIT}")
 
 _UNITS = {
     _names(rf"(?:.* )?(?:{_PERCENT_WORDS})"): Unit.PERCENT,

@@ -21,6 +21,8 @@ OMITTED = "--"
 _MAX_COLUMNS = MAX_OUTCOMES + 100
 # Bytes per cell, through to the counts: a code here, and a record, an outcome and a value later, twice over.
 _BYTES_PER_CELL = 52
+# What pandas and Excel put in place of a blank header.
+_NO_NAME = re.compile(r"^(?:Unnamed: \d+|Column ?\d+)$")
 _NOT_IN_A_NUMBER = re.compile(r"[\s'’]|%$")
 
 
@@ -31,12 +33,13 @@ class Column:
     name: str
     texts: list[str]
     codes: np.ndarray  # (rows,) indices into `texts`
+    is_first: bool = False  # where pandas writes its index, under no name
 
     def rows(self, indices: np.ndarray) -> Column:
         """With just the texts that these rows use, in the order in which they appear."""
         used, first_rows, codes = np.unique(self.codes[indices], return_index=True, return_inverse=True)
         order = np.argsort(first_rows)
-        return Column(self.name, [self.texts[code] for code in used[order].tolist()], np.argsort(order)[codes])
+        return replace(self, texts=[self.texts[code] for code in used[order].tolist()], codes=np.argsort(order)[codes])
 
     def where(self, texts: Iterable[str]) -> np.ndarray:
         """Whether each row holds one of `texts`."""
@@ -53,6 +56,12 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         return bool(self.filled) and all(looks_numeric(_NOT_IN_A_NUMBER.sub("", text)) for text in self.filled)
+
+    @cached_property
+    def could_be_counts(self) -> bool:
+        """Whether it has numbers that are not negative, and not all zero."""
+        has_signs = any(text.startswith(("-", "−")) for text in self.filled)
+        return self.is_numeric and not has_signs and any(text.strip("0.,%") for text in self.filled)
 
     def description(self) -> str:
         return f"the column {excerpt(self.name)}" if self.name else "a column with no name"
@@ -120,7 +129,8 @@ class SheetBuilder:
 
     def sheet(self) -> Sheet:
         columns = [
-            Column(name, list(self._texts[key]), np.array(self._codes[key])) for key, name in self._names.items()
+            Column(_NO_NAME.sub("", name), list(self._texts[key]), np.array(self._codes[key]), is_first=index == 0)
+            for index, (key, name) in enumerate(self._names.items())
         ]
         sheet = Sheet(columns, np.array(self.lines), self.header_line or 1, self.origin)
         return sheet.rows(np.ones(len(self.lines), bool))

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchgst.io.counts.tally import Tally
 from torchgst.io.tables import names
+from torchgst.io.tables.extra_columns import is_identifier
 from torchgst.io.tables.layout import Layout, are_shares, is_constant
 from torchgst.io.tables.sheet import Column
 from torchgst.model.dataset import complete_outcomes, digits_per_outcome
@@ -25,6 +26,7 @@ class WideLayout(Layout):
 
         numbers = self.numbers([*columns, total] if total else columns)
         values = np.stack(numbers[: len(columns)], 1)
+        self._check_none_completes(np.nansum(values, 1))
         applies = self.table.applies(self.circuit, [meaning.outcome for meaning in meanings])
         record, position = np.nonzero(~np.isnan(values))
         return Tally(
@@ -90,6 +92,17 @@ class WideLayout(Layout):
                 self.take([column])
                 return column
         return None
+
+    def _check_none_completes(self, sums: np.ndarray) -> None:
+        """Whatever its name, a column holds counts if only with it do all rows have the same shots."""
+        for column in (column for column in self.unexplained if column.could_be_counts):
+            if column.is_first and is_identifier(column, self.circuit):
+                continue
+            if not is_constant(sums) and is_constant(sums + np.nan_to_num(self.readable(column))):
+                raise self.header_error(
+                    f"{column.description()} holds counts, since only with it do all rows have equal shots; "
+                    "give it the name of its outcome, as in '2 count'"
+                )
 
     def _check_none_is_missing(self, meanings: list[names.OutcomeColumn]) -> None:
         """An outcome may be left out, unless a column with a damaged name could be holding its counts."""

@@ -6,18 +6,18 @@ levels it drops idles and replaces a swap by a relabelling of the qubits.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-from torchgst.errors import InputError, excerpt, located
+from torchgst.errors import InputError, InputWarning, excerpt, listed, located
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, qubit_names
 from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import in_natural_order, named_qubits
-from torchgst.model.local.module import LocalGateSet
-from torchgst.planning.native import checked_qubits
+from torchgst.planning.native import checked_qubits, is_dead
 
 # These take no time on the device: they only shift the phase of later pulses.
 _VIRTUAL = ("rz", "p", "u1", "z", "s", "sdg", "t", "tdg")
@@ -35,9 +35,9 @@ def append_operation(circuit: Any, operation: Operation) -> None:
 def physical_qubits(target: GateSet, backend: Any, qubits: Sequence[int] | None) -> list[int]:
     """By default those that the gates name, or else the first ones."""
     n_qubits = count_qubits(target)
-    named = target.qubits if isinstance(target, LocalGateSet) else in_natural_order(named_qubits(target.operations))
+    named = qubit_names(target)
     own = list(range(n_qubits))
-    if len(named) == n_qubits and all(map(str.isdecimal, named)):
+    if all(map(str.isdecimal, named)):
         own = list(map(int, named))
     chosen = own if qubits is None else list(qubits)
     if len(chosen) != n_qubits:
@@ -45,6 +45,28 @@ def physical_qubits(target: GateSet, backend: Any, qubits: Sequence[int] | None)
     if own != list(range(n_qubits)) and chosen != own:
         raise InputError(f"qubits: the design's gates are named for the qubits {own}, but {chosen} were given")
     return checked_qubits(backend, chosen)
+
+
+def mid_circuit_instruction(
+    chosen: Any, backend: Any, qubits: Sequence[int], operations_by_label: dict[str, list[Operation]]
+) -> Any:
+    """From an instruction or its name. It must be native on each of the physical `qubits` that some layer measures."""
+    if chosen == "measure":
+        return require("qiskit.circuit", "qiskit").Measure()
+    name = chosen if isinstance(chosen, str) else getattr(chosen, "name", "")
+    if backend is not None:
+        measured = {
+            qubits[each.qubits[0]] for own in operations_by_label.values() for each in own if each.name == "measure"
+        }
+        if name not in backend.target.operation_names:
+            known = [each for each in backend.target.operation_names if each.startswith("measure")]
+            raise InputError(f"mid_circuit: this back end has no {excerpt(name)}; it has {listed(known)}")
+        if lacking := [qubit for qubit in sorted(measured) if not backend.target.instruction_supported(name, (qubit,))]:
+            raise InputError(f"mid_circuit: this back end has no {excerpt(name)} on qubit {lacking[0]}")
+        chosen = backend.target.operation_from_name(name) if isinstance(chosen, str) else chosen
+    if (getattr(chosen, "num_qubits", 0), getattr(chosen, "num_clbits", 0)) != (1, 1):
+        raise InputError("mid_circuit: expected an instruction on one qubit and one bit, or its name with backend=")
+    return chosen
 
 
 class LayerCompiler:
@@ -87,7 +109,20 @@ class LayerCompiler:
                         known[key] = list(pulses.data)
                     for instruction in known[key]:
                         layer.append(instruction, copy=False)
+        self._warn_of_dead_couplers(itertools.chain.from_iterable(known.values()))
         return compiled
+
+    def _warn_of_dead_couplers(self, instructions: Iterable[Any]) -> None:
+        index_of = {qubit: index for index, qubit in enumerate(self._empty().qubits)}
+        uses = {(each.name, tuple(self.qubits[index_of[qubit]] for qubit in each.qubits)) for each in instructions}
+        if dead := sorted(
+            f"{name} {place}" for name, place in uses if len(place) == 2 and is_dead(self.device, name, place)
+        ):
+            warnings.warn(
+                f"these circuits run {listed(dead)}, for which the back end lists an error of 1",
+                InputWarning,
+                stacklevel=4,
+            )
 
     def _empty(self) -> Any:
         return self.qiskit.QuantumCircuit(len(self.qubits))

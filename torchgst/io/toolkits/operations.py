@@ -16,11 +16,13 @@ from torchgst.model.extended.ideal import is_standard
 from torchgst.model.extended.module import ExtendedGateSet
 from torchgst.model.extended.roster import positions_of
 from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import RESETTING, canonical, instrument_gates, layer_gates
+from torchgst.model.grammar import RESETTING, canonical, in_natural_order, instrument_gates, layer_gates, named_qubits
 from torchgst.model.local.module import LocalGateSet
 from torchgst.model.standard import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
+# An estimate of a measurement is within this of the ideal one, in each entry. Others differ by 0.5 or more.
+_NEAR_STANDARD = 0.25
 _ROTATIONS = ("X", "Y", "Z", "XX", "YY", "ZZ")
 
 
@@ -39,6 +41,16 @@ def count_qubits(model: GateSet | LocalGateSet) -> int:
     if model.dim & (model.dim - 1):
         raise InputError(f"only qubits can be exported, and this gate set has dimension {model.dim}")
     return model.dim.bit_length() - 1
+
+
+def qubit_names(model: GateSet | LocalGateSet) -> tuple[str, ...]:
+    """In the order of the register: those that its gates name, or else 0, 1, 2 and so on."""
+    if isinstance(model, LocalGateSet):
+        return model.qubits
+    if isinstance(model, ExtendedGateSet):
+        return model.roster.space.qubits
+    named = in_natural_order(named_qubits(model.operations))
+    return named if len(named) == count_qubits(model) else tuple(map(str, range(count_qubits(model))))
 
 
 def plain_outcomes(target: GateSet) -> tuple[str, ...]:
@@ -60,7 +72,7 @@ def layer_operations(target: GateSet | LocalGateSet, circuits: Circuits) -> dict
     def operations_of(label: str) -> list[Operation]:
         if canonical(label) in gates:
             return _split(gates[canonical(label)], n_qubits)
-        if not is_standard(label):
+        if instrument_gates(label) and not is_standard(target, label, _NEAR_STANDARD):
             raise InputError(f"the instrument {excerpt(label)} is no plain measurement, so it has no program")
         measuring = instrument_gates(label)
         others = "".join(str(gate) for gate in layer_gates(label) or () if gate not in measuring)

@@ -1,4 +1,4 @@
-"""OpenQASM 2 and 3. Users' gate names never enter the program: only numbers and our own names do."""
+"""OpenQASM 2 and 3. Users' gate names never enter the program."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from itertools import filterfalse
 
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
+from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, qubit_names
 from torchgst.model.circuits import Circuits
 from torchgst.model.gateset import GateSet
 
@@ -20,8 +20,8 @@ _DEFINITIONS = {
     "ecr": " a, b { rx(pi/2) a; s b; cx b, a; x b; }",
 }
 _HEADERS = {
-    2: 'OPENQASM 2.0;\ninclude "qelib1.inc";\n{definitions}qreg q[{n}];\ncreg c[{bits}];\n',
-    3: 'OPENQASM 3.0;\ninclude "stdgates.inc";\n{definitions}qubit[{n}] q;\nbit[{bits}] c;\n',
+    2: 'OPENQASM 2.0;\ninclude "qelib1.inc";\n{definitions}{note}qreg q[{n}];\ncreg c[{bits}];\n',
+    3: 'OPENQASM 3.0;\ninclude "stdgates.inc";\n{definitions}{note}qubit[{n}] q;\nbit[{bits}] c;\n',
 }
 _MEASURE_ONE = {2: "measure q[{qubit}] -> c[{bit}];\n", 3: "c[{bit}] = measure q[{qubit}];\n"}
 _MEASURE = {2: "measure q -> c;\n", 3: "c = measure q;\n"}
@@ -58,6 +58,11 @@ def _statement(operation: Operation) -> str:
     return f"{name}{angles} {qubits};\n"
 
 
+def renumbered(target: GateSet) -> dict[int, str]:
+    """The qubits whose place in a program's register is not their name. Names are letters and digits."""
+    return {index: name for index, name in enumerate(qubit_names(target)) if name != str(index)}
+
+
 def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
     """One program per circuit, with a barrier after each layer.
 
@@ -69,6 +74,7 @@ def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
     }
     used = {operation.name for operations in layers.values() for operation in operations}
     definitions = "".join(f"gate gst_{name}{body}\n" for name, body in _DEFINITIONS.items() if name in used)
+    note = "".join(f"// q[{index}] is the qubit {name}\n" for index, name in renumbered(target).items())
     n_qubits, measure = count_qubits(target), _MEASURE_ONE[version]
     # The layers of a chip share their operations.
     distinct = {id(operation): operation for operations in layers.values() for operation in operations}
@@ -88,7 +94,7 @@ def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
                 n_bits += not is_reset
             statements.append("barrier q;\n")
         each_qubit = "".join(measure.format(qubit=qubit, bit=qubit) for qubit in range(n_qubits))
-        header = _HEADERS[version].format(definitions=definitions, n=n_qubits, bits=n_bits)
+        header = _HEADERS[version].format(definitions=definitions, note=note, n=n_qubits, bits=n_bits)
         return header + "".join(statements) + (_MEASURE[version] if n_bits == n_qubits else each_qubit)
 
     return list(map(program, circuits))

@@ -6,6 +6,7 @@ Outside the computational subspace a target is only where a fit starts. No figur
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -22,7 +23,8 @@ from torchgst.model.extended.space import Space
 from torchgst.model.factors import Factors
 from torchgst.model.gateset import GateSet, as_complex, require_normalized
 from torchgst.model.grammar import RESETTING, STANDARD_INSTRUMENTS, Gate, canonical, instrument_gates, layer_gates
-from torchgst.model.standard import GENERATORS, embed, layer_unitary, register
+from torchgst.model.modules import builds_new_parameters
+from torchgst.model.standard import EXACT, GENERATORS, embed, layer_unitary, register
 
 Branches = dict[str, np.ndarray]  # the Kraus operators (k, d, d) of each result
 # A qutrit pair has transfer matrices of 81 × 81; three would have 729 × 729.
@@ -30,6 +32,7 @@ MAX_LEAKY_QUBITS = 2
 FULL_CIRCLE = (-np.pi, 0.0, np.pi)
 
 
+@builds_new_parameters
 def extend(
     gates: GateSet,
     *,
@@ -68,7 +71,7 @@ def extended_if_asked(
         return extend(gates, instruments=instruments, family=family, levels=levels or 2) if is_asked else gates
     roster = gates.roster
     if set(family) - roster.family_names - set(roster.operations) and gates.levels == 2:
-        own = {label: None if is_standard(label) else gates.instrument(label) for label, _ in roster.instruments}
+        own = {label: None if is_standard(gates, label) else gates.instrument(label) for label, _ in roster.instruments}
         members = [*(label for label, _ in roster.families), *family]
         gates = extend(gates.qubit_view().select(roster.gates), instruments=own, family=members)
     return with_levels(gates, levels or gates.levels)
@@ -161,8 +164,27 @@ def _one_measurement(gate: Gate, space: Space, custom: Mapping[str, Branches], s
     return {result: np.stack(each) for result, each in operators.items()}
 
 
-def is_standard(label: str) -> bool:
+def has_standard_name(label: str) -> bool:
     return all(gate.name in STANDARD_INSTRUMENTS for gate in instrument_gates(label))
+
+
+def is_standard(model: ExtendedGateSet, label: str, tolerance: float = EXACT) -> bool:
+    """Whether an instrument is what its standard name stands for, in its results and in each entry of their Choi
+    matrices. A user may have defined it otherwise."""
+    own = model.instrument(label)
+    shows_level_2 = any("p2" in result for result in own)
+    try:
+        ideal = ideal_instrument(label, model.roster.space, {}, shows_level_2=shows_level_2)
+    except InputError:
+        return False
+    if set(own) != set(ideal):
+        return False
+    chois = ((channels.kraus_to_choi(own[name].detach().cpu()), _choi(ideal[name])) for name in ideal)
+    return all(float((choi - ideal_choi).abs().max()) <= tolerance for choi, ideal_choi in chois)
+
+
+def _choi(kraus: np.ndarray) -> torch.Tensor:
+    return channels.kraus_to_choi(torch.from_numpy(kraus))
 
 
 def with_levels(
@@ -187,13 +209,14 @@ def with_levels(
     slots = [_lifted_channel(kraus, space) for kraus in factors.kraus[: len(old.gates)]]
     instruments = []
     for label, results in old.instruments:
-        if is_standard(label):
-            branches = ideal_instrument(label, space, {}, shows_level_2=results_show_2)
+        branches = {name: space.padded(each.detach().cpu().numpy()) for name, each in model.instrument(label).items()}
+        # A leaked qubit gives the result that it would give in the standard measurement, or else the last one.
+        if is_standard(model, label, tolerance=math.inf):
+            leaked = ideal_instrument(label, space, {}, shows_level_2=results_show_2)
         else:
-            branches = {
-                result: space.padded(each.detach().cpu().numpy()) for result, each in model.instrument(label).items()
-            }
-            branches[results[-1]] = np.concatenate([branches[results[-1]], outside[None]])
+            leaked = {results[-1]: outside[None]}
+        for name, kraus in leaked.items():
+            branches[name] = _without_zeros(np.concatenate([branches.get(name, kraus[:0]), kraus @ outside]))
         instruments.append(Instrument(label, tuple(branches)))
         slots += branches.values()
 
@@ -208,6 +231,10 @@ def with_levels(
     roster = replace(old, space=space, instruments=tuple(instruments))
     lifted: Factors = spam.double_factors()._replace(kraus=stacked(slots))
     return ExtendedGateSet(lifted, roster, tuple(effects), model.fixed)
+
+
+def _without_zeros(kraus: np.ndarray) -> np.ndarray:
+    return kraus[kraus.any((1, 2))] if kraus.any() else kraus[:1]
 
 
 def _lifted_channel(kraus: torch.Tensor, space: Space) -> np.ndarray:

@@ -16,8 +16,9 @@ from torchgst.model.circuits import Circuits, CircuitsLike
 from torchgst.model.extended.roster import Piece, Roster, only_gate, pieces_of
 from torchgst.model.extended.steps import Encoding, Steps, steps_for
 from torchgst.model.factors import Factors
-from torchgst.model.gateset import GateSet, contracted, stiefel_parameter
+from torchgst.model.gateset import GateSet, contracted
 from torchgst.model.grammar import canonical
+from torchgst.model.modules import stiefel_parameter
 
 
 class ExtendedGateSet(GateSet):
@@ -188,6 +189,16 @@ class ExtendedGateSet(GateSet):
             slots += [own[0]] * len(roster.slots_of(label)) if label in families else own
         factors = self.factors()
         return ExtendedGateSet(factors._replace(kraus=factors.kraus[slots]), roster, self.outcomes, self.fixed)
+
+    def _block_names(self) -> dict[str, list[str]]:
+        roster = self.roster
+        names = super()._block_names()
+        names["gate_isometries"] = names["gate_isometries"][: len(self.gate_isometries)]
+        names["state_isometry"] = [f"state of the qubits {', '.join(roster.space.qubits)}"]
+        names["angle_scales"] = [f"scale of {canonical(label)}" for label, _ in roster.families]
+        for index, (label, results) in enumerate(roster.instruments):
+            names[f"instrument_isometry_{index}"] = [f"result {result} of {canonical(label)}" for result in results]
+        return names
 
     def extra_repr(self) -> str:
         sizes = f"levels={self.levels}, dim={self.dim}, rank={self.rank}"

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torchgst.errors import InputError, excerpt
 from torchgst.model import channels
 from torchgst.model.circuits import Circuits, CircuitsLike
-from torchgst.model.dataset import Dataset
+from torchgst.model.dataset import Dataset, as_dataset
 from torchgst.model.factors import STIEFEL
-from torchgst.model.gateset import ComplexModule, as_complex, require_normalized, stiefel_parameter
+from torchgst.model.gateset import as_complex, require_normalized
 from torchgst.model.grammar import in_natural_order, named_qubits
 from torchgst.model.local.chip import Chip, checked_coupling, only_gate, qubits_in
-from torchgst.model.local.marginals import Marginals
 from torchgst.model.local.parts import Points
+from torchgst.model.modules import ComplexModule, builds_new_parameters, stiefel_parameter
 from torchgst.model.standard import local_unitary, register
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ class LocalGateSet(ComplexModule):
         self.zz_angles, self.drive_angles = (nn.Parameter(angles.detach().clone()) for angles in points[4:])
 
     @classmethod
+    @builds_new_parameters
     def ideal(
         cls,
         gates: Iterable[str] | Mapping[str, Any],
@@ -154,6 +155,7 @@ class LocalGateSet(ComplexModule):
             )
         )
 
+    @builds_new_parameters
     def with_crosstalk(self, angles: Mapping[tuple[str | None, Sequence[int], str], float]) -> LocalGateSet:
         """A copy in which these terms, named as by `crosstalk`, have these angles."""
         terms = self.crosstalk()
@@ -173,27 +175,41 @@ class LocalGateSet(ComplexModule):
         positions = [self.chip.position(qubit) for qubit in (self.qubits if qubits is None else qubits)]
         if not 0 < len(set(positions)) == len(positions) <= _WIDEST_MARGINAL:
             raise InputError(f"qubits: name from 1 to {_WIDEST_MARGINAL} different ones, whose marginal you want")
-        circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
         network, probabilities = self.contracted(circuits)
-        return network.marginals(probabilities, np.tile(positions, (len(circuits), 1)))
+        return network.marginals(probabilities, np.tile(positions, (len(network.partition), 1)))
 
     def deviance(self, data: Dataset) -> Tensor:
         """The loss of a fit, differentiable: the deviance of every cluster's marginal counts."""
+        data = as_dataset(data)
         if register_of(data) != self.qubits:
             raise InputError("the data are not on the model's qubits, in the model's order")
         network, probabilities = self.contracted(data.circuits)
-        marginals, total = Marginals(data), self.zz_angles.new_zeros(())
-        for batch, own in zip(network.batches, probabilities, strict=True):
-            counts = torch.from_numpy(marginals.of_clusters(batch.circuit, batch.qubits)).to(own)
+        total = self.zz_angles.new_zeros(())
+        for counts, own in zip(network.counts(data), probabilities, strict=True):
+            counts = counts.to(own)
             expected = counts.sum(1, keepdim=True) * own.clamp_min(1e-15)
             total = total + 2 * (counts * (torch.where(counts > 0, counts, expected.detach()) / expected).log()).sum()
         return total
 
-    def contracted(self, circuits: Circuits, merge_above: float | None = None) -> tuple[Network, list[Tensor]]:
+    def contracted(
+        self, circuits: Circuits | CircuitsLike, merge_above: float | None = None
+    ) -> tuple[Network, list[Tensor]]:
         """The clusters, and the probabilities of each batch of them."""
         from torchgst.contraction.local.plan import contracted  # as in `GateSet`, the one import from a lower layer
 
         return contracted(self.chip, circuits, self.points().channels(), merge_above, _MEMORY)
+
+    def _block_names(self) -> dict[str, list[str]]:
+        chip, qubits = self.chip, self.qubits
+        gates = [f"gate {label}" for label in self.labels]
+        return {
+            "single_isometries": gates[: chip.n_single],
+            "double_isometries": gates[chip.n_single :],
+            "povm_isometries": [f"readout of {qubit}" for qubit in qubits],
+            "state_isometries": [f"state of {qubit}" for qubit in qubits],
+            "zz_angles": [f"ZZ of {' and '.join(sorted(pair))}" for pair in self.coupling],
+            "drive_angles": [f"drive of {qubits[qubit]} by {self.labels[gate]}" for gate, qubit in chip.drives],
+        }
 
     def extra_repr(self) -> str:
         return f"qubits={len(self.qubits)}, edges={len(self.chip.edges)}, gates={len(self.labels)}, rank={self.rank}"

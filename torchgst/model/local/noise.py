@@ -19,6 +19,7 @@ from torchgst.model.events import Events
 from torchgst.model.gateset import as_complex, require_normalized
 from torchgst.model.local.marginals import as_strings
 from torchgst.model.local.module import LocalGateSet
+from torchgst.model.modules import builds_new_parameters
 
 # Circuits whose shots are drawn at once: 25 MB for 100 qubits and 1,000 shots.
 _BITS_AT_ONCE = 1 << 25
@@ -62,6 +63,7 @@ def misread(model: LocalGateSet, zero_as_one: Any, one_as_zero: Any) -> LocalGat
     return LocalGateSet(model.chip, points._replace(povms=channels.positive_factor(effects.mT).flatten(1, 2)))
 
 
+@builds_new_parameters
 def noisy_chip(
     ideal: LocalGateSet,
     *,

@@ -1,0 +1,36 @@
+"""From the bits that another toolkit measured to a `Dataset`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from torchgst.errors import InputError
+from torchgst.io.toolkits.operations import count_qubits, plain_outcomes
+from torchgst.model.dataset import Dataset, complete_outcomes
+from torchgst.model.events import Events
+from torchgst.model.local.module import LocalGateSet
+from torchgst.planning.design import Design
+
+
+def dataset_of(design: Design, counts: Sequence[Mapping[str, float]]) -> Dataset:
+    """For each circuit, the counts of its bit strings: qubit 0 on the left, and then any mid-circuit results."""
+    n_qubits = count_qubits(design.target)
+    circuit = np.repeat(np.arange(len(counts)), list(map(len, counts)))
+    if not len(circuit):
+        raise InputError("there are no counts")
+    seen = [bits for row in counts for bits in row]
+    outcomes = complete_outcomes(bits[:n_qubits] for bits in seen)
+    column = {outcome: index for index, outcome in enumerate(outcomes)}
+    records: dict[str, int] = {}
+    record = [records.setdefault(":".join(f"p{bit}" for bit in bits[n_qubits:]), len(records)) for bits in seen]
+    events = Events(
+        circuit=circuit,
+        outcome=np.array([column[bits[:n_qubits]] for bits in seen]),
+        count=np.array([count for row in counts for count in row.values()], float),
+        record=np.array(record),
+        records=tuple(records),
+    )
+    names = outcomes if isinstance(design.target, LocalGateSet) else plain_outcomes(design.target)
+    return Dataset.from_events(design.circuits, names, events)
