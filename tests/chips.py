@@ -5,8 +5,8 @@ import torch
 
 import torchgst
 from torchgst import LocalGateSet, noise
-from torchgst.model.grammar import layer_gates
-from torchgst.model.standard import embed, rotation
+from torchgst.data.grammar import layer_gates
+from torchgst.quantum.gates import embed, rotation
 
 LINE = [(q, q + 1) for q in range(99)]
 
@@ -62,7 +62,7 @@ def slow_probabilities(chip, circuit):
         for q in range(n):
             angles = [sum(crosstalk.get((label, (q,), axis), 0) for label in gates) for axis in "XYZ"]
             generator = sum(
-                angle * torchgst.model.channels.pauli(axis) for angle, axis in zip(angles, "XYZ", strict=True)
+                angle * torchgst.quantum.channels.pauli(axis) for angle, axis in zip(angles, "XYZ", strict=True)
             )
             rho = after([torch.linalg.matrix_exp(torch.from_numpy(-0.5j * generator)).numpy()], [q])
         for name, angle in crosstalk.items():

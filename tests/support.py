@@ -10,9 +10,9 @@ import torch
 
 import torchgst
 from torchgst import noise
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.objective import KrausObjective
-from torchgst.fitting.loss.transfer_loss import TransferLoss
+from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.models.register.objective import KrausObjective
+from torchgst.models.register.parametrisation import KrausParametrisation
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

@@ -7,8 +7,8 @@ from support import measure, pair, qubit
 
 import torchgst
 from torchgst import Dataset, GateSet, analyze, fit, noise
-from torchgst.fitting.statistics import information
-from torchgst.model.standard import UNITARIES, rotation
+from torchgst.models.register.errors import count as information
+from torchgst.quantum.gates import UNITARIES, rotation
 from torchgst.training.demo import faults_found, faulty_device
 
 

@@ -5,7 +5,7 @@ from support import analysed
 
 import torchgst
 from torchgst.io import qiskit as to_qiskit
-from torchgst.model.standard import named_gate_set
+from torchgst.models.register.standard import named_gate_set
 
 qiskit = pytest.importorskip("qiskit")
 aer = pytest.importorskip("qiskit_aer")

@@ -10,7 +10,7 @@ from support import analysed, device_with, measure, noisy, true_deviance
 
 import torchgst
 from torchgst.geometry import haar_isometry, seeded
-from torchgst.model.standard import UNITARIES, rotation
+from torchgst.quantum.gates import UNITARIES, rotation
 
 CZ = "Gcphase:0:1"
 

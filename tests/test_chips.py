@@ -10,7 +10,6 @@ from functools import cache
 import geoopt
 import numpy as np
 import pytest
-import torch
 from chips import LINE, any_circuits, ideal_chip, rough_chip
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,10 +17,8 @@ from support import SHARED, close, events_of, needs_shared, saved, summary_of
 
 import torchgst
 from torchgst import Dataset, InputError, LocalGateSet, noise
-from torchgst.analysis.local.figures import angle_slopes
-from torchgst.fitting.local.statistics import error_basis
-from torchgst.model.standard import rotation
 from torchgst.planning.local import colours
+from torchgst.quantum.gates import rotation
 
 CROSSTALK = {(None, (3, 4), "ZZ"): 0.05, ("Gxpi2:1", (0,), "Y"): -0.06}
 SHORT = [1, 2, 4, 8, 12]
@@ -45,7 +42,7 @@ def healthy(n_qubits):
 def faulty():
     chip = noise.apply_channel(healthy(11).with_crosstalk(CROSSTALK), rotation("X", 0.07)[None], ["Gxpi2:6"])
     chip = noise.apply_channel(
-        chip, np.stack([0.94**0.5 * np.eye(4), 0.06**0.5 * rotation("IZ", np.pi)]), ["Gcphase:8:9"]
+        chip, np.stack([0.92**0.5 * np.eye(4), 0.08**0.5 * rotation("IZ", np.pi)]), ["Gcphase:8:9"]
     )
     return chip, measured(chip, 300)
 
@@ -66,7 +63,7 @@ def test_planted_faults_are_found_and_no_others(run):
         assert abs(found[name]["angle"] - angle) < 3 * found[name]["standard_error"] < 0.03
     assert {finding["gate"] for finding in summary["findings"]} == {"Gcphase:8:9", "Gxpi2:6", "Gxpi2:1", "qubits 3, 4"}
     assert summary["gates"]["Gxpi2:6"]["over_rotation"] == pytest.approx(0.07, abs=0.025)
-    assert summary["gates"]["Gcphase:8:9"]["stochastic"]["IZ"] == pytest.approx(0.06, abs=0.012)
+    assert summary["gates"]["Gcphase:8:9"]["stochastic"]["IZ"] == pytest.approx(0.08, abs=0.015)
     true = faulty()[0].crosstalk()
     terms = [
         (true[term["gate"], tuple(term["qubits"]), term["term"]], *term["interval"])
@@ -196,14 +193,6 @@ def test_crosstalk_is_spoken_of_by_the_qubits_names():
     chip = noise.noisy_chip(torchgst.design(model="local", coupling=[("Q2", "Q5"), ("Q5", "Q9")]).target)
     summary = summary_for(measured(chip.with_crosstalk({(None, (1, 2), "ZZ"): 0.1}), 100), rank=1)
     assert summary["findings"][0]["text"].startswith("qubits Q5 and Q9") and summary["crosstalk"][0]["qubits"] == [1, 2]
-
-
-def test_error_bars_of_a_large_angle_follow_its_logarithm():
-    angles, step = torch.tensor([[1.2, -0.4, 0.7]], dtype=torch.float64), 1e-6
-    generators = error_basis(2, angles)[:3]
-    error = torch.linalg.matrix_exp(torch.tensordot(angles, generators, 1))
-    moved = angles + step * angle_slopes(angles, generators)[0].mT
-    close(torch.linalg.matrix_exp(torch.tensordot(moved, generators, 1)), error + step * generators @ error, step / 30)
 
 
 def flipped(chip, share):

@@ -9,7 +9,7 @@ from support import events_of, measure, pair, qubit, saved, summary_of
 
 import torchgst
 from torchgst import Dataset, noise
-from torchgst.model.standard import rotation
+from torchgst.quantum.gates import rotation
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import torchgst
 from torchgst import Circuits, GateSet, random_circuits
 from torchgst.contraction import Layout, probabilities
 from torchgst.contraction.einsum import contract
-from torchgst.fitting.loss.chunks import predict
-from torchgst.fitting.loss.losses import LeastSquares, Likelihood, circuit_deviances, deviance
-from torchgst.model.factors import STIEFEL, Factors, Movable
+from torchgst.fitting.losses import Deviance, LeastSquares, circuit_deviances, deviance
+from torchgst.fitting.tree.chunks import predict
+from torchgst.quantum.factors import STIEFEL, Factors, Movable
 
 LABELS = ["Ga", "Gb"]
 SHORT = Circuits(["{}", "Ga", "GaGb", "GbGbGa", "GbGaGaGb", "GaGbGb"])
@@ -53,10 +53,10 @@ def test_batches_of_models_and_chunks(circuits, dtype, tolerance):
 @pytest.mark.parametrize(
     ("circuits", "dim", "loss", "movable", "memory"),
     [
-        (SHORT, 2, Likelihood, Movable((0, 1)), 1 << 30),
+        (SHORT, 2, Deviance, Movable((0, 1)), 1 << 30),
         (SHORT, 3, LeastSquares, Movable((1,), state=False), 1 << 30),
-        (SHORT, 2, Likelihood, Movable((0, 1), povm=False), 1000),
-        (LONG, 2, Likelihood, Movable((0, 1)), 1 << 30),
+        (SHORT, 2, Deviance, Movable((0, 1), povm=False), 1000),
+        (LONG, 2, Deviance, Movable((0, 1)), 1 << 30),
     ],
 )
 def test_structured_derivatives_match_torch_func_on_the_kraus_reference(circuits, dim, loss, movable, memory):
@@ -121,7 +121,7 @@ def test_deviance_is_safe_at_zero():
     close(deviance(p[:2], counts[:2]), circuit_deviances(p[:2], counts[:2]).sum())
     (gradient,) = torch.autograd.grad(deviance(p, counts), p)
     assert gradient.isfinite().all() and gradient[2, 1] < 0
-    close(gradient, Likelihood(counts).derivatives(p)[0], 1e-6)
+    close(gradient, Deviance(counts).derivatives(p)[0], 1e-6)
 
 
 def test_the_cheap_hessian_holds_as_many_directions_as_the_exact_one():
@@ -129,7 +129,7 @@ def test_the_cheap_hessian_holds_as_many_directions_as_the_exact_one():
     device = torchgst.noise.noisy_device("1q-xyi", depolarizing=0, gamma=0.1)
     result = torchgst.fit(measure(device), tolerance=1e-9)
     factors = result.model.double_factors().take(None)
-    objective = objective_of(result.data.circuits, result.data.counts[None], factors, Movable.everything(3), Likelihood)
+    objective = objective_of(result.data.circuits, result.data.counts[None], factors, Movable.everything(3), Deviance)
     exact = objective.expand(objective.parametrisation.parameters()).dense().hessian
     objective.exact_hessian = False
     cheap = objective.expand(objective.parametrisation.parameters()).dense().hessian

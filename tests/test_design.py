@@ -5,9 +5,9 @@ from support import close, kraus_probabilities, objective_of, summary_of
 
 import torchgst
 from torchgst import GateSet, InputWarning, design, noise
-from torchgst.fitting.loss.losses import LeastSquares
-from torchgst.model.factors import Movable
+from torchgst.fitting.losses import LeastSquares
 from torchgst.planning.identifiability import jacobian
+from torchgst.quantum.factors import Movable
 
 
 def test_the_kraus_jacobian_matches_the_transfer_one():

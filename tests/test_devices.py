@@ -14,14 +14,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgst
 from torchgst import Circuits, ComplexStiefel, SaddleFreeNewton, noise
-from torchgst.analysis.gauge import group as gauge_group
-from torchgst.fitting.loss.losses import Likelihood
+from torchgst.fitting.losses import Deviance
 from torchgst.fitting.runtime.resources import memory_budget
-from torchgst.fitting.search.explore import Minibatches, Schedule, descend
 from torchgst.geometry import seeded
-from torchgst.model.factors import Factors, Movable
+from torchgst.models.register.gauge import group as gauge_group
+from torchgst.models.register.search.explore import Minibatches, Schedule, descend
 from torchgst.optim.directions import dense_directions, krylov_directions
 from torchgst.optim.newton import move_to_best
+from torchgst.quantum.factors import Factors, Movable
 
 SYNCHRONISING = ("_local_scalar_dense", "nonzero", "linalg_eigh", "linalg_matrix_exp", "linalg_eig", "equal")
 
@@ -83,7 +83,7 @@ def test_kernels_run_on_fake_cuda_tensors(texts, monkeypatch):
             counts + torch.empty(2, dtype=torch.float64)
         kraus, povm, state = factors.isometries()
         points = [kraus.narrow(1, 0, 2).clone(), povm.unsqueeze(1), state.unsqueeze(1)]
-        objective = objective_of(circuits, counts, factors, Movable((0, 2)), Likelihood, curvature_dtype=torch.float32)
+        objective = objective_of(circuits, counts, factors, Movable((0, 2)), Deviance, curvature_dtype=torch.float32)
         objective.exact_hessian = False
         for point in points:
             point.manifold = ComplexStiefel()
@@ -162,7 +162,7 @@ def test_calls_and_synchronisations_do_not_grow_with_circuits_or_starts(kind):
 
     def calls(n_circuits, n_starts):
         data, factors = measure(truth, n_circuits, lengths=8), batch(truth, n_starts)
-        objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(3), Likelihood, 1 << 32)
+        objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(3), Deviance, 1 << 32)
         objective.loss.directions_at_once = 1000  # as on a GPU, whose slabs are not sized for a cache
         points = objective.parametrisation.parameters()
         optimizer = SaddleFreeNewton(points, solver=kind.replace("search", "auto"), krylov_size=9)

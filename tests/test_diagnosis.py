@@ -14,15 +14,16 @@ from support import SHARED, analysed, close, events_of, needs_shared, qubit, sav
 
 import torchgst
 from torchgst import Dataset, InputWarning, noise
-from torchgst.analysis.diagnosis.stability import Entries, instability
-from torchgst.analysis.diagnosis.wildcard import Reconciliation
-from torchgst.fitting.enlarged.bench import Bench, points_of
-from torchgst.fitting.enlarged.leakage import HiddenLevel
-from torchgst.fitting.enlarged.objective import EnlargedObjective
-from torchgst.fitting.enlarged.sinusoids import Series
-from torchgst.fitting.enlarged.terms import ExtraErrors, Generators, Term
-from torchgst.fitting.surface import LikelihoodSurface
-from torchgst.model.timeline import Timeline
+from torchgst.analysis.stability import Entries, instability
+from torchgst.data.timeline import Timeline
+from torchgst.fitting.runtime.session import Session
+from torchgst.models.register.diagnosis.bench import Bench, points_of
+from torchgst.models.register.diagnosis.leakage import HiddenLevel
+from torchgst.models.register.diagnosis.objective import EnlargedObjective
+from torchgst.models.register.diagnosis.sinusoids import Series
+from torchgst.models.register.diagnosis.terms import ExtraErrors, Generators, Term
+from torchgst.models.register.diagnosis.wildcard import Reconciliation
+from torchgst.models.register.model import KrausModel
 from torchgst.optim.manifolds import follow_geodesics
 
 
@@ -159,14 +160,15 @@ def test_the_gradient_of_a_larger_model(kind):
     device = noise.noisy_device("2q-xyi-cnot", depolarizing=0.02, gamma=0.03)
     data = torchgst.simulate(device, torchgst.random_circuits(device.labels, 150, range(7)), 100)
     result = torchgst.fit(data, rank=2, max_steps=1)
-    bench = Bench(*LikelihoodSurface(result).alone(), result.model)
+    model, session = KrausModel.around(result.model), Session(result.options)
+    bench = Bench(session, model, model.likelihood([data], session.device))
     factors = result.model.double_factors()
     enlargement = HiddenLevel(bench, 1)
     values = 0.1 * torch.rand(26, dtype=torch.float64)
     if kind == "rotations":
-        generators = Generators.of(result.model, bench.problem.counts, factors)
+        generators = Generators.of(result.model, bench.likelihood.counts, factors)
         enlargement, values = ExtraErrors(data.circuits, range(6), generators, [Term(0, 4), Term(2, 15)]), values[:2]
-    objective = EnlargedObjective(bench.problem, enlargement, bench.padded(factors), 1 << 30)
+    objective = EnlargedObjective(bench.likelihood, enlargement, bench.padded(factors), bench.movable, 1 << 30)
     points = [*objective.parametrisation.parameters(), values[None]]
     expansion = objective.expand(points_of(objective, values))
     direction = torch.randn_like(expansion.gradient)

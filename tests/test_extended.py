@@ -13,13 +13,14 @@ from support import close, saved
 
 import torchgst
 from torchgst import Circuits, Dataset, InputError, SaddleFreeNewton, builtin, extend, noise
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.losses import Likelihood
-from torchgst.fitting.loss.objective import KrausObjective
-from torchgst.fitting.loss.transfer_loss import TransferLoss
-from torchgst.fitting.problem import Problem
-from torchgst.model.factors import STIEFEL
-from torchgst.model.standard import rotation
+from torchgst.fitting.losses import Deviance
+from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.models.register.extended.model import ExtendedModel
+from torchgst.models.register.gateset import movable_parts
+from torchgst.models.register.objective import KrausObjective
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum.factors import STIEFEL
+from torchgst.quantum.gates import rotation
 
 CIRCUITS = ["{}", "Iz:0", "Gxpi2:0Iz:0Gxr;0.7:0", "Gxr;-2.5:0Izr:0Gypi2:0Iz:0Gxr;1.1:0", "Gypi2:0Iz:0Iz:0Gxpi2:0"]
 
@@ -70,11 +71,11 @@ def test_derivatives_of_records_and_angles_match_torch_func(memory):
     data = torchgst.simulate(model, CIRCUITS, 6, seed=1)
     circuits, records, counts = data.by_record()
     assert len(records) < sum(map(len, map(all_records, CIRCUITS))), "some records were not seen"
-    problem = Problem.for_model(data, model, torch.device("cpu"))
+    problem = ExtendedModel.around(model).likelihood([data], torch.device("cpu"))
     loss = TransferLoss(
-        problem.circuits, problem.counts, Likelihood, dim=2, n_models=1, memory=memory, shots=problem.shots
+        problem.circuits, problem.counts, Deviance, dim=2, n_models=1, memory=memory, shots=problem.shots
     )
-    free = KrausParametrisation(model.double_factors().take(None), problem.movable)
+    free = KrausParametrisation(model.double_factors().take(None), movable_parts(model))
     points = free.parameters()
     expansion = KrausObjective(loss, free).expand(points)
     hessian, gradient, lift, _ = expansion.dense()
@@ -121,7 +122,7 @@ def test_work_follows_the_records_that_were_seen():
     device = noise.noisy_device(noise.misreport(builtin("1q-xyi-measure"), 0.01))
     data = torchgst.simulate(device, ["Gxpi2:0" + "Iz:0" * 60, "Gxpi2:0Iz:0" * 40], 50)
     assert 50 < len(data.by_record()[1]) <= 100 and data.n_shots == 100 and data.n_independent == 100
-    assert len(Problem.for_model(data, device.select(data.labels), torch.device("cpu")).circuits) <= 100
+    assert len(ExtendedModel.around(device.select(data.labels)).likelihood([data], torch.device("cpu")).circuits) <= 100
 
 
 @pytest.mark.parametrize("suffix", ["txt", "csv"])

@@ -14,15 +14,13 @@ from test_runs import interrupt_in, run_on_two
 
 import torchgst
 from torchgst import builtin, extend, noise
-from torchgst.analysis.extended.figures import ExtraFigures, Name
-from torchgst.analysis.extended.fit_test import allow_for_early_stop
-from torchgst.analysis.extended.gauge import ExtendedGauge
-from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
-from torchgst.analysis.uncertainty.null_deviance import NullDeviance
+from torchgst.analysis.options import DEFAULT_WEIGHTS
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.surface import ParameterCount
-from torchgst.model.standard import pauli, rotation
+from torchgst.models.register.extended.figures import ExtraFigures, Name
+from torchgst.models.register.extended.gauge import ExtendedGauge
 from torchgst.planning.extended import draw_circuits
+from torchgst.quantum.channels import pauli
+from torchgst.quantum.gates import rotation
 
 
 def measured(device, count=300, lengths=range(13), infidelity=None, shots=1000, seed=0):
@@ -37,7 +35,8 @@ def assert_covers(entry, name, true, widest):
 
 def extra_figures(model, ideal):
     figures = ExtraFigures(model, ideal.double_factors())
-    return dict(zip(figures.functions, figures(to_transfer(model.double_factors()).gates).tolist(), strict=True))
+    slots = to_transfer(model.double_factors()).gates
+    return {name: float(function(slots)) for name, function in figures.functions.items()}
 
 
 def measuring_pair():
@@ -113,13 +112,6 @@ def test_two_leaky_qubits(tmp_path, seed):
     assert summary["verdict"] == "good" and abs(summary["n_sigma"]) < 3
     for label, true in json.loads(path.with_suffix(".truth.json").read_text())["gates"].items():
         assert abs(summary["gates"][label]["leakage"] - true["leakage"]) < 0.3 * true["leakage"] + 1e-3
-
-
-def test_an_early_stop_excuses_no_more_than_the_fit_could_have_absorbed():
-    null, count = NullDeviance(9000, 18000), ParameterCount(1000, 1000)
-    assert allow_for_early_stop(null, count, 0.0) == (null, count)
-    wider, less = allow_for_early_stop(null, count, 1e6)
-    assert less == (1000, 0) and wider.mean == null.mean and null.variance < wider.variance < null.variance + 1000**2
 
 
 def test_what_was_never_seen_is_undetermined():

@@ -8,10 +8,11 @@ from support import assert_physical, close, measure
 
 import torchgst
 from torchgst import GateSet, diamond_distance, fix_gauge, noise
-from torchgst.analysis.gauge.group import transformed
 from torchgst.geometry import haar_isometry, seeded
-from torchgst.model import channels
-from torchgst.model.standard import pauli, rotation
+from torchgst.models.register.gauge.group import transformed
+from torchgst.quantum import channels
+from torchgst.quantum.channels import pauli
+from torchgst.quantum.gates import rotation
 
 
 def in_gauge(model, matrix):

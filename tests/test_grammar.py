@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchgst import Circuits, InputError
-from torchgst.model.grammar import CircuitParser, canonical
+from torchgst.data.grammar import CircuitParser, canonical
 
 LAYERS = st.sampled_from(
     ["Gx:0", "Gy:1", "Gcnot:0:1", "[]", "[Gx:0Gy:1]", "[Gy:1Gx:0]", "[Gx:0]", "Gzr;0.5:1", "Gx_2:0!1.5"]

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from support import close
 
 import torchgst
-from torchgst.contraction.local.network import Tables
-from torchgst.contraction.local.plan import schedule_of
-from torchgst.fitting.local.elimination import Elimination
-from torchgst.fitting.local.loss import LocalLoss, positions
+from torchgst.data.marginals import Marginals
+from torchgst.fitting.curvature.elimination import Elimination
 from torchgst.fitting.runtime.group import ALONE
-from torchgst.model.local.marginals import Marginals
-from torchgst.model.local.parts import WIDTHS
+from torchgst.models.chip.clusters.loss import ClusterLoss, positions
+from torchgst.models.chip.clusters.network import Tables
+from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.parts import WIDTHS
 
 CPU = torch.device("cpu")
 
@@ -35,7 +35,7 @@ def loss_for(chip, circuits, merged=(), memory=1 << 30):
     data = torchgst.simulate(chip, circuits, 200)
     schedule = schedule_of(chip.chip, data.circuits)
     options = {"device": CPU, "dtype": torch.float64, "memory": memory, "group": ALONE}
-    loss = LocalLoss(schedule, Marginals(data), schedule.partition(merged), np.ones(len(data), bool), **options)
+    loss = ClusterLoss(schedule, Marginals(data), schedule.partition(merged), np.ones(len(data), bool), **options)
     loss.hold_fields(chip.double_points().channels())
     return loss
 
@@ -80,8 +80,8 @@ def test_the_sparse_factorisation_is_the_dense_one(seed, n_groups):
     ones = torch.ones_like(whole[0])
     factor = Elimination(supports, group_of, CPU).factorised([root @ root.mT for root in roots], ones)
     close(factor.solve(ones.diag()), whole.inverse())
-    for group, block in factor.inverse_by_group().items():
-        close(block, whole.inverse()[group_of == group][:, group_of == group])
+    root = factor.backward(ones.diag())
+    close(root @ root.mT, whole.inverse())
 
 
 def test_merging_removes_the_error_of_a_strong_edge():

@@ -9,7 +9,7 @@ from support import assert_physical, close
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, noise
-from torchgst.model.standard import rotation
+from torchgst.quantum.gates import rotation
 
 
 @given(st.integers(2, 4), st.integers(1, 4), st.integers(0, 99))

@@ -2,6 +2,8 @@
 
 import ast
 import copy
+import graphlib
+import re
 import shutil
 import subprocess
 import sys
@@ -93,30 +95,58 @@ assert not {"torch._dynamo", "matplotlib", "qiskit", "pygsti", "cirq"} & set(sys
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_imports_point_upward():
-    layers = [
-        "errors",
-        "memory",
-        "threads",
-        "geometry",
-        "model",
-        "contraction",
-        "optim",
-        "fitting",
-        "analysis",
-        "planning",
-        "shadows",
-        "io",
-        "reporting",
-        "training",
-        "cli",
-    ]
+LAYERS = [
+    "errors",
+    "memory",
+    "threads",
+    "geometry",
+    "data",
+    "quantum",
+    "contraction",
+    "optim",
+    "fitting",
+    "analysis",
+    "models",
+    "api",
+    "planning",
+    "shadows",
+    "io",
+    "reporting",
+    "training",
+    "cli",
+]
+
+
+def imports():
+    """Each module's imports from the package, wherever in the file they stand."""
     package = ROOT / "torchgst"
-    downward = [
-        (path.name, node.module)
-        for path in package.glob("*/**/*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in package.rglob("*.py")}
+    found = {}
+    for name, path in modules.items():
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        named = {node.module for node in nodes} | {
+            f"{node.module}.{each.name}" for node in nodes for each in node.names
+        }
+        if not name.endswith("__"):
+            found[name] = named & modules.keys()
+    return found
+
+
+def test_imports_point_downward_and_never_in_a_circle():
+    graph = imports()
+    layer = {name: LAYERS.index(name.split(".")[1]) for name in graph}
+    assert [(name, other) for name in graph for other in graph[name] if layer.get(other, 0) > layer[name]] == []
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 200
+
+
+def test_the_engine_never_asks_for_the_kind_of_model():
+    sources = [path for folder in ("fitting", "analysis") for path in (ROOT / "torchgst" / folder).rglob("*.py")]
+    tested = [
+        ast.unparse(node.args[1])
+        for path in sources
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgst.")
-        if layers.index(node.module.split(".")[1]) > layers.index(path.relative_to(package).parts[0])
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
     ]
-    assert downward == [("gateset.py", "torchgst.contraction"), *[("module.py", "torchgst.contraction.local.plan")] * 2]
+    assert tested and not [
+        kind for kind in tested if re.search("GateSet|Model|Likelihood|Factors|Points|Sections", kind)
+    ]

@@ -14,14 +14,14 @@ import torchgst
 from torchgst import Dataset, noise
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.sections.intervals import non_negative_interval
-from torchgst.analysis.uncertainty.null_deviance import null_deviance
-from torchgst.fitting.problem import Problem
-from torchgst.fitting.statistics import linear
-from torchgst.fitting.statistics.coordinates import ErrorCoordinates
-from torchgst.model.factors import Movable
-from torchgst.model.standard import named_gate_set
+from torchgst.fitting.null_deviance import null_deviance
+from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.models.register.errors import linear
+from torchgst.models.register.errors.coordinates import ErrorCoordinates
+from torchgst.models.register.standard import named_gate_set
 from torchgst.planning import forecast
 from torchgst.planning.long_circuits import long_circuits
+from torchgst.quantum.factors import Movable
 
 
 def test_a_design_for_an_infidelity_resolves_it_as_forecast():
@@ -98,8 +98,8 @@ def test_the_fisher_information_has_its_closed_form():
     # An idle of depolarising strength s gives p = (1 + (1 − s)^l)/2, and so the information n (dp/ds)²/(p(1 − p)).
     device = noise.depolarize(torchgst.builtin("1q-xyi").select(["[]"]), 0.01)
     data = torchgst.simulate(device, ["[]^30"], 1000, exact=True)
-    problem = Problem.of(data, Movable.everything(1), torch.device("cpu"))
-    model = linear.LinearModel(problem, device.double_factors(), 1 << 28)
+    likelihood = TreeLikelihood(data.circuits, data.counts[None])
+    model = linear.PlainLinearisation(likelihood, device.double_factors(), Movable.everything(1), 1 << 28)
     probability, slope = (1 + 0.99**30) / 2, 30 * 0.99**29 / 2
     # The coordinate of depolarising noise moves each of three diagonal entries by 1/√3.
     assert 3 * model.fisher[3, 3] == pytest.approx(1000 * slope**2 / (probability * (1 - probability)), rel=1e-9)
@@ -109,7 +109,7 @@ def test_hessian_vector_products_give_the_bars_of_the_dense_matrix(monkeypatch):
     result = torchgst.fit(qubit()[0])
     dense = torchgst.analyze(result).summary["gates"]
     monkeypatch.setattr(linear, "_DENSE_LIMIT", 0)
-    monkeypatch.setattr(linear, "_ITERATIVE_SAMPLES", 200)
+    monkeypatch.setattr(linear, "N_ITERATIVE_SAMPLES", 200)
     for label, gate in torchgst.analyze(result).summary["gates"].items():
         for name in "process_infidelity", "rotation_angle", "diamond_distance":
             error = dense[label]["standard_errors"][name]

@@ -9,7 +9,7 @@ from support import close
 import torchgst
 from torchgst import GateSet, InputError, noise, shadows
 from torchgst.io.shadows import load_calibration, read_records, save_calibration
-from torchgst.model.standard import pauli
+from torchgst.quantum.channels import pauli
 from torchgst.shadows import Calibration, Records, calibration_target, estimate
 
 OBSERVABLE = {"XYZ": 0.7, "IYI": -1.1, "ZIX": 0.4, "III": 2.0}

@@ -10,28 +10,25 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, kraus_probabilities, measure, objective_of, pair, qubit
+from support import close, kraus_probabilities, measure, pair, qubit
 
 import torchgst
 from torchgst import Circuits, GateSet, noise, random_circuits, threads
 from torchgst.analysis.figures.spectrum import _best_matches
-from torchgst.analysis.gauge import group, physical
-from torchgst.analysis.gauge.pinning import is_pinned
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
-from torchgst.fitting.loss import quadratic
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.losses import Likelihood
-from torchgst.fitting.loss.tangent import TangentSpace
-from torchgst.fitting.loss.transfer_loss import TransferLoss
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
-from torchgst.fitting.setup import Setup
-from torchgst.fitting.statistics import information, linear
-from torchgst.fitting.surface import LikelihoodSurface
 from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
-from torchgst.model.factors import Factors, Movable
+from torchgst.models.kinds import checked_setup
+from torchgst.models.register.errors import count as information
+from torchgst.models.register.errors import linear
+from torchgst.models.register.gauge import group, physical
+from torchgst.models.register.gauge.pinning import is_pinned
+from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum.factors import Factors, Movable
 
 CPU = torch.device("cpu")
 LABELS = ["Ga", "Gb"]
@@ -113,26 +110,8 @@ def test_a_bent_step_turns_the_noise_and_keeps_its_weight():
     assert straight > 0.02 * before and abs(bent) < 0.1 * straight
 
 
-@pytest.mark.parametrize(
-    "movable", [Movable((0, 1, 2)), Movable((1,), state=False), Movable((0, 1, 2), povm=False, instruments=((1, 2),))]
-)
-def test_tabulated_derivatives_give_the_exact_hessian(movable):
-    labels = ["Ga", "Gb", "Gc"]
-    factors = GateSet.random(labels, 3).with_rank(2, padding=0.01).double_factors().normalized(movable.instruments)
-    circuits = random_circuits(labels, 20, range(6))
-    counts = 1 + torch.randint(9, (1, len(circuits), 3)).double()
-    objective = objective_of(circuits, counts, factors.take(None), movable, Likelihood, 1 << 30)
-    expansion = objective.expand(objective.parametrisation.parameters())
-    vectors = expansion.lift(torch.randn(1, 2, expansion.dimension, dtype=torch.float64))
-
-    expected = expansion.exact_products(vectors)[:, 1]
-    assert "_table" not in vars(expansion)
-    close(expansion.hessian_product(vectors[:, 1]), expected, 1e-12 * float(expected.abs().max()))
-    assert "_table" in vars(expansion)
-
-
 def test_a_fit_with_a_frozen_matrix_resumes_exactly():
-    setup = Setup.checked(long_pair(), None, "target", FitOptions(rank=2))
+    setup = checked_setup(long_pair(), None, "target", FitOptions(rank=2))
     whole, progress = run_fit(setup, [], Progress()), Progress()
 
     def interrupt(step):
@@ -143,39 +122,6 @@ def test_a_fit_with_a_frozen_matrix_resumes_exactly():
         run_fit(setup, [interrupt], progress)
     assert any(name.endswith("/anchor") for name in progress.records)
     assert run_fit(setup, [], progress_from_arrays(progress_arrays(progress))).history == whole.history
-
-
-@pytest.mark.parametrize(("name", "has_prior"), [("1q-xyi", False), ("1q-xyi", True), ("2q-xyi", False)])
-def test_long_steps_reach_the_same_optimum_in_fewer_passes(monkeypatch, name, has_prior):
-    device = noise.noisy_device(name, depolarizing=0.0005, gamma=0.004)
-    result = torchgst.fit(measure(device, 100 * device.dim, lengths=[*range(9), 30, 100, 300]), rank=device.dim**2)
-    start = noise.depolarize(result.model, 0.0003).double_factors()
-    passes, expand = [], TransferLoss.expanded
-    monkeypatch.setattr(TransferLoss, "expanded", lambda *arguments: passes.append(1) or expand(*arguments))
-
-    @torch.no_grad()
-    def refit(threshold):
-        monkeypatch.setattr(quadratic, "_DEAR_SWEEP_BYTES", {True: threshold, False: threshold})
-        passes.clear()
-        anchor = device.double_factors() if has_prior else None
-        return LikelihoodSurface(result).refit(start, start, anchor)[1], len(passes)
-
-    (plain, n_plain), (long, n_long) = refit(1 << 40), refit(0)
-    assert long == pytest.approx(plain, abs=0.1 if device.dim == 2 else 1)
-    assert n_long < n_plain
-
-
-def test_a_long_step_that_the_true_loss_rejects_moves_nothing(monkeypatch):
-    factors = noise.noisy_device("1q-xyi").double_factors().take(None)
-    data = measure(qubit()[1], 60, lengths=[1, 2, 60])
-    objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(3), Likelihood, 1 << 30)
-    points = objective.parametrisation.parameters()
-    before = [point.detach().clone() for point in points]
-    monkeypatch.setattr(objective, "values", lambda candidates: torch.full((len(candidates[0]), 1), torch.nan))
-    with torch.no_grad():
-        step = quadratic.long_step(torchgst.SaddleFreeNewton(points), objective, 0.05)
-    assert step.decrease == 0 and step.predicted > 1
-    assert all(map(torch.equal, points, before))
 
 
 def test_the_shortcuts_of_the_analysis_change_no_figure(monkeypatch):

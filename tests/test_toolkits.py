@@ -12,7 +12,7 @@ from torchgst.io import cirq as to_cirq
 from torchgst.io import pygsti as to_pygsti
 from torchgst.io import qiskit as to_qiskit
 from torchgst.io.toolkits.qasm import to_qasm
-from torchgst.model.standard import UNITARIES, layer_unitary
+from torchgst.quantum.gates import UNITARIES, layer_unitary
 
 
 def noisy_pair():

@@ -12,32 +12,30 @@ __version__ = "1.0.0"
 
 if TYPE_CHECKING:
     from torchgst.analysis.figures.diamond import diamond_distance
-    from torchgst.analysis.figures.distances import mean_squared_error, mean_variation_error
-    from torchgst.analysis.gauge.fixing import fix_gauge
-    from torchgst.analysis.summary import Analysis, analyze
+    from torchgst.api import Analysis, analyze, fit
+    from torchgst.data.circuits import Circuits, random_circuits
+    from torchgst.data.dataset import Dataset
     from torchgst.errors import InputError, InputWarning
-    from torchgst.fitting.driver import fit
-    from torchgst.fitting.loss.circuit_loss import CircuitLoss
-    from torchgst.fitting.loss.losses import deviance
+    from torchgst.fitting.losses import deviance
     from torchgst.fitting.options import FitOptions
     from torchgst.fitting.result import FitResult
     from torchgst.fitting.runtime.session import Step
+    from torchgst.fitting.tree.circuit_loss import CircuitLoss
     from torchgst.geometry import ComplexStiefel
     from torchgst.io.counts.datasets import read_dataset
     from torchgst.io.counts.writing import write_dataset
     from torchgst.io.stored.designs import load_design, save_design
     from torchgst.io.stored.estimates import load_estimate, save_estimate
     from torchgst.io.stored.targets import read_target
-    from torchgst.model import noise
-    from torchgst.model.builtins import builtin
-    from torchgst.model.circuits import Circuits, random_circuits
-    from torchgst.model.dataset import Dataset
-    from torchgst.model.extended.ideal import extend
-    from torchgst.model.extended.module import ExtendedGateSet
-    from torchgst.model.extended.needs import standard_target
-    from torchgst.model.gateset import GateSet
-    from torchgst.model.local.module import LocalGateSet
-    from torchgst.model.noise import simulate
+    from torchgst.models import noise
+    from torchgst.models.chip.module import LocalGateSet
+    from torchgst.models.distances import mean_squared_error, mean_variation_error
+    from torchgst.models.kinds import extend, fix_gauge
+    from torchgst.models.noise import simulate
+    from torchgst.models.register.builtins import builtin
+    from torchgst.models.register.extended.module import ExtendedGateSet
+    from torchgst.models.register.extended.needs import standard_target
+    from torchgst.models.register.gateset import GateSet
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
     from torchgst.reporting import plots
@@ -48,27 +46,25 @@ if TYPE_CHECKING:
 _MODULES = {
     ".errors": ("InputError", "InputWarning"),
     ".geometry": ("ComplexStiefel",),
-    ".model.circuits": ("Circuits", "random_circuits"),
-    ".model.dataset": ("Dataset",),
-    ".model.extended.ideal": ("extend",),
-    ".model.extended.module": ("ExtendedGateSet",),
-    ".model.gateset": ("GateSet",),
-    ".model.local.module": ("LocalGateSet",),
-    ".model.noise": ("simulate",),
-    ".model.builtins": ("builtin",),
-    ".model.extended.needs": ("standard_target",),
+    ".data.circuits": ("Circuits", "random_circuits"),
+    ".data.dataset": ("Dataset",),
+    ".models.register.extended.module": ("ExtendedGateSet",),
+    ".models.register.gateset": ("GateSet",),
+    ".models.chip.module": ("LocalGateSet",),
+    ".models.noise": ("simulate",),
+    ".models.register.builtins": ("builtin",),
+    ".models.register.extended.needs": ("standard_target",),
     ".optim": ("SaddleFreeNewton",),
-    ".fitting.driver": ("fit",),
-    ".fitting.loss.circuit_loss": ("CircuitLoss",),
-    ".fitting.loss.losses": ("deviance",),
+    ".fitting.tree.circuit_loss": ("CircuitLoss",),
+    ".fitting.losses": ("deviance",),
     ".fitting.options": ("FitOptions",),
     ".fitting.runtime.session": ("Step",),
     ".fitting.result": ("FitResult",),
     ".planning.design": ("Design", "design"),
     ".analysis.figures.diamond": ("diamond_distance",),
-    ".analysis.figures.distances": ("mean_squared_error", "mean_variation_error"),
-    ".analysis.gauge.fixing": ("fix_gauge",),
-    ".analysis.summary": ("Analysis", "analyze"),
+    ".models.distances": ("mean_squared_error", "mean_variation_error"),
+    ".models.kinds": ("extend", "fix_gauge"),
+    ".api": ("Analysis", "analyze", "fit"),
     ".io.counts.datasets": ("read_dataset",),
     ".io.counts.writing": ("write_dataset",),
     ".io.stored.designs": ("load_design", "save_design"),
@@ -78,7 +74,7 @@ _MODULES = {
     ".training.cluster": ("train",),
     ".training.results": ("compare_runs", "load_analysis", "rebuild_report"),
 }
-_SUBMODULES = {"noise": ".model.noise", "plots": ".reporting.plots", "shadows": ".shadows"}
+_SUBMODULES = {"noise": ".models.noise", "plots": ".reporting.plots", "shadows": ".shadows"}
 __all__ = [
     "Analysis",
     "CircuitLoss",

@@ -14,8 +14,8 @@ import torch
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, noise
-from torchgst.model.channels import reshuffle
-from torchgst.model.standard import embed
+from torchgst.quantum.channels import reshuffle
+from torchgst.quantum.gates import embed
 
 
 class Recipe(NamedTuple):

@@ -17,9 +17,9 @@ import torch
 
 import torchgst
 from torchgst import LocalGateSet, noise
-from torchgst.model.channels import pauli
-from torchgst.model.grammar import layer_gates
-from torchgst.model.standard import rotation
+from torchgst.data.grammar import layer_gates
+from torchgst.quantum.channels import pauli
+from torchgst.quantum.gates import rotation
 
 from .race import time_solver
 from .tables import Row

@@ -12,12 +12,12 @@ import torch
 import torchgst
 from torchgst.contraction import Sweep, layout_of
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.loss.expansion import Expansion
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.losses import Likelihood
-from torchgst.fitting.loss.objective import KrausObjective
-from torchgst.fitting.loss.transfer_loss import TransferLoss
-from torchgst.model.factors import Movable, Transfer
+from torchgst.fitting.losses import Deviance
+from torchgst.fitting.tree.expansion import Expansion
+from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.models.register.objective import KrausObjective
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum.factors import Movable, Transfer
 
 from .tables import Row
 
@@ -40,7 +40,7 @@ def _pairs(name: str, n_circuits: int) -> Iterator[tuple[str, Callable[[], objec
     data = torchgst.simulate(device, torchgst.random_circuits(device.labels, n_circuits, range(15)), 1000)
     factors = device.double_factors().take(None)
     parametrisation = KrausParametrisation(factors, Movable.everything(len(device.labels)))
-    loss = TransferLoss(data.circuits, data.counts[None], Likelihood, dim=device.dim, n_models=1, memory=1 << 30)
+    loss = TransferLoss(data.circuits, data.counts[None], Deviance, dim=device.dim, n_models=1, memory=1 << 30)
     objective = KrausObjective(loss, parametrisation)
     objective.exact_hessian = False
     expansion = objective.expand(parametrisation.parameters())

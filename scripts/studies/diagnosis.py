@@ -15,8 +15,8 @@ import numpy as np
 
 import torchgst
 from torchgst import Circuits, Dataset, GateSet, noise
-from torchgst.model.outcomes import with_outcomes_edited
-from torchgst.model.standard import rotation
+from torchgst.data.outcomes import with_outcomes_edited
+from torchgst.quantum.gates import rotation
 
 from .cases import lab
 from .tables import Row

@@ -13,9 +13,10 @@ import torch
 
 import torchgst
 from torchgst import Circuits, GateSet, noise
-from torchgst.analysis.figures.merit import Figures
+from torchgst.analysis.figures.merit import Merit
+from torchgst.analysis.figures.readout import assignment_matrix, readout_errors
 from torchgst.analysis.sections.figure import Figure
-from torchgst.model.channels import operator_to_vector
+from torchgst.quantum.channels import operator_to_vector
 
 from .cases import GATE_SETS, RECIPES, lab, simulate
 from .tables import Row
@@ -68,7 +69,8 @@ def _trial(case: Case, seed: int, device: str, records: dict[str, list[float]]) 
 
     true_model = torchgst.fix_gauge(truth.select(data.labels), analysis.reference.cpu()).double_factors()
     reference = analysis.reference.cpu().double_factors()
-    true = Figures(reference, true_model, data.outcomes, spam_gauge=True)(true_model.pauli())
+    true = Merit(reference.kraus[:, 0], true_model.kraus)(true_model.pauli().gates)
+    true_readout = readout_errors(assignment_matrix(true_model.pauli(), reference.pauli().state), data.outcomes, None)
     true_distances = torchgst.diamond_distance(true_model.kraus, reference.kraus)
     pairs: list[tuple[str, Figure, Any]] = []
     for index, gate in enumerate(sections.gates.gates):
@@ -80,7 +82,7 @@ def _trial(case: Case, seed: int, device: str, records: dict[str, list[float]]) 
         pairs += [("infidelity", figure, infidelity), ("diamond", gate.figures.diamond_distance, true_distances[index])]
         angles = zip((gate.figures.hamiltonian or {}).values(), true.hamiltonian[index], strict=True)
         pairs += [("angle", *pair) for pair in angles]
-    for qubit, true_errors in zip(sections.spam.readout, true.readout, strict=True):
+    for qubit, true_errors in zip(sections.spam.readout, true_readout, strict=True):
         pairs += [("readout", *pair) for pair in zip(qubit.figures.values(), true_errors, strict=True)]
     for kind, figure, value in pairs:
         low, high = figure.interval or (math.nan, math.nan)

@@ -24,10 +24,8 @@ import torch
 
 import torchgst
 from torchgst import Dataset, GateSet
-from torchgst.fitting.loss.chunks import predict
-from torchgst.fitting.problem import Problem
 from torchgst.io.pygsti import from_pygsti, to_pygsti
-from torchgst.model.channels import reshuffle
+from torchgst.quantum.channels import reshuffle
 
 from .cases import truth_beside
 
@@ -166,8 +164,11 @@ def _peak_gb() -> float | None:
 
 
 def _deviance(model: GateSet, data: Dataset) -> float:
-    problem = Problem.for_model(data, model, torch.device("cpu"))
-    return float(problem.deviances(predict(problem.circuits, model.double_factors().take(None), 1 << 30)).sum())
+    circuits, records, counts = data.by_record()
+    with torch.no_grad():
+        probabilities = model(circuits, records) if data.has_records else model(circuits)
+    shots = data.counts.sum(1)[torch.from_numpy(data.all_events().rows()[0])]
+    return float(torchgst.deviance(probabilities, counts, shots))
 
 
 def main(job: Job) -> None:

@@ -6,14 +6,13 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-from torchgst.analysis.local.sections import ChipSections
 from torchgst.analysis.sections.blocks import Items, Table, as_text
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.gates import EXTRA_TITLES
 from torchgst.analysis.sections.instruments import TITLES
 from torchgst.analysis.sections.results import Sections
+from torchgst.data.grammar import canonical
 from torchgst.errors import InputError
-from torchgst.model.grammar import canonical
 
 _SIGNIFICANT = 3.0  # standard errors
 _ROUNDING = 1e-12
@@ -47,12 +46,9 @@ def _entries(sections: Sections) -> dict[Entry, Figure]:
     for qubit in sections.spam.readout:
         found[Entry(f"qubit {qubit.qubit}", "reads zero as one")] = qubit.zero_as_one
         found[Entry(f"qubit {qubit.qubit}", "reads one as zero")] = qubit.one_as_zero
-    if not isinstance(sections, ChipSections):
-        return found
-    for each in sections.chip.all_crosstalk:
-        name = f"{each.term} rotation of qubit {each.qubit_names[0]}" if each.gate else "ZZ coupling"
-        found[Entry(each.subject(), name, is_angle=True)] = each.figure()
-    return {entry._replace(only_if_changed=True): figure for entry, figure in found.items()}
+    for (subject, name), angle in sections.further_angles().items():
+        found[Entry(subject, name, is_angle=True)] = angle
+    return found
 
 
 def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
@@ -75,9 +71,9 @@ def compare(before: Sections, after: Sections) -> str:
     if not old_labels & new_labels or len(sizes) > 1:
         raise InputError("the two runs have no gate in common")
     old_figures, new_figures = _entries(before), _entries(after)
-    is_chip = isinstance(before, ChipSections)
+    only_changes = before.has_many_figures
     # Among a chip's thousands of figures, many would differ by three standard errors by chance.
-    n_errors = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(old_figures))) if is_chip else _SIGNIFICANT
+    n_errors = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(old_figures))) if only_changes else _SIGNIFICANT
     ranked = []
     for entry, old in old_figures.items():
         new = new_figures.get(entry, Figure())
@@ -86,19 +82,20 @@ def compare(before: Sections, after: Sections) -> str:
         change = _difference(old, new, entry.is_angle)
         is_resolved = change.standard_error is not None and change.stands_out(n_errors)
         has_changed = is_resolved and abs(change.value or 0) > _ROUNDING
-        if has_changed or not entry.only_if_changed:
+        if has_changed or not (only_changes or entry.only_if_changed):
             cells = [figure.angle() if entry.is_angle else figure.scientific() for figure in (old, new, change)]
             size = abs(change.value or 0) / (2 if entry.is_angle else 1)
-            ranked.append((size, [entry.subject, entry.name, *cells, "changed" * has_changed]))
+            ranked.append((size, [entry.subject, entry.name, *cells, "changed" if has_changed else ""]))
 
     rows = [row for _, row in ranked]
     footnotes = ["'changed' marks a difference of more than three standard errors."]
-    if is_chip:
+    if only_changes:
         rows = [row for _, row in sorted(ranked, reverse=True)[:_MOST_CHANGES]]
-        shown = f"; the largest {len(rows)} are shown" * (len(rows) < len(ranked))
+        shown = f"; the largest {len(rows)} are shown" if len(rows) < len(ranked) else ""
         footnotes = [f"{len(ranked)} figure(s) differ by more than {n_errors:.1f} standard errors{shown}."]
     for name, only_here in ("A", old_labels - new_labels), ("B", new_labels - old_labels):
         if only_here:
             footnotes.append(f"Only in {name}: {', '.join(sorted(only_here))}")
     verdicts = Items([f"A: {before.test.verdict_text}", f"B: {after.test.verdict_text}"])
-    return as_text([verdicts, *[Table(["", "figure", "A", "B", "B - A", ""], rows)] * bool(rows), Items(footnotes)])
+    tables = [Table(["", "figure", "A", "B", "B - A", ""], rows)] if rows else []
+    return as_text([verdicts, *tables, Items(footnotes)])

@@ -1,21 +1,38 @@
-"""What every analysis shares: its options, and the caveats that do not depend on the kind of model."""
+"""The options of an analysis."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS, GaugeWeights, checked_weights
-from torchgst.analysis.sections.fit_test import FitTest
-from torchgst.analysis.uncertainty.error_bars import Uncertain
 from torchgst.errors import InputError, whole_number
-from torchgst.fitting.surface import FitResult
 
 # A standard error from this many resamples is known to 0.2%; more can only be a slip of the keyboard.
 MAX_RESAMPLES = 100_000
-# The estimate's own diamond distances are computed to all printed digits and more.
-DIAMOND_TOLERANCE = 1e-9
+
+
+class GaugeWeights(NamedTuple):
+    """Weights of the squared Frobenius distances to the target.
+
+    By default the gates decide. What they leave open goes to the state, so that noise which could
+    belong to either the state or the readout is charged to the readout.
+    """
+
+    gates: float = 1.0
+    state: float = 1e-3
+    measurement: float = 1e-6
+
+
+DEFAULT_WEIGHTS = GaugeWeights()
+
+
+def checked_weights(weights: Any) -> GaugeWeights:
+    """A user's three weights, scaled so that the largest is 1."""
+    is_triple = isinstance(weights, tuple | list) and len(weights) == 3
+    are_numbers = is_triple and all(isinstance(weight, int | float) and 0 <= weight < 1e300 for weight in weights)
+    if not are_numbers or not max(weights) > 0:
+        raise InputError(f"gauge weights: expected three numbers, none negative and not all zero, got {weights}")
+    return GaugeWeights(*(weight / max(weights) for weight in weights))
 
 
 @dataclass(frozen=True)
@@ -30,31 +47,3 @@ class AnalysisOptions:
         if count == 1:
             raise InputError("bootstrap: a standard error needs at least 2 resamples")
         return cls(count, parametric, checked_weights(gauge_weights))
-
-    @classmethod
-    def usual(cls) -> AnalysisOptions:
-        return cls.checked(0, True, DEFAULT_WEIGHTS)
-
-
-def caveats_of_fit(result: FitResult) -> Iterator[str]:
-    if result.status != "converged":
-        yield f"The fit ended with status {result.status}: {result.reason}."
-    if len(set(result.data.circuits.lengths.tolist())) == 1:
-        yield (
-            "All circuits have one length, so only positivity limits how depolarising noise is shared between "
-            "gates and readout. Add circuits of other lengths to resolve small infidelities."
-        )
-    if result.options.shrink and result.noise_widths is None:
-        yield "No prior on the noise predicts better than the plain fit, so --shrink has changed nothing."
-    if result.target is None:
-        yield "With no target, each gate is compared with its own nearest unitary: figures show incoherent error only."
-
-
-def caveats_of_bars(uncertain: Uncertain, test: FitTest) -> Iterator[str]:
-    if uncertain.robust_errors is not None:
-        yield (
-            "The fit is poor, so the error bars shown count its misfit as noise; summary.json also has those of "
-            "shot noise alone. Neither covers a fault that the model mistakes for a gate error."
-        )
-    elif uncertain.errors is not None and test.verdict == "poor":
-        yield "Error bars cover shot noise only, not the misfit of the model."

@@ -16,8 +16,32 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import GATES
-from torchgst.model.circuits import Circuits
-from torchgst.model.extended.steps import Steps
+from torchgst.data.circuits import Circuits
+
+
+class Steps(NamedTuple):
+    weights: np.ndarray  # (U, slots)
+    family: np.ndarray  # (U,), and the number of families for a step with no rotation
+    angle: np.ndarray  # (U,)
+
+    def take(self, indices: np.ndarray) -> Steps:
+        return Steps(*(array[indices] for array in self))
+
+    def rotations(self, generators: np.ndarray, scales: Tensor) -> Tensor:
+        """R(sθ) of shape (U, d, d), for `Roster.generators` and the families' scales s (F,)."""
+        device, dtype = scales.device, scales.dtype.to_complex()
+        energies, axes = (torch.from_numpy(part[self.family]).to(device) for part in np.linalg.eigh(generators))
+        own_scales = torch.cat([scales, scales.new_zeros(1)])[torch.from_numpy(self.family).to(device)]
+        phases = (own_scales * torch.from_numpy(self.angle).to(scales))[:, None] * energies.to(scales)
+        return axes.to(dtype) * torch.exp(-1j * phases)[:, None] @ axes.to(dtype).mH
+
+    def kraus(self, slots: Tensor, rotations: Tensor) -> Tensor:
+        """The steps' Kraus operators (U, k·rank, d, d), from those of the slots (n, rank, d, d)."""
+        most = int(np.count_nonzero(self.weights, axis=1).max(initial=1))
+        used = np.argsort(-self.weights, axis=1, kind="stable")[:, :most]
+        amplitudes = torch.from_numpy(np.sqrt(np.take_along_axis(self.weights, used, 1))).to(slots)
+        weighted = slots[torch.from_numpy(used).to(slots.device)] * amplitudes[..., None, None, None]
+        return weighted.flatten(1, 2) @ rotations[:, None]
 
 
 class Blend(NamedTuple):

@@ -24,8 +24,8 @@ from torchgst.contraction.layout import Layout
 from torchgst.contraction.plan import Plan
 from torchgst.contraction.real_form import to_transfer
 from torchgst.contraction.words import Strings, Words
-from torchgst.model.circuits import Circuits
-from torchgst.model.factors import Factors, Transfer
+from torchgst.data.circuits import Circuits
+from torchgst.quantum.factors import Factors, Transfer
 
 
 def probabilities(circuits: Circuits, kraus: Tensor, povm: Tensor, state: Tensor) -> Tensor:

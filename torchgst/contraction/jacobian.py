@@ -24,7 +24,7 @@ from torchgst.contraction.layout import Layout
 from torchgst.contraction.plan import on_device, summed_by
 from torchgst.contraction.words import Strings, Words
 from torchgst.geometry.batched import identity_like
-from torchgst.model.factors import Transfer
+from torchgst.quantum.factors import Transfer
 
 # What planning and gathering cost per layer, and what one level costs, in multiplications that take as long.
 _LAYER_OVERHEAD, _LEVEL_OVERHEAD = 5e3, 5e5

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
-from torchgst.model.channels import operator_basis
-from torchgst.model.factors import Factors, Transfer
+from torchgst.quantum.channels import operator_basis
+from torchgst.quantum.factors import Factors, Transfer
 
 
 class RealForm(NamedTuple):

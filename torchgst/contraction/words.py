@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgst.contraction.tokens import ProductGraph
-from torchgst.model.powers import PowerFinder
+from torchgst.data.powers import PowerFinder
 
 # In shorter circuits, the rounds of products would take as long as the levels that they save.
 _FROM_LENGTH = 64

@@ -15,6 +15,9 @@ CHOICES = {
     "precision": ("mixed", "double"),
     "model": ("dense", "local"),
 }
+# With rank="auto", the rank at which a search runs and for which memory is checked.
+SEARCH_RANK = 4
+
 _LOWEST = {"rank": 1, "povm_rank": 1, "state_rank": 1, "dim": 2, "seed": 0, "max_steps": 1, "search_rounds": 1}
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
@@ -26,7 +29,8 @@ class FitOptions:
     Attributes:
         rank: Kraus operators per gate, or `"auto"` for the rank with the lowest AIC.
         povm_rank, state_rank: by default full.
-        fix: gate labels, `"rho"` or `"povm"`, to hold at the target's values.
+        fix: gate labels, `"rho"` or `"povm"`, to hold at the target's values. A name without qubits stands for
+            all gates of that name.
         dim: the Hilbert dimension, if no target or start gives it. By default the number of outcomes.
         method: `"newton"`, or the paper's Algorithm 2: `"paper"`, `"paper-per-gate"`, `"paper-gd"`.
         loss: `"least-squares"` leaves out the final likelihood stage.

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torchgst.fitting.runtime.records import Solution
-from torchgst.model.factors import Factors, Movable, parameter_count
+from torchgst.fitting.likelihood import Likelihood
+from torchgst.fitting.model import Model
+from torchgst.fitting.runtime.records import Iterate
+from torchgst.fitting.runtime.session import Session
 
 # About equal steps in the logarithm of the number of parameters.
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -22,29 +24,39 @@ class Rung(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    best: Solution
+    best: Iterate
+    rank: int
     rungs: list[Rung]
 
 
 def climb_ranks(
-    solve: Callable[[Factors, int], Solution], start: Factors, movable: Movable, restart_below: int
+    session: Session,
+    model: Model,
+    likelihood: Likelihood,
+    solve: Callable[[Any, int], Iterate],
+    start: Any,
+    restart_below: int,
 ) -> Ladder:
     """Fit growing ranks, each from the last, until the AIC has risen twice in a row.
 
     A solution below the rank `restart_below` is not used as a start.
     """
-    full_rank = start.dim**2
-    solutions, rungs = [], []
-    for rank in [*(rank for rank in _RANKS if rank < full_rank), full_rank]:
-        solution = solve(start, rank)
-        factors = solution.factors
+    solutions: dict[int, Iterate] = {}
+    for rank in [*(rank for rank in _RANKS if rank < model.full_rank), model.full_rank]:
+        solutions[rank] = solve(start, rank)
         if rank >= restart_below:
-            start = factors
-        deviance = float(solution.deviance)
-        parameters = parameter_count(movable, factors.n_outcomes, factors.dim, factors.ranks)
-        solutions.append(solution)
-        rungs.append(Rung(rank, deviance, parameters, aic=deviance + 2 * parameters))
-        best = rungs.index(min(rungs, key=lambda rung: rung.aic))
-        if len(rungs) - 1 - best >= _RISES_TO_STOP:
+            start = solutions[rank].point
+        rungs = _rungs(session, model, likelihood, solutions)
+        best = min(rungs, key=lambda rung: rung.aic)
+        if len(rungs) - 1 - rungs.index(best) >= _RISES_TO_STOP:
             break
-    return Ladder(solutions[best], rungs)
+    return Ladder(solutions[best.rank], best.rank, rungs)
+
+
+def _rungs(session: Session, model: Model, likelihood: Likelihood, solutions: dict[int, Iterate]) -> list[Rung]:
+    deviances = model.deviances(session, likelihood, list(solutions.values()))
+    rungs = []
+    for (rank, solution), deviance in zip(solutions.items(), deviances, strict=True):
+        parameters = model.n_parameters(solution.point)
+        rungs.append(Rung(rank, deviance, parameters, aic=deviance + 2 * parameters))
+    return rungs

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchgst.data.dataset import Dataset
 from torchgst.fitting.options import FitOptions
-from torchgst.model.dataset import Dataset
-from torchgst.model.gateset import GateSet
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +15,7 @@ class FitResult:
     """A finished fit. The gauge of `model` is arbitrary until `analyze` or `fix_gauge` fixes it.
 
     Attributes:
+        model, target: two `GateSet`s or two `LocalGateSet`s. Without a target, that is None.
         status: `"converged"`, `"not_converged"`, `"search_failed"`, or `"stopped"` by a callback.
         reason: why the fit stopped and, if it fell short, what to change.
         deviance: 2 Σ k log(y/p).
@@ -26,9 +26,9 @@ class FitResult:
         noise_widths: with `shrink=True`, the width of each gate's prior; None if the data asked for no prior.
     """
 
-    model: GateSet
+    model: Any
     data: Dataset
-    target: GateSet | None
+    target: Any
     options: FitOptions
     status: str
     reason: str
@@ -41,14 +41,9 @@ class FitResult:
     noise_widths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
-        size = (
-            f"{len(self.model.operations)} gates of rank {self.model.rank} in dimension {self.model.dim}"
-            if isinstance(self.model, GateSet)
-            else repr(self.model)
-        )
         return (
             f"FitResult: {self.status} ({self.reason})\n"
-            f"  model     {size}\n"
+            f"  model     {self.model.outline()}\n"
             f"  data      {len(self.data):,} circuits, {self.data.n_shots:,.0f} shots\n"
             f"  deviance  {self.deviance:.1f} after {len(self.history)} steps in {self.seconds:.2f} s"
         )

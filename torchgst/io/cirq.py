@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from torchgst.data.dataset import Dataset
+from torchgst.data.marginals import as_strings
 from torchgst.errors import InputError
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
 from torchgst.io.toolkits.results import dataset_of
-from torchgst.model.dataset import Dataset
-from torchgst.model.local.marginals import as_strings
 from torchgst.planning.design import Design
 
 __all__ = ["from_results", "to_circuits"]

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgst.data.grammar import in_natural_order, is_layer, named_qubits
+from torchgst.data.qubits import register
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.io.toolkits.extras import require
-from torchgst.model import channels
-from torchgst.model.extended.ideal import assembled, checked_branches
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.extended.space import Space
-from torchgst.model.gateset import GateSet, kraus_of
-from torchgst.model.grammar import in_natural_order, is_layer, named_qubits
-from torchgst.model.standard import register
+from torchgst.models.register.extended.ideal import assembled, checked_branches
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.extended.space import Space
+from torchgst.models.register.gateset import GateSet, kraus_of
+from torchgst.quantum import channels
 
 __all__ = ["from_pygsti", "to_pygsti"]
 

@@ -16,18 +16,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgst.data.circuits import Circuits, CircuitsLike, as_circuits
+from torchgst.data.dataset import Dataset, bit_strings
+from torchgst.data.events import count_measurements
 from torchgst.errors import InputError, InputWarning, excerpt, located
 from torchgst.io.toolkits.backends import LayerCompiler, append_operation, mid_circuit_instruction, physical_qubits
 from torchgst.io.toolkits.chip_noise import chip_noise_model
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
 from torchgst.io.toolkits.results import dataset_of
-from torchgst.model.circuits import Circuits, CircuitsLike, as_circuits
-from torchgst.model.dataset import Dataset, bit_strings
-from torchgst.model.events import count_measurements
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.gateset import GateSet
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.gateset import GateSet
 from torchgst.planning.design import Design
 
 __all__ = ["from_results", "pulses", "to_channels", "to_circuits", "to_noise_model"]

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchgst.data.circuits import Circuits
+from torchgst.data.dataset import Dataset, bit_strings
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.counts.datasets import read_dataset
 from torchgst.io.counts.numbers import as_digits
@@ -19,8 +21,6 @@ from torchgst.io.tables import names
 from torchgst.io.tables.csv_text import Header, csv_rows, find_header
 from torchgst.io.text import read_text
 from torchgst.memory import require_room
-from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset, bit_strings
 from torchgst.shadows import Calibration, Records
 from torchgst.shadows.observables import parse_pauli
 

@@ -14,23 +14,23 @@ import numpy as np
 import torch
 
 from torchgst import threads
+from torchgst.data.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
+from torchgst.data.grammar import MAX_LENGTH
 from torchgst.errors import InputError, whole_number
 from torchgst.fitting.options import FitOptions
 from torchgst.geometry import seeded
-from torchgst.model.builtins import builtin
-from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
-from torchgst.model.extended.ideal import extended_if_asked
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.factors import Factors, Movable, Ranks, parameter_count
-from torchgst.model.gateset import GateSet, check_ranks, movable_parts
-from torchgst.model.grammar import MAX_LENGTH
-from torchgst.model.local.module import LocalGateSet
-from torchgst.model.noise import rotate_randomly
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.noise import rotate_randomly
+from torchgst.models.register.builtins import builtin
+from torchgst.models.register.extended.ideal import extended_if_asked
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.gateset import GateSet, check_ranks, movable_parts
 from torchgst.planning import extended, local
 from torchgst.planning.forecast import Forecast, forecast
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
 from torchgst.planning.native import native_gates
+from torchgst.quantum.factors import Factors, Movable, Ranks, parameter_count
 
 # With two frequencies per parameter, every search in the benchmark succeeds. One qubit needs its 100 for precision.
 _OVERSAMPLING = 2

@@ -9,22 +9,22 @@ import numpy as np
 import torch
 
 from torchgst.contraction.real_form import to_transfer
+from torchgst.data.circuits import Circuits, distinct_circuits, random_circuits
+from torchgst.data.grammar import instrument_gates
 from torchgst.errors import InputError
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.losses import LeastSquares
-from torchgst.fitting.loss.objective import KrausObjective
-from torchgst.fitting.loss.transfer_loss import TransferLoss
-from torchgst.fitting.problem import Problem
+from torchgst.fitting.losses import LeastSquares
 from torchgst.fitting.runtime.resources import memory_budget
 from torchgst.geometry import seeded
-from torchgst.model import noise
-from torchgst.model.circuits import Circuits, distinct_circuits, random_circuits
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.extended.roster import only_gate
-from torchgst.model.factors import Ranks
-from torchgst.model.grammar import instrument_gates
+from torchgst.models import noise
+from torchgst.models.register.extended.model import ExtendedModel
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.extended.roster import only_gate
+from torchgst.models.register.gateset import movable_parts
+from torchgst.models.register.objective import KrausObjective
+from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.planning.identifiability import numerical_rank
 from torchgst.planning.long_circuits import long_circuits
+from torchgst.quantum.factors import Ranks
 
 # Two measurements show what the first leaves behind, and a third checks that. More only multiply the records.
 _MOST_MEASUREMENTS = 3
@@ -90,16 +90,8 @@ def check(target: ExtendedGateSet, circuits: Circuits, rank: int) -> tuple[int, 
 def _gram(model: ExtendedGateSet, circuits: Circuits) -> torch.Tensor:
     factors = model.double_factors().take(None)
     device = factors.state.device
-    problem = Problem.for_model(noise.simulate(model, circuits, 1, exact=True), model, device)
-    loss = TransferLoss(
-        problem.circuits,
-        problem.counts,
-        LeastSquares,
-        dim=model.dim,
-        n_models=1,
-        memory=memory_budget(None, device),
-        shots=problem.record_shots,
-    )
-    free = KrausParametrisation(factors, problem.movable)
+    likelihood = ExtendedModel.around(model).likelihood([noise.simulate(model, circuits, 1, exact=True)], device)
+    loss = likelihood.loss(LeastSquares, model.dim, memory_budget(None, device))
+    free = KrausParametrisation(factors, movable_parts(model))
     expansion = KrausObjective(loss, free).expand(free.parameters())
     return expansion.gauss_newton([space.jacobian for space in expansion.spaces])[0]

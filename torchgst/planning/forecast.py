@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgst.fitting.problem import Problem
+from torchgst.analysis.linear import linear_estimate
+from torchgst.data.circuits import Circuits
 from torchgst.fitting.runtime.resources import memory_budget
-from torchgst.fitting.statistics.linear import LinearModel
-from torchgst.model import noise
-from torchgst.model.circuits import Circuits
-from torchgst.model.factors import Movable
-from torchgst.model.gateset import GateSet
+from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.models import noise
+from torchgst.models.register.errors.linear import PlainLinearisation
+from torchgst.models.register.gateset import GateSet
+from torchgst.quantum.factors import Movable
 
 # As depolarising noise before the measurement, this misreads about 2% of the bits.
 _TYPICAL_READOUT_NOISE = 0.04
@@ -57,8 +58,8 @@ def forecast(target: GateSet, circuits: Circuits, shots: int, infidelity: float)
     data = noise.simulate(device, circuits, shots, exact=True)
     factors = device.double_factors()
     where = factors.state.device
-    problem = Problem.of(data, Movable.everything(len(target.labels)), where)
-    model = LinearModel(problem, factors, memory_budget(None, where))
+    likelihood = TreeLikelihood(data.circuits, data.counts[None].to(where))
+    model = PlainLinearisation(likelihood, factors, Movable.everything(len(target.labels)), memory_budget(None, where))
     is_lower_limit = target.dim > _FULL_UP_TO
     infidelity_errors, angle_errors = model.least_errors() if is_lower_limit else _full_errors(model)
     if not bool(infidelity_errors.isfinite().all()):
@@ -72,10 +73,10 @@ def forecast(target: GateSet, circuits: Circuits, shots: int, infidelity: float)
     )
 
 
-def _full_errors(model: LinearModel) -> tuple[Tensor, Tensor]:
+def _full_errors(model: PlainLinearisation) -> tuple[Tensor, Tensor]:
     """The standard errors (n,) of each gate's infidelity, and the rms of those of its angles."""
     shape = model.coordinates.shape
-    changes = model.estimate().deviations.gates
+    changes = model.coordinates.point.like(linear_estimate(model, model.prior()).deviations).gates
     size = changes.shape[-1]
     angles = (changes @ shape.unitaries.mT).flatten(-2) @ shape.core[:-1].mT / (size / 2) ** 0.5
 

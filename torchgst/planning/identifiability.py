@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.real_form import to_transfer
-from torchgst.fitting.loss.expansion import as_real
-from torchgst.fitting.loss.kraus import KrausParametrisation
-from torchgst.fitting.loss.tangent import TangentSpace
-from torchgst.model.circuits import Circuits
-from torchgst.model.factors import Factors, Movable
+from torchgst.data.circuits import Circuits
+from torchgst.fitting.tree.expansion import as_real
+from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum.factors import Factors, Movable
 
 # Keeps a slab's derivatives at 64 MB.
 _NUMBERS_AT_ONCE = 1 << 22

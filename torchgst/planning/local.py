@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from torchgst.data.circuits import Circuits
 from torchgst.errors import InputError, whole_number
-from torchgst.model.circuits import Circuits
-from torchgst.model.local.chip import LINE, Chip, Edge, checked_coupling, qubits_in
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.layout import LINE, Chip, Edge, checked_coupling, qubits_in
+from torchgst.models.chip.module import LocalGateSet
 from torchgst.planning.native import native_entanglers
 
 LENGTHS = (1, 2, 4, 6, 8, 12, 16, 24)

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgst.model.gateset import GateSet
+from torchgst.models.register.gateset import GateSet
 
 # The longest circuit, times the infidelity. Stopping short of the best length costs little if the guess is too low.
 _DECAY = 0.5

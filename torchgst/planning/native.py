@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 from torchgst.errors import InputError, InputWarning, listed
-from torchgst.model.gateset import GateSet
-from torchgst.model.local.chip import checked_coupling, qubits_in
-from torchgst.model.standard import named_gate_set
+from torchgst.models.chip.layout import checked_coupling, qubits_in
+from torchgst.models.register.gateset import GateSet
+from torchgst.models.register.standard import named_gate_set
 
 # Our name for each native gate. Of a gate with a free angle, a quarter turn is taken.
 _ONE_QUBIT = {"sx": "Gxpi2", "x": "Gxpi", "rz": "Gzpi2", "rx": "Gxpi2", "ry": "Gypi2"}

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgst.analysis.local.sections import ChipSections
-from torchgst.model.local.chip import only_gate
+from torchgst.models.chip.layout import only_gate
+from torchgst.models.chip.sections import ChipSections
 
 _WIDTH, _MOST_HEIGHT = 7.6, 5.5  # inches, of one drawing
 _SIDE_BY_SIDE = 2.1

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
 from torchgst.reporting import plots
 
 # It stands in each file, and marks it as one that torchgst may replace.

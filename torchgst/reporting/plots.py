@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchgst.analysis.local.sections import ChipSections
 from torchgst.analysis.sections.figure import spoken
-from torchgst.analysis.summary import Analysis
-from torchgst.model import channels
-from torchgst.model.dataset import default_outcomes
+from torchgst.api import Analysis
+from torchgst.data.dataset import default_outcomes
+from torchgst.models.chip.sections import ChipSections
+from torchgst.quantum import channels
 from torchgst.reporting.chip_map import drawn
 
 if TYPE_CHECKING:

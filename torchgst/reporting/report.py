@@ -10,7 +10,7 @@ from pathlib import Path
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, Picture, Table, note
 from torchgst.analysis.sections.results import Sections
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
 from torchgst.io.stored.storage import write_file
 from torchgst.reporting.pictures import Rendered, render_plots
 

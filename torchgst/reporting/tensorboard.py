@@ -14,13 +14,13 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from torchgst import threads
-from torchgst.analysis.figures.running import running_infidelities
 from torchgst.analysis.sections.blocks import Table
 from torchgst.analysis.sections.gates import EXTRA_TITLES
 from torchgst.analysis.sections.results import Sections
 from torchgst.fitting.runtime.session import Step, log_scalars
-from torchgst.model.factors import Factors
-from torchgst.model.gateset import GateSet
+from torchgst.models.register.gateset import GateSet
+from torchgst.models.register.gauge.running import running_infidelities
+from torchgst.quantum.factors import Factors
 from torchgst.reporting.pictures import Rendered
 from torchgst.reporting.report import html_table
 

@@ -12,21 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchgst.analysis.gauge.choice import Gauge
-from torchgst.analysis.gauge.group import GaugeWeights
+from torchgst.analysis.options import GaugeWeights
+from torchgst.data.circuits import Circuits, random_circuits
+from torchgst.data.dataset import Dataset, with_outcomes
 from torchgst.errors import InputError, InputWarning, located, whole_number
+from torchgst.fitting.model import Padding
 from torchgst.fitting.options import FitOptions
-from torchgst.fitting.problem import Problem
 from torchgst.fitting.runtime.session import Session
-from torchgst.fitting.stages import refine
-from torchgst.fitting.starts import COLD_PADDING, FixedParts, prepared
+from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry import seeded
-from torchgst.model.channels import qubit_count
-from torchgst.model.circuits import Circuits, random_circuits
-from torchgst.model.dataset import Dataset, with_outcomes
-from torchgst.model.factors import Movable, Ranks
-from torchgst.model.gateset import GateSet, check_ranks
-from torchgst.model.standard import UNITARIES
+from torchgst.models.register.gateset import GateSet, check_ranks
+from torchgst.models.register.gauge.choice import Gauge
+from torchgst.models.register.model import KrausModel
+from torchgst.models.register.search.starts import FixedParts
+from torchgst.quantum.channels import qubit_count
+from torchgst.quantum.factors import Movable, Ranks
+from torchgst.quantum.gates import UNITARIES
 
 Y_GATES = {"HS": "Ghs", "HSdg": "Ghsdg"}
 # Ten times the largest chips, and circuits for all blocks together that would take months to run.
@@ -152,11 +153,12 @@ def _fit_batch(
     ideal = target.double_factors().to(session.device)
     movable = Movable.everything(ideal.n_gates)
     counts = torch.from_numpy(np.stack(list(counts_by_block.values()))).to(session.device)
-    problem = Problem(Circuits.from_codes(list(experiment.codes), target.labels), counts, movable)
+    likelihood = TreeLikelihood(Circuits.from_codes(list(experiment.codes), target.labels), counts)
+    model = KrausModel(target, FixedParts(movable), ranks)
     starts = ideal.take(None).repeated(len(counts))
-    starts = prepared(starts, ranks, COLD_PADDING, seeded(options.seed, "padding"), FixedParts(movable))
-    solution = refine(session, problem, starts)
-    estimates = Gauge(ideal, ideal, movable, _WEIGHTS).fix(solution.factors)
+    starts = model.padded(starts, ranks.kraus, Padding.COLD, likelihood, seeded(options.seed, "padding"))
+    solution = model.refine(session, likelihood, starts)
+    estimates = Gauge(ideal, ideal, movable, _WEIGHTS).fix(solution.point)
 
     limit = _POOR_FIT * len(experiment.codes) * (target.dim - 1)
     fitted = {}

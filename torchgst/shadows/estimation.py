@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchgst.errors import InputError, located, whole_number
 from torchgst.fitting.runtime.resources import resolve_device
-from torchgst.model.channels import qubit_count
+from torchgst.quantum.channels import qubit_count
 from torchgst.shadows.calibration import Calibration
 from torchgst.shadows.frames import dual_table, noiseless_table
 from torchgst.shadows.observables import Observable, Term, parse_observable

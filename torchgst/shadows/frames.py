@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchgst.errors import InputError
-from torchgst.model.factors import Transfer
-from torchgst.model.gateset import GateSet
+from torchgst.models.register.gateset import GateSet
+from torchgst.quantum.factors import Transfer
 from torchgst.shadows.calibration import calibration_target, y_gate_of
 
 # Relative to the noiseless frame's. Inverting a smaller one would multiply the variance by more than 2,500.

@@ -9,11 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
+from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError
 from torchgst.fitting.runtime.group import Group
-from torchgst.model.dataset import Dataset
-from torchgst.training.chip_run import ChipRun
 from torchgst.training.config import read_config, with_absolute_paths
 from torchgst.training.directory import RUN
 from torchgst.training.lock import locked
@@ -26,7 +25,6 @@ from torchgst.training.sources import Source, as_sources
 
 PathLike = str | os.PathLike[str]
 Summaries = dict[str, dict[str, Any]]
-_RUNS = {"dense": Run, "local": ChipRun}
 
 
 def train(
@@ -71,7 +69,7 @@ def train_and_announce(
     requests = _requests(sources, out, from_file | with_absolute_paths(options, Path.cwd()), resume)
     with interruptible(), process_group(requests[0].config.fit.device) as group, ExitStack() as locks:
         with together(group):
-            runs = [_RUNS[request.config.fit.model](request) for request in requests]
+            runs = [Run(request) for request in requests]
         group.require_same("data or options", repr([run.describe() for run in runs]))
         states = [(list(run.progress.records), len(run.progress.history)) for run in runs]
         group.require_same("checkpoints, so they do not share a file system", repr(states))

@@ -6,14 +6,13 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from torchgst.analysis.gauge.group import DEFAULT_WEIGHTS
+from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
 from torchgst.analysis.sections.section import plain
-from torchgst.analysis.summary import AnalysisOptions
 from torchgst.errors import InputError, located
 from torchgst.fitting.options import FitOptions
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.stored import storage
-from torchgst.model.builtins import BUILTIN_NAMES
+from torchgst.models.register.builtins import BUILTIN_NAMES
 from torchgst.planning.local import is_chip_name
 
 # These change how a run is carried out or reported, not its estimate, so a resumed run may change them.

@@ -8,19 +8,20 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from torchgst.analysis.local.sections import ChipSections, sections_of
 from torchgst.analysis.sections.blocks import Paragraph, Table, as_text
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.results import Sections
 from torchgst.io.counts.writing import write_dataset
 from torchgst.io.stored.storage import require_empty
-from torchgst.model import noise
-from torchgst.model.builtins import builtin
-from torchgst.model.channels import pauli
-from torchgst.model.gateset import GateSet
-from torchgst.model.local.module import Crosstalk, LocalGateSet
-from torchgst.model.standard import rotation
+from torchgst.models import noise
+from torchgst.models.chip.module import Crosstalk, LocalGateSet
+from torchgst.models.chip.sections import ChipSections
+from torchgst.models.kinds import sections_of
+from torchgst.models.register.builtins import builtin
+from torchgst.models.register.gateset import GateSet
 from torchgst.planning.design import design
+from torchgst.quantum.channels import pauli
+from torchgst.quantum.gates import rotation
 from torchgst.training.cluster import train
 from torchgst.training.directory import REPORT
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
 from torchgst.errors import InputError
 from torchgst.io.stored import checkpoints, storage
 from torchgst.io.stored.estimates import ESTIMATE_FILE, save_estimate

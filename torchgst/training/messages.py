@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
 from torchgst.fitting.runtime.group import Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.io.stored import storage

@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchgst.analysis.local.sections import sections_of
 from torchgst.analysis.sections.blocks import Table
 from torchgst.analysis.sections.figure import NOT_DETERMINED
 from torchgst.analysis.sections.results import Sections
 from torchgst.errors import InputError
 from torchgst.io.stored.storage import write_file
 from torchgst.io.text import spreadsheet_safe
+from torchgst.models.kinds import sections_of
 
 OVERVIEW = "overview.csv"
 _HEADER = ("run", "status", "fit", "n_sigma", "mean_average_infidelity", "largest_diamond_distance", "worst_gate")

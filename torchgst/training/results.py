@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchgst.analysis.comparison import compare
-from torchgst.analysis.local.sections import sections_of
-from torchgst.analysis.summary import Analysis
+from torchgst.api import Analysis
 from torchgst.errors import InputError
 from torchgst.io.stored.estimates import load_estimate
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.kinds import sections_of
 from torchgst.training.directory import REPORT, SUMMARY, TARGET, RunDirectory
 from torchgst.training.lock import locked
 

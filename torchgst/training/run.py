@@ -4,34 +4,34 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchgst.analysis.summary import Analysis, run_analysis
+from torchgst.api import Analysis, run_analysis
+from torchgst.data.dataset import Dataset
+from torchgst.data.outcomes import modelled_outcomes
 from torchgst.errors import InputError, InputWarning, located
 from torchgst.fitting.driver import run_fit
+from torchgst.fitting.model import Setup
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Step
-from torchgst.fitting.setup import Setup, levels_by_default
-from torchgst.fitting.surface import FitResult
 from torchgst.io.counts.datasets import read_files
 from torchgst.io.stored import storage
 from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set_aside_damaged
 from torchgst.io.stored.estimates import load_estimate, save_estimate
-from torchgst.io.stored.targets import read_target, target_beside
-from torchgst.model.dataset import Dataset, require_narrow
-from torchgst.model.gateset import GateSet
-from torchgst.model.outcomes import modelled_outcomes
+from torchgst.models.kinds import checked_setup
+from torchgst.models.register.gateset import GateSet
 from torchgst.reporting.tensorboard import TensorBoardLog
 from torchgst.training.config import RunConfig, resumed_config
 from torchgst.training.directory import RUN, START, TARGET, RunDirectory
 from torchgst.training.display import display
 from torchgst.training.messages import Finished
 from torchgst.training.sources import Source
+from torchgst.training.targets import TargetSources, chip_target, register_target
 
 
 class Request:
@@ -72,40 +72,25 @@ class Run:
         init: str | GateSet = self.config.init
         if self.config.init not in ("target", "random"):
             init = load_estimate(self.own_copy(START) or self.config.init)
-        self.setup = self.prepared(data, init)
+        self.setup = self._checked_setup(data, init)
         self.progress = load_checkpoint(self.out) if request.stored else Progress()
 
-    def prepared(self, data: Dataset, init: Any) -> Any:
-        """The checked input of the fit, with its `data`, `target` and `start`."""
+    def _checked_setup(self, data: Dataset, init: Any) -> Setup:
+        find_target = chip_target if self.config.fit.model == "local" else register_target
+        target, options, notes = find_target(self.config, data, self._target_sources())
         with located(self.data_name):
-            require_narrow(data)
-        target, notes = self._target(data)
-        with located(self.data_name):
-            setup = Setup.checked(data, target, init, self.config.fit)
+            setup = checked_setup(data, target, init, options)
         return replace(setup, notes=(*notes, *setup.notes))
 
-    def fitted(self, callbacks: Sequence[Callback], group: Group) -> FitResult:
-        return run_fit(self.setup, callbacks, self.progress, group)
+    def _target_sources(self) -> TargetSources:
+        of_earlier_run = None
+        if self.config.init not in ("target", "random") and (Path(self.config.init) / TARGET).exists():
+            of_earlier_run = Path(self.config.init) / TARGET
+        return TargetSources(self.own_copy(TARGET), of_earlier_run, self.request.data_paths[0], self.data_name)
 
     def own_copy(self, name: str) -> Path | None:
         """A resumed run uses its own copies, in case the originals have changed."""
         return self.out / name if self.request.stored and (self.out / name).exists() else None
-
-    def _target(self, data: Dataset) -> tuple[GateSet | None, list[str]]:
-        config = self.config
-        source = self.own_copy(TARGET) or config.target or target_beside(self.request.data_paths[0])
-        if source is None and config.init not in ("target", "random") and (Path(config.init) / TARGET).exists():
-            source = Path(config.init) / TARGET
-        if source is None:
-            return None, []
-        try:
-            levels = config.fit.levels or levels_by_default(config.init, config.fit)
-            return read_target(source, data, levels=levels, family=config.fit.family), []
-        except InputError as error:
-            if config.target or config.init == "target" or config.fit.fix:
-                raise
-            # Nobody asked for this target and the fit can do without, but the figures will mean something else.
-            return None, [f"The target that came with the data could not be used: {error}."]
 
     def describe(self) -> str:
         """What must be the same on every process."""
@@ -133,8 +118,8 @@ class Run:
     def compute(self, callbacks: Iterable[Callback] = (), group: Group = ALONE) -> Analysis:
         """Fit and analyse, adding to `progress`, without writing anything."""
         callbacks = list(callbacks)
-        result = self.fitted(callbacks, group)
-        analysis = run_analysis(result, self.config.analysis(), callbacks, self.progress, distributed=group.size > 1)
+        result = run_fit(self.setup, callbacks, self.progress, group)
+        analysis = run_analysis(result, self.config.analysis(), callbacks, self.progress, group)
         inputs = {"data": _one_or_all(list(map(str, self.request.data_paths))), "options": self.config.flat()}
         return replace(analysis, summary=analysis.summary | inputs)
 

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchgst.data.dataset import as_dataset
 from torchgst.errors import InputError
 from torchgst.io.counts.writing import write_dataset
 from torchgst.io.stored.storage import write_file
-from torchgst.model.dataset import as_dataset
 
 
 class Source(NamedTuple):

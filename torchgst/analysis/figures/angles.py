@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from torchgst.geometry.batched import eigenphases, identity_like
-from torchgst.model import channels
-from torchgst.model.factors import STIEFEL
+from torchgst.quantum import channels
+from torchgst.quantum.factors import STIEFEL
 
 # Local angles count this much against entangling ones, just enough to prefer θ to θ − 2π.
 _LOCAL_COST = 0.003
@@ -28,6 +28,8 @@ _NARROWEST_GAP = 1.5
 _SUM_MISMATCH = 0.03
 # ...and lower the cost by this many rad², or the logarithm, which is always exact, is kept.
 _SUM_ADVANTAGE = 0.1
+# |tr V|/d is about 1 − Σθ²/8. Above this, the angles are too small for any other choice to have that advantage.
+_NEAR_IDENTITY = 0.99
 
 
 def to_angles(hamiltonian: Tensor) -> Tensor:
@@ -49,9 +51,9 @@ def logarithm_angles(unitary: Tensor, centre: Tensor) -> Tensor:
 
 
 def phase_cuts(unitary: Tensor) -> tuple[Tensor, Tensor]:
-    """For each of the d gaps between the eigenphases of one unitary, its width and the centre opposite to it."""
+    """For each of the d gaps between the eigenphases of unitaries (..., d, d): its width, and its antipode."""
     phases = torch.linalg.eigvals(unitary).angle().sort().values
-    gaps = torch.diff(phases, append=phases[:1] + 2 * math.pi)
+    gaps = torch.diff(phases, append=phases[..., :1] + 2 * math.pi)
     return gaps, phases + gaps / 2 + math.pi
 
 
@@ -63,6 +65,16 @@ class AngleChart(NamedTuple):
 
     def angles(self, unitary: Tensor) -> Tensor:
         return self.offset + logarithm_angles(unitary @ to_unitary(self.offset).mH, self.centre)
+
+
+def least_entangling_charts(unitaries: Tensor) -> AngleChart:
+    """For unitaries (n, d, d)."""
+    mean_eigenvalue = unitaries.diagonal(dim1=1, dim2=2).mean(1)
+    no_offsets = unitaries.real.new_zeros(len(unitaries), unitaries[0].numel() - 1)
+    charts = AngleChart(no_offsets, mean_eigenvalue.angle())
+    for index in (mean_eigenvalue.abs() < _NEAR_IDENTITY).nonzero()[:, 0].tolist():
+        charts.offset[index], charts.centre[index] = least_entangling_chart(unitaries[index])
+    return charts
 
 
 def least_entangling_chart(unitary: Tensor) -> AngleChart:

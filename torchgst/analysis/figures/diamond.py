@@ -17,8 +17,8 @@ from torch import Tensor
 
 from torchgst.errors import InputError
 from torchgst.geometry.batched import eigenphases, eigh, identity_like, qr
-from torchgst.model import channels
-from torchgst.model.gateset import as_complex
+from torchgst.quantum import channels
+from torchgst.quantum.channels import as_complex
 
 _STEP_LENGTHS = (1.0, 3.0, 0.3, 0.03)
 # Random channels on up to three qubits need at most about 150.

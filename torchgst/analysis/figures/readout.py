@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
-from torchgst.model import channels
-from torchgst.model.dataset import bit_strings, digits_per_outcome
-from torchgst.model.factors import Transfer
+from torchgst.data.dataset import bit_strings, digits_per_outcome
+from torchgst.quantum import channels
+from torchgst.quantum.factors import Transfer
 
 
 def assignment_matrix(transfer: Transfer, ideal_state: Tensor | None) -> Tensor:

@@ -7,6 +7,7 @@ gauge changes it.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchgst.analysis.figures.angles import phase_cuts
 from torchgst.geometry.batched import eigenphases, identity_like
-from torchgst.model import channels
+from torchgst.quantum import channels
 
 # Eigenvalues of a target this close are equal; targets are unitary to about 1e-15.
 _DEGENERATE = 1e-7
@@ -51,31 +52,45 @@ def as_rotation(unitary: Tensor) -> Rotation | None:
     return Rotation(abs(angle), axis, int(is_first.sum()))
 
 
-class RotationChart(NamedTuple):
-    """Measures unitaries near one gate. Around `centre`, their lowest eigenphases belong to A = +1."""
+class RotationCharts:
+    """Measures unitaries near n gates (n, d, d), whose `targets` are rotations or None.
 
-    target: Rotation
-    centre: Tensor
+    Around each gate's `centre`, its lowest eigenphases belong to A = +1. Gates that are no rotation have no `is_valid`.
+    """
 
-    def angle_and_axis(self, unitary: Tensor) -> tuple[Tensor, Tensor]:
-        """The angle (...), from 0 to 2π, and the axis (..., D − 1) of unitaries (..., d, d)."""
-        phases, _ = eigenphases(unitary, self.centre)
-        lower = phases[..., : self.target.n_positive].mean(-1)
-        upper = phases[..., self.target.n_positive :].mean(-1)
+    def __init__(self, targets: Sequence[Rotation | None], unitaries: Tensor) -> None:
+        dim, device = unitaries.shape[-1], unitaries.device
+        stand_in = Rotation(0.0, identity_like(unitaries), 1)
+        axes = torch.stack([(target or stand_in).axis for target in targets])
+        n_lower = torch.tensor([(target or stand_in).n_positive for target in targets], device=device)
+        self.is_lower = torch.arange(dim, device=device) < n_lower[:, None]  # (n, d)
+
+        # Every gap between eigenphases that is wide enough is tried as the cut.
+        gaps, centres = phase_cuts(unitaries)
+        widest = gaps.max(1, keepdim=True)
+        centres = torch.where(
+            gaps >= widest.values.clamp_max(_NARROWEST_GAP), centres, centres.gather(1, widest.indices)
+        )
+        phases, vectors = eigenphases(unitaries[:, None], centres)
+        is_lower = self.is_lower[:, None]
+        lower_width = torch.where(is_lower, phases, -torch.inf).amax(-1) - phases[..., 0]
+        upper_width = phases[..., -1] - torch.where(is_lower, torch.inf, phases).amin(-1)
+        widths = torch.maximum(lower_width, upper_width)
+        alignments = _mean_where(is_lower, (vectors.mH @ axes[:, None] @ vectors).diagonal(dim1=-2, dim2=-1).real)
+        # θ about A is 2π − θ about −A. Of the two, take the axis that is nearer to the target's.
+        best = (widths - 0.1 * alignments).argmin(1, keepdim=True)
+        self.centre = centres.gather(1, best)[:, 0]
+        has_target = torch.tensor([target is not None for target in targets], device=device)
+        self.is_valid = has_target & (widths.gather(1, best)[:, 0] < _WIDEST_GROUP)
+
+    def angle_and_axis(self, unitaries: Tensor) -> tuple[Tensor, Tensor]:
+        """The angles (..., n), from 0 to 2π, and the axes (..., n, D − 1) of unitaries (..., n, d, d)."""
+        phases, _ = eigenphases(unitaries, self.centre)
+        lower, upper = _mean_where(self.is_lower, phases), _mean_where(~self.is_lower, phases)
         # Without its global phase, the gate is cos(θ/2) − i sin(θ/2) A.
-        centred = unitary * torch.exp(-0.5j * (lower + upper))[..., None, None]
+        centred = unitaries * torch.exp(-0.5j * (lower + upper))[..., None, None]
         return upper - lower, channels.operator_to_vector(1j * centred)[..., 1:]
 
 
-def rotation_chart(target: Rotation, unitary: Tensor) -> RotationChart | None:
-    """For one gate (d, d), unless it is no rotation."""
-    gaps, centres = phase_cuts(unitary)
-    centres = centres[gaps >= gaps.max().clamp_max(_NARROWEST_GAP)]
-    phases, vectors = eigenphases(unitary, centres)
-    split = target.n_positive
-    widths = torch.maximum(phases[:, split - 1] - phases[:, 0], phases[:, -1] - phases[:, split])
-    lower = vectors[..., :split]
-    alignments = (lower.mH @ target.axis @ lower).diagonal(dim1=-2, dim2=-1).real.mean(-1)
-    # θ about A is 2π − θ about −A. Of the two, take the axis that is nearer to the target's.
-    best = (widths - 0.1 * alignments).argmin()
-    return RotationChart(target, centres[best]) if float(widths[best]) < _WIDEST_GROUP else None
+def _mean_where(is_counted: Tensor, values: Tensor) -> Tensor:
+    return torch.where(is_counted, values, 0).sum(-1) / is_counted.sum(-1)

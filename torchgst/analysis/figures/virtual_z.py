@@ -16,7 +16,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgst.model import channels
+from torchgst.quantum import channels
 
 # The angles couple only through the entangling error, so each sweep gains a factor of its square.
 _SWEEPS = 8

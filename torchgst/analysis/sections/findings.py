@@ -91,6 +91,10 @@ def rotation_findings(gate: GateResult) -> Iterator[_Candidate]:
     terms = dict(gate.figures.hamiltonian or {})
     axis = gate.facts.target_axis or {}
     over = gate.figures.over_rotation
+    if over.undetermined and len(axis) == 1:
+        # A gate that does nothing has no axis, and so no angle; its error about the target's axis is still known.
+        ((term, sign),) = axis.items()
+        over = terms[term] if terms[term].value is None else replace(terms[term], value=sign * (terms[term].value or 0))
     if gate.facts.reference_angle is not None:
         # A family's scale and offset say it better.
         terms = {term: angle for term, angle in terms.items() if term not in axis}
@@ -98,7 +102,7 @@ def rotation_findings(gate: GateResult) -> Iterator[_Candidate]:
         # An axis with an identity part, as CZ's, spends that share of its angle on a global phase.
         infidelity = _rotation_infidelity(over) * sum(weight**2 for weight in axis.values())
         on_axis = sum(_rotation_infidelity(terms[term]) for term in axis)
-        is_wrong_way = _turns_the_wrong_way(gate, over.value)
+        is_wrong_way = turns_the_wrong_way(gate)
         if is_wrong_way or len(axis) == 1 or infidelity >= _ACCOUNTS_FOR * min(1.0, on_axis):
             sign = math.copysign(1.0, over.value)
             text = f"{'over' if sign > 0 else 'under'}-rotates by {over.angle(sign)}"
@@ -122,8 +126,8 @@ def _is_part_of(term: str, axis: Iterable[str]) -> bool:
     return any(all(letter in ("I", other) for letter, other in zip(term, word, strict=False)) for word in axis)
 
 
-def _turns_the_wrong_way(gate: GateResult, over_rotation: float) -> bool:
-    target = gate.facts.target_angle or 0.0
+def turns_the_wrong_way(gate: GateResult) -> bool:
+    target, over_rotation = gate.facts.target_angle or 0.0, gate.figures.over_rotation.value or 0.0
     # Near 0 and π, both senses are the same gate.
     has_a_sense = 2 * _WRONG_WAY < target < math.pi - 2 * _WRONG_WAY
     return has_a_sense and abs(math.remainder(over_rotation + 2 * target, 2 * math.pi)) < _WRONG_WAY

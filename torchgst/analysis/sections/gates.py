@@ -10,6 +10,7 @@ from typing import Any, Self
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Picture, Table, note
 from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, spoken, walk
 from torchgst.analysis.sections.section import Section, plain, reasons_by_path, typed
+from torchgst.fitting.curvature.base import N_SAMPLES
 
 # A device with no coherent error is accused of one in this share of the experiments, however many angles it has.
 _FALSE_ALARMS = 0.02
@@ -101,10 +102,12 @@ class GateResult:
         return before is not None and after is not None and after < (1 - _WORTHWHILE) * before
 
 
-def significance(gates: Sequence[GateResult]) -> float:
+def significance(gates: Sequence[GateResult], n_further_angles: int = 0) -> float:
     """The standard errors by which one of these gates' angles must stand out, by Bonferroni's correction."""
-    n_angles = max(1, sum(len(gate.figures.hamiltonian or ()) for gate in gates))
-    return max(_LEAST_SIGNIFICANT, NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * n_angles)))
+    n_angles = max(1, n_further_angles + sum(len(gate.figures.hamiltonian or ()) for gate in gates))
+    gaussian = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * n_angles))
+    # The errors are sampled, so this is Student's quantile, to first order.
+    return max(_LEAST_SIGNIFICANT, gaussian * (1 + (gaussian**2 + 1) / (4 * N_SAMPLES)))
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
-from torchgst.analysis.diagnosis.section import Diagnosed
-from torchgst.analysis.diagnosis.stability import Stability
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, as_text
+from torchgst.analysis.sections.diagnosis import Diagnosed
+from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.fit_test import FitTest
 from torchgst.analysis.sections.gates import Gates
@@ -18,13 +18,14 @@ from torchgst.analysis.sections.instruments import Instruments
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
 from torchgst.analysis.sections.spam import Spam
+from torchgst.analysis.stability import Stability
 
 _FINDINGS_ON_TERMINAL = 5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Caveats(Section):
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def terminal(self) -> list[Block]:
         return [Items([f"Note: {warning}" for warning in self.warnings])]
@@ -43,7 +44,7 @@ class Sections:
     spam: Spam
     instruments: Instruments = field(default_factory=Instruments)
     findings: Findings
-    caveats: Caveats
+    caveats: Caveats = field(default_factory=Caveats)
 
     def to_json(self) -> dict[str, Any]:
         summary: dict[str, Any] = {}
@@ -102,7 +103,18 @@ class Sections:
 
     def advice(self) -> list[str]:
         has_no_diagnosis = self.run.status == "converged" and self.diagnosis.diagnosis is None
-        return ["To find the cause, add --diagnose --resume."] * (has_no_diagnosis and self.test.verdict == "poor")
+        if has_no_diagnosis and self.test.verdict == "poor":
+            return ["To find the cause, add --diagnose --resume."]
+        return []
+
+    @property
+    def has_many_figures(self) -> bool:
+        """Too many for a comparison to list those that did not change."""
+        return False
+
+    def further_angles(self) -> dict[tuple[str, str], Figure]:
+        """Those that belong to no one gate, by their subject and name."""
+        return {}
 
     def chapters(self) -> list[Chapter]:
         """The report, below the verdict."""

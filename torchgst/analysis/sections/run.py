@@ -12,7 +12,8 @@ import torch
 from torchgst import __version__
 from torchgst.analysis.sections.blocks import Block, Chapter, Picture, Table, note
 from torchgst.analysis.sections.section import Section, plain
-from torchgst.fitting.surface import FitResult
+from torchgst.fitting.likelihood import Residuals
+from torchgst.fitting.result import FitResult
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,8 @@ class RunFacts(Section):
     history: tuple[PastStep, ...]
 
     @classmethod
-    def of(cls, result: FitResult, **shape: Any) -> RunFacts:
-        """`shape` has the `outcomes`, `n_independent`, `dim` and `fixed` of a model that is not dense."""
+    def of(cls, result: FitResult, residuals: Residuals) -> RunFacts:
         data, model = result.data, result.model
-        shape = shape or {
-            "outcomes": data.outcomes,
-            "n_independent": data.n_independent,
-            "dim": model.dim,
-            "fixed": model.fixed,
-        }
         return cls(
             status=result.status,
             reason=result.reason,
@@ -67,7 +61,10 @@ class RunFacts(Section):
             n_shots=data.n_shots,
             max_length=int(data.circuits.lengths.max()),
             rank=model.rank,
-            **shape,
+            dim=model.dim,
+            fixed=model.fixed,
+            outcomes=residuals.outcomes,
+            n_independent=int(residuals.n_independent.sum()),
             fit_deviance=result.deviance,
             fit_seconds=result.seconds,
             search_rounds=result.search_rounds,

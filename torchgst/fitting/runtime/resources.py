@@ -9,7 +9,7 @@ import torch
 from torchgst.errors import InputError
 from torchgst.fitting.options import parse_bytes
 from torchgst.memory import format_bytes
-from torchgst.model.factors import Ranks
+from torchgst.quantum.factors import Ranks
 
 # Enough for every fit on three qubits to keep its sweeps, and little enough for a laptop.
 _CPU_BUDGET = 2 << 30

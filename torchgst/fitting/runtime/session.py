@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,9 +13,9 @@ from torch import Tensor
 from torchgst import threads
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.runtime.records import Progress, Record
+from torchgst.fitting.runtime.records import Iterate, Point, Progress
 from torchgst.fitting.runtime.resources import memory_budget, resolve_device
-from torchgst.model.factors import Factors
+from torchgst.quantum.factors import Factors
 
 STAGES = ("search", "least-squares", "likelihood", "bootstrap", "diagnosis")
 AFTER_THE_FIT = ("bootstrap", "diagnosis")
@@ -23,7 +23,6 @@ AFTER_THE_FIT = ("bootstrap", "diagnosis")
 _SMALLEST_BUDGET = 1 << 20
 
 Result = TypeVar("Result")
-SomeRecord = TypeVar("SomeRecord", bound=Record)
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Step:
         stage: `"search"`, `"least-squares"`, `"likelihood"`, `"bootstrap"` or `"diagnosis"`.
         metrics: `loss`, `gradient_norm` and `step_size`; in Newton steps also `deviance`, `damping`,
             `min_curvature` and `max_curvature`. With several models in a batch, their medians.
-        factors: the current estimate, once there is a single one.
+        factors: the current estimate, once there is a single one. A chip has figures among its metrics instead.
     """
 
     index: int
@@ -68,7 +67,7 @@ class Session:
         self.device = resolve_device(options.device)
         # The budget decides how circuits are split, so all processes must use the same one.
         self.memory = min(group.numbers(memory_budget(options.memory, self.device)))
-        self.latest: Factors | None = None
+        self.latest: Any = None  # the point, a batch of one, that a fit returns if a callback ends it
         self._scope = ""
         self._started = time.perf_counter() - self.progress.seconds
 
@@ -94,33 +93,45 @@ class Session:
                     raise
                 self.memory //= 2
 
-    def once(self, name: str, compute: Callable[[], SomeRecord]) -> SomeRecord:
+    def alone(self) -> Session:
+        """A session for work that each process does by itself, and that is reported and stored like the fit's."""
+        own = Session(self.options, self.callbacks, self.progress)
+        own.memory = self.memory
+        return own
+
+    def once(self, name: str, compute: Callable[[], Iterate[Point]]) -> Iterate[Point]:
         """The result of `compute`, or what it gave before the fit was interrupted.
 
         Calls nest like directories. The names are part of the checkpoint format.
         """
-        records = self.progress.records
+        return self._on_device(self._once(self.progress.records, name, compute))
+
+    def number_once(self, name: str, compute: Callable[[], float]) -> float:
+        """`once`, for a number."""
+        return self._once(self.progress.numbers, name, compute)
+
+    def _once(self, known: dict[str, Result], name: str, compute: Callable[[], Result]) -> Result:
         outer_scope = self._scope
         self._scope = key = f"{outer_scope}/{name}"
         try:
-            if key not in records:
-                records[key] = self.within_memory(compute)
+            if key not in known:
+                known[key] = self.within_memory(compute)
         finally:
             self._scope = outer_scope
-        for inner_key in [other for other in records if other.startswith(key + "/")]:
-            del records[inner_key]
-        return cast(SomeRecord, self._on_device(records[key]))
+        for inner_key in [other for other in self.progress.records if other.startswith(key + "/")]:
+            del self.progress.records[inner_key]
+        return known[key]
 
-    def keep(self, record: Record, name: str = "unfinished") -> None:
+    def keep(self, record: Iterate, name: str = "unfinished") -> None:
         """Remember how far the running `compute` has come."""
         self.progress.records[f"{self._scope}/{name}"] = record
 
-    def kept_or(self, initial: SomeRecord, name: str = "unfinished") -> SomeRecord:
-        """What the running `compute` last passed to `keep`, or else `initial`."""
-        record = self.progress.records.get(f"{self._scope}/{name}", initial)
-        return cast(SomeRecord, self._on_device(record))
+    def kept(self, name: str = "unfinished") -> Iterate | None:
+        """What the running `compute` last passed to `keep`."""
+        record = self.progress.records.get(f"{self._scope}/{name}")
+        return None if record is None else self._on_device(record)
 
-    def _on_device(self, record: Record) -> Record:
+    def _on_device(self, record: Iterate[Point]) -> Iterate[Point]:
         return record.combine(lambda tensor: tensor.to(self.device))
 
     def report(self, stage: str, metrics: Mapping[str, Tensor | float], factors: Factors | None = None) -> None:
@@ -128,8 +139,6 @@ class Session:
         numbers = _on_host(metrics)
         history = self.progress.history
         history.append({"stage": stage, **numbers})
-        if factors is not None:
-            self.latest = factors
         self.clock()
         threads.adapt()
         for callback in self.callbacks:

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from torchgst.data.dataset import Dataset, pooled
+from torchgst.data.outcomes import marginal, with_outcomes_edited
 from torchgst.errors import InputError, located
 from torchgst.io.counts.mgst import read_mgst
 from torchgst.io.counts.options import ReadOptions
@@ -20,8 +22,6 @@ from torchgst.io.tables.names import CIRCUIT
 from torchgst.io.tables.tabular import read_sheet
 from torchgst.io.tables.workbook import read_workbook
 from torchgst.io.text import read_text, suffix_of
-from torchgst.model.dataset import Dataset, pooled
-from torchgst.model.outcomes import marginal, with_outcomes_edited
 
 PathLike = str | os.PathLike[str]
 _IN_DIRECTORY = ("data/dataset.txt", "counts.txt", "counts.csv", "dataset.txt")

@@ -6,13 +6,13 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import as_digits
 from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.rows import Column, RowCollector
 from torchgst.io.counts.table import CountTable
 from torchgst.io.text import read_text
-from torchgst.model.dataset import Dataset
 
 _SHOT = re.compile("(?!nan$|inf$)[a-z0-9]+", re.IGNORECASE)
 _FILLER = ' \t,;"'  # what a spreadsheet leaves of empty cells

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torchgst.data.outcomes import as_words
 from torchgst.errors import InputError, excerpt, whole_number
-from torchgst.model.outcomes import as_words
 
 
 @dataclass(frozen=True, kw_only=True)

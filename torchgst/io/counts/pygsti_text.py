@@ -11,6 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torchgst.data.circuits import Circuits
+from torchgst.data.dataset import MAX_QUBITS, Dataset, bit_strings, is_wide
+from torchgst.data.grammar import MAX_LENGTH, is_layer
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.bit_strings import is_bits
 from torchgst.io.counts.numbers import format_count, looks_numeric
@@ -18,9 +21,6 @@ from torchgst.io.counts.options import ReadOptions
 from torchgst.io.counts.rows import TOTAL, Column, RowCollector
 from torchgst.io.counts.table import CountTable
 from torchgst.io.text import read_text
-from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import MAX_QUBITS, Dataset, bit_strings, is_wide
-from torchgst.model.grammar import MAX_LENGTH, is_layer
 
 _DIRECTIVE = re.compile(r"\s*\"?##?\s*(columns|outcomes|stdoutcomequbits|lookup)\s*=(.*)", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"\s*## +(\S) *= *(\S+)\s*$")

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgst.data.dataset import Dataset
 from torchgst.errors import located
 from torchgst.io.counts.numbers import parse_numbers
 from torchgst.io.counts.stamps import Kind, across_midnight, parse_times
 from torchgst.io.counts.table import CountTable
 from torchgst.io.counts.tally import Tally
-from torchgst.model.dataset import Dataset
 
 
 class Column(NamedTuple):

@@ -11,6 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgst.data.circuits import MAX_TOTAL_LENGTH, Circuits
+from torchgst.data.dataset import MAX_QUBITS, Dataset, complete_outcomes, is_wide
+from torchgst.data.events import Events, count_measurements, split_outcomes
+from torchgst.data.grammar import CircuitParser, gate_texts, named_qubits
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.io.counts.bit_strings import OddOutcome, from_qiskit_keys, is_bits, refuse_rounded, with_leading_zeros
 from torchgst.io.counts.options import ReadOptions
@@ -18,10 +22,6 @@ from torchgst.io.counts.tally import Counter, Tally
 from torchgst.io.counts.times import passes_in, tells_repeats_apart
 from torchgst.io.text import UNDECODED
 from torchgst.memory import require_room
-from torchgst.model.circuits import MAX_TOTAL_LENGTH, Circuits
-from torchgst.model.dataset import MAX_QUBITS, Dataset, complete_outcomes, is_wide
-from torchgst.model.events import Events, count_measurements, split_outcomes
-from torchgst.model.grammar import CircuitParser, gate_texts, named_qubits
 
 MAX_GATES = 10_000
 # Each layer is one code point, and Unicode has 1.1 million.

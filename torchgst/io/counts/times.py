@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torchgst.data.dataset import Dataset
 from torchgst.io.counts.stamps import parse_times
 from torchgst.io.counts.tally import Tally
-from torchgst.model.dataset import Dataset
 
 # Seconds since 1970, between the years 2001 and 2065.
 _UNIX_TIME = re.compile(r"(?<![\d.])[12]\d{9}(?:\.\d+)?(?!\d)")

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from torchgst.data.circuits import Circuits
+from torchgst.data.dataset import Dataset, as_dataset, is_wide
+from torchgst.data.grammar import named_qubits
 from torchgst.io.counts.pygsti_text import format_blocks, format_pairs, format_pygsti
 from torchgst.io.stored.storage import write_file
 from torchgst.io.tables.csv_text import format_csv, format_long_csv
-from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import Dataset, as_dataset, is_wide
-from torchgst.model.grammar import named_qubits
 
 
 def _is_csv(path: Path) -> bool:

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgst.data.dataset import Dataset
+from torchgst.data.qubits import register_of
 from torchgst.errors import InputError, located
 from torchgst.geometry.batched import identity_like
 from torchgst.io.stored import storage
 from torchgst.io.stored.target_files import parse_unitary, place_of
 from torchgst.io.text import read_text
-from torchgst.model.dataset import Dataset
-from torchgst.model.local.chip import LINE, Chip, checked_coupling, only_gate
-from torchgst.model.local.module import LocalGateSet, register_of
-from torchgst.model.local.parts import Points
-from torchgst.model.standard import UNITARIES
+from torchgst.models.chip.layout import LINE, Chip, checked_coupling, only_gate
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.chip.parts import Points
+from torchgst.quantum.gates import UNITARIES
 
 COUPLING_FILE = "coupling.json"
 _PARAMETERS = ("single_kraus", "double_kraus", "povm_factors", "state_factors", "zz_angles", "drive_angles")
@@ -30,7 +31,10 @@ def chip_arrays(model: LocalGateSet) -> dict[str, np.ndarray]:
     points, chip = model.double_points(), model.chip
     parameters = (*points.kraus(), points.povms.unflatten(1, (2, 2)), points.states.view(-1, 2, 2), *points[4:])
     tensors = dict(zip(_PARAMETERS, parameters, strict=True)) | {"rho": points.rho(), "effects": points.effects()}
-    return {name: tensor.cpu().resolve_conj().numpy() for name, tensor in tensors.items()} | {
+    arrays = {name: tensor.cpu().resolve_conj().numpy() for name, tensor in tensors.items()}
+    if model.fixed or chip.has_virtual_z:
+        arrays |= {"fixed": np.array(model.fixed, str), "virtual_z": np.array(chip.has_virtual_z)}
+    return arrays | {
         "labels": np.array(chip.labels, str),
         "qubits": np.array(chip.qubits, str),
         "edges": np.array(chip.edges, np.int64).reshape(-1, 2),
@@ -41,7 +45,9 @@ def chip_arrays(model: LocalGateSet) -> dict[str, np.ndarray]:
 def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
     try:
         qubits, labels = (arrays[name].tolist() for name in ("qubits", "labels"))
-        chip = Chip.of(qubits, [(qubits[a], qubits[b]) for a, b in arrays["edges"].tolist()], labels)
+        coupling = [(qubits[a], qubits[b]) for a, b in arrays["edges"].tolist()]
+        chip = Chip.of(qubits, coupling, labels, bool(arrays.get("virtual_z", False)))
+        fixed = list(map(str, np.ravel(arrays.get("fixed", []))))
         single, double, povms, states, zz, drives = (
             torch.from_numpy(arrays[name].astype(float if "angles" in name else complex)) for name in _PARAMETERS
         )
@@ -60,7 +66,7 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
         bool(((each.mH @ each - identity_like(each)).abs() > _TOLERANCE).any()) for each in points[:4]
     ):
         raise InputError("the local model is damaged: its arrays do not fit each other, or are not physical")
-    return LocalGateSet(chip, points)
+    return LocalGateSet(chip, points, fixed)
 
 
 def read_coupling(source: Any) -> Any:
@@ -94,7 +100,7 @@ def format_coupling(model: LocalGateSet) -> str:
     )
 
 
-def target_from_names(path: Path, data: Dataset, coupling: Any) -> LocalGateSet:
+def target_from_names(path: Path, data: Dataset, coupling: Any, has_virtual_z: bool = False) -> LocalGateSet:
     """From a target file whose `gates` define names, such as Gsx, or whole labels."""
     gates, text = storage.read_mapping(path, storage.TARGET).get("gates"), read_text(path)
     if not isinstance(gates, dict):
@@ -108,4 +114,4 @@ def target_from_names(path: Path, data: Dataset, coupling: Any) -> LocalGateSet:
             if custom[name] is None:
                 raise InputError(f"{value!r} is no standard gate")
     with located(path):
-        return LocalGateSet.of_chip(Chip.of(register_of(data), coupling, data.labels), custom)  # type: ignore[arg-type]
+        return LocalGateSet.of_chip(Chip.of(register_of(data), coupling, data.labels, has_virtual_z), custom)  # type: ignore[arg-type]

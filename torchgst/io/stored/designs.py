@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
+from torchgst.data.circuits import Circuits
+from torchgst.data.grammar import canonical
 from torchgst.errors import InputError, InputWarning, listed, located
 from torchgst.io.counts.writing import format_counts, format_records
 from torchgst.io.stored import storage
@@ -17,10 +19,8 @@ from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.io.stored.target_files import format_target
 from torchgst.io.stored.targets import read_target
 from torchgst.io.toolkits.qasm import renumbered, to_qasm
-from torchgst.model.circuits import Circuits
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.grammar import canonical
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.planning.design import Design, LocalDesign
 
 _CHIP = "target.npz"

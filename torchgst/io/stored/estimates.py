@@ -13,16 +13,18 @@ from torchgst.errors import InputError, located
 from torchgst.io.stored import storage
 from torchgst.io.stored.chips import chip_arrays, chip_from_arrays
 from torchgst.io.stored.structure import format_structure, with_structure
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.factors import Factors
-from torchgst.model.gateset import GateSet
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.gateset import GateSet
+from torchgst.quantum.factors import Factors
 
 ESTIMATE_FILE = "estimate.npz"
 _OPERATORS = ("kraus", "rho", "effects")
 
 
-def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
+def estimate_arrays(model: GateSet | LocalGateSet) -> dict[str, np.ndarray]:
+    if isinstance(model, LocalGateSet):
+        return chip_arrays(model)
     factors = model.double_factors().to(torch.device("cpu"))
     tensors = {
         "kraus": factors.kraus,
@@ -38,7 +40,9 @@ def estimate_arrays(model: GateSet) -> dict[str, np.ndarray]:
     return arrays | {name: np.array(strings, dtype=str) for name, strings in names.items()}
 
 
-def estimate_from_arrays(arrays: dict[str, np.ndarray]) -> GateSet:
+def estimate_from_arrays(arrays: dict[str, np.ndarray]) -> Any:
+    if "zz_angles" in arrays:
+        return chip_from_arrays(arrays)
     labels, outcomes, fixed = (list(map(str, np.ravel(arrays.get(key, [])))) for key in ("labels", "outcomes", "fixed"))
     kraus = arrays["kraus"]
     if kraus.ndim != 4 or len(kraus) != len(labels):
@@ -70,10 +74,11 @@ def _from_stored_factors(model: GateSet, arrays: dict[str, np.ndarray]) -> GateS
 
 def save_estimate(model: GateSet | LocalGateSet, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a gate set as an .npz archive of plain arrays."""
+    arrays = estimate_arrays(model)
     if isinstance(model, LocalGateSet):
-        version, arrays = 3, chip_arrays(model)
+        version = 4 if "virtual_z" in arrays else 3
     else:
-        version, arrays = 1 if model.labels == model.operations else 2, estimate_arrays(model)
+        version = 1 if model.labels == model.operations else 2
     storage.write_file(Path(path), storage.pack_arrays(storage.ESTIMATE.at(version), arrays), overwrite=overwrite)
 
 
@@ -84,7 +89,7 @@ def load_estimate(path: str | os.PathLike[str]) -> Any:
         path /= ESTIMATE_FILE
     arrays = storage.read_arrays(path, storage.ESTIMATE, ("labels",))
     with located(path):
-        if arrays["format_version"] == 3:
+        if arrays["format_version"] >= 3:
             return chip_from_arrays(arrays)
         if missing := [name for name in ("outcomes", *_OPERATORS) if name not in arrays]:
             raise InputError(f"the array {missing[0]!r} is missing")

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from torchgst.errors import InputError, excerpt
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.extended.roster import Family, Instrument, Roster
-from torchgst.model.extended.space import Space
-from torchgst.model.factors import Factors
-from torchgst.model.gateset import GateSet, require_normalized
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.extended.roster import Family, Instrument, Roster
+from torchgst.models.register.extended.space import Space
+from torchgst.models.register.gateset import GateSet, require_normalized
+from torchgst.quantum.factors import Factors
 
 
 def format_structure(model: ExtendedGateSet) -> str:

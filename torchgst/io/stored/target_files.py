@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from torchgst.data.dataset import Dataset, default_outcomes, digits_per_outcome
+from torchgst.data.grammar import canonical, layer_gates, named_qubits
+from torchgst.data.qubits import register
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.text import UNDECODED, line_of, read_text
-from torchgst.model.channels import qubit_count
-from torchgst.model.dataset import Dataset, default_outcomes, digits_per_outcome
-from torchgst.model.extended.ideal import Branches, checked_branches, is_standard
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import canonical, layer_gates, named_qubits
-from torchgst.model.standard import MAX_TARGET_QUBITS, UNITARIES, layer_unitary, register
+from torchgst.models.register.extended.ideal import Branches, checked_branches, is_standard
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.gateset import GateSet
+from torchgst.quantum.channels import qubit_count
+from torchgst.quantum.gates import MAX_TARGET_QUBITS, UNITARIES, layer_unitary
 
 # Typed entries such as 0.707 are accepted, and made exactly unitary.
 _ROUNDING = 1e-3

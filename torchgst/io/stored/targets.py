@@ -9,19 +9,19 @@ from typing import Any
 
 import torch
 
+from torchgst.data.dataset import Dataset, digits_per_outcome
+from torchgst.data.grammar import canonical, layer_gates
+from torchgst.data.outcomes import modelled_outcomes
 from torchgst.errors import InputError, excerpt, located
 from torchgst.io.stored import storage
 from torchgst.io.stored.estimates import load_estimate
 from torchgst.io.stored.target_files import instruments_in, parse_unitary, place_of, target_from_mapping
 from torchgst.io.text import read_text
-from torchgst.model.builtins import BUILTIN_CHOICES, BUILTIN_NAMES, builtin
-from torchgst.model.dataset import Dataset, digits_per_outcome
-from torchgst.model.extended.ideal import extended_if_asked
-from torchgst.model.extended.needs import Needs
-from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import canonical, layer_gates
-from torchgst.model.outcomes import modelled_outcomes
-from torchgst.model.standard import qubit_names, standard_target
+from torchgst.models.register.builtins import BUILTIN_CHOICES, BUILTIN_NAMES, builtin
+from torchgst.models.register.extended.ideal import extended_if_asked
+from torchgst.models.register.extended.needs import Needs
+from torchgst.models.register.gateset import GateSet
+from torchgst.models.register.standard import plain_target, qubit_names
 
 
 def read_target(
@@ -110,7 +110,7 @@ def _builtin_for(name: str, data: Dataset | None) -> GateSet:
     if data is None or len(data.outcomes) != target.dim:
         return target
     with located(name):
-        spelled = standard_target(data)
+        spelled = plain_target(data)
     best_overlaps = (spelled.kraus().flatten(1).conj() @ target.kraus().flatten(1).mT).abs().amax(1)
     return spelled if torch.allclose(best_overlaps, best_overlaps.new_tensor(target.dim)) else target
 
@@ -141,7 +141,7 @@ def _from_processor_spec(path: Path, spec: dict[str, Any], data: Dataset | None)
             elif name in used:
                 raise InputError(f"gate {excerpt(name)} is defined by a function; give its matrices in a --target file")
     with located(path):
-        target = standard_target(data, custom)
+        target = plain_target(data, custom)
     listed = [str(qubit) for qubit in spec.get("qubit_labels") or ()]
     register = list(qubit_names(data, target.dim))
     if data.circuits.lines is None and sorted(listed) == sorted(register) and listed != register:

@@ -11,11 +11,11 @@ import re
 import unicodedata
 from collections.abc import Callable
 
+from torchgst.data.circuits import Circuits
+from torchgst.data.grammar import check_length, is_layer, is_outside_grammar
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.table import CountTable, check_label
 from torchgst.io.tables.sheet import Column
-from torchgst.model.circuits import Circuits
-from torchgst.model.grammar import check_length, is_layer, is_outside_grammar
 
 # Rows that sum up a table.
 SUMMARY_ROWS = ("total", "totals", "sum", "grand total", "mean", "average")

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from torchgst.data.circuits import Circuits
 from torchgst.errors import InputError
 from torchgst.io.counts.numbers import format_count, looks_numeric
 from torchgst.io.counts.pygsti_text import looks_like_row
@@ -17,7 +18,6 @@ from torchgst.io.tables.circuit_cells import circuit_cell
 from torchgst.io.tables.names import is_named
 from torchgst.io.tables.sheet import Sheet, SheetBuilder, add_grid
 from torchgst.io.text import lines_of, plain_cell, spreadsheet_safe
-from torchgst.model.circuits import Circuits
 
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100  # lines of titles and comments

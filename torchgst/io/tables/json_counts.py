@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgst.data.dataset import MAX_QUBITS
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.bit_strings import is_bits
 from torchgst.io.counts.table import CountTable
 from torchgst.io.tables.names import CIRCUIT, SHOTS, is_named, outcome_named, simplified, unit_named
 from torchgst.io.tables.sheet import OMITTED, Sheet, SheetBuilder
-from torchgst.model.dataset import MAX_QUBITS
 
 _SPACE = re.compile(r"\s*")
 _USUAL_WRAPPERS = ("counts", "data", "circuits", "rows", "results", "records")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError
 from torchgst.io.counts.table import CountTable
 from torchgst.io.tables import names
@@ -10,7 +11,6 @@ from torchgst.io.tables.extra_columns import check_extra_column, selected
 from torchgst.io.tables.long import LongLayout, outcome_pattern
 from torchgst.io.tables.sheet import Sheet
 from torchgst.io.tables.wide import WideLayout
-from torchgst.model.dataset import Dataset
 
 
 def read_sheet(table: CountTable, sheet: Sheet, known_gates: tuple[str, ...]) -> Dataset:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchgst.data.dataset import complete_outcomes, digits_per_outcome
 from torchgst.io.counts.tally import Tally
 from torchgst.io.tables import names
 from torchgst.io.tables.extra_columns import is_identifier
 from torchgst.io.tables.layout import Layout, are_shares, is_constant
 from torchgst.io.tables.sheet import Column
-from torchgst.model.dataset import complete_outcomes, digits_per_outcome
 
 
 class WideLayout(Layout):

@@ -16,7 +16,7 @@ from typing import Any
 from torchgst.errors import InputError, InputWarning, excerpt, listed, located
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, qubit_names
-from torchgst.model.gateset import GateSet
+from torchgst.models.register.gateset import GateSet
 from torchgst.planning.native import checked_qubits, is_dead
 
 # These take no time on the device: they only shift the phase of later pulses.

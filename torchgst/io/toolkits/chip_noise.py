@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchgst.contraction.local.plan import schedule_of
+from torchgst.data.circuits import Circuits
 from torchgst.io.toolkits.extras import require
-from torchgst.model.channels import PAULIS
-from torchgst.model.circuits import Circuits
-from torchgst.model.local.module import LocalGateSet
-from torchgst.model.standard import rotation
+from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.quantum.channels import PAULIS
+from torchgst.quantum.gates import rotation
 
 
 def chip_noise_model(

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgst.contraction.local.plan import schedule_of
+from torchgst.data.circuits import Circuits
+from torchgst.data.dataset import bit_strings
+from torchgst.data.grammar import RESETTING, canonical, in_natural_order, instrument_gates, layer_gates, named_qubits
 from torchgst.errors import InputError, excerpt
-from torchgst.model.channels import pauli
-from torchgst.model.circuits import Circuits
-from torchgst.model.dataset import bit_strings
-from torchgst.model.extended.ideal import is_standard
-from torchgst.model.extended.module import ExtendedGateSet
-from torchgst.model.extended.roster import positions_of
-from torchgst.model.gateset import GateSet
-from torchgst.model.grammar import RESETTING, canonical, in_natural_order, instrument_gates, layer_gates, named_qubits
-from torchgst.model.local.module import LocalGateSet
-from torchgst.model.standard import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
+from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.register.extended.ideal import is_standard
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.extended.roster import positions_of
+from torchgst.models.register.gateset import GateSet
+from torchgst.quantum.channels import pauli
+from torchgst.quantum.gates import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
 # An estimate of a measurement is within this of the ideal one, in each entry. Others differ by 0.5 or more.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from itertools import filterfalse
 
+from torchgst.data.circuits import Circuits
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations, qubit_names
-from torchgst.model.circuits import Circuits
-from torchgst.model.gateset import GateSet
+from torchgst.models.register.gateset import GateSet
 
 # Gates that qelib1.inc or stdgates.inc lack. The prefix avoids clashes with libraries that have them.
 _DEFINITIONS = {

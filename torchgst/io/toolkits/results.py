@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchgst.data.dataset import Dataset, complete_outcomes
+from torchgst.data.events import Events
 from torchgst.errors import InputError
 from torchgst.io.toolkits.operations import count_qubits, plain_outcomes
-from torchgst.model.dataset import Dataset, complete_outcomes
-from torchgst.model.events import Events
-from torchgst.model.local.module import LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
 from torchgst.planning.design import Design
 
 

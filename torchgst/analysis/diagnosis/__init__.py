@@ -1,1 +1,0 @@
-"""Why a fit is poor: instability, the larger models, and how much the misfit matters."""

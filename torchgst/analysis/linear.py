@@ -1,0 +1,70 @@
+"""The estimate without the pull of positivity, and its covariance, from one linear step.
+
+Near the boundary, shot noise can only add error to a physical gate, so the fit's infidelities are too high. A linear
+estimate has no such bias and a Gaussian spread, but with no constraint at all that spread would be enormous. So
+positivity enters as a Gaussian prior, of the precision Λ and the centre x₀. In coordinates x around the fit,
+
+    x = H⁻¹(b + Λx₀),   covariance H⁻¹,   H = F + Λ
+
+Here F = JᵀWJ is the Fisher information, b = JᵀW(y − p) the score, and W = n/p. The *sandwich* covariance replaces F
+between the two H⁻¹ by the scatter of the circuits' own terms of b, so it holds whatever causes their residuals.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.fitting.curvature.base import Curvature, GaussianPrior, white_noise
+
+
+class Linearisation(ABC):
+    """The data's response to small changes of one estimate, in P coordinates of the model's choice."""
+
+    score: Tensor
+    """b, of shape (P,)."""
+    shares_shots = False
+    """Whether terms of the likelihood come from the same shots, so that even a good fit needs the sandwich."""
+
+    @abstractmethod
+    def prior(self) -> GaussianPrior:
+        """What positivity allows."""
+
+    @abstractmethod
+    def curvature(self, prior: GaussianPrior) -> Curvature:
+        """F + Λ."""
+
+    @abstractmethod
+    def signed_scores(self) -> Tensor:
+        """Rows (C, P): b, each time with a random sign on every circuit's term."""
+
+    @abstractmethod
+    def changes(self, coordinates: Tensor) -> Tensor:
+        """From rows (C, P) to changes (C, T) of `Model.channels`."""
+
+
+class LinearEstimate(NamedTuple):
+    """Changes of `Model.channels`. The outer products of each set of deviations sum to a covariance."""
+
+    shift: Tensor  # (1, T)
+    deviations: Tensor  # (C, T)
+    sandwich: Tensor  # (C′, T), with no rows unless it was asked for
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> LinearEstimate:
+        """Through one call of a linear function of rows."""
+        return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
+
+
+def linear_estimate(linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False) -> LinearEstimate:
+    right_sides = linearisation.score + prior.times(prior.centre[None])
+    if sandwich:
+        scores = linearisation.signed_scores()
+        noise = scores + prior.times(white_noise(len(scores), scores), 0.5)
+        right_sides = torch.cat([right_sides, noise / len(noise) ** 0.5])
+    solutions, samples = linearisation.curvature(prior).solve_and_sample(right_sides)
+    in_coordinates = LinearEstimate(solutions[:1], samples / len(samples) ** 0.5, solutions[1:])
+    return in_coordinates.mapped(linearisation.changes)

@@ -1,1 +1,0 @@
-"""What the data determine, and how well."""

@@ -1,1 +1,0 @@
-"""The contraction of the local model, over the clusters of qubits that each circuit entangles."""

@@ -1,0 +1,60 @@
+"""The counts of a few qubits of a wide register, taken from the bit strings that were seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchgst.data.dataset import Dataset
+from torchgst.errors import InputError
+
+
+class Marginals:
+    """With `cells` (E,), counts are kept apart by that number for each event, and not by its circuit."""
+
+    def __init__(self, data: Dataset, cells: np.ndarray | None = None, n_cells: int | None = None) -> None:
+        self.data = data
+        events = data.all_events()
+        self.bits = np.ascontiguousarray(bits_of(data.outcomes)[events.outcome].T)  # (n, E)
+        self.cells = events.circuit if cells is None else cells
+        self.n_cells = n_cells or len(data)
+        self.weights = events.count
+        self._known: dict[tuple[int, ...], np.ndarray] = {}
+
+    def of(self, qubits: Sequence[int]) -> np.ndarray:
+        """(cells, 2^k), with the first qubit as the left bit."""
+        outcome = np.zeros(len(self.cells), np.uint16)
+        for qubit in qubits:
+            outcome += outcome + self.bits[qubit]
+        counts = np.bincount((self.cells << len(qubits)) + outcome, self.weights, self.n_cells << len(qubits))
+        return counts.reshape(self.n_cells, -1)
+
+    def of_clusters(self, cell: np.ndarray, qubits: np.ndarray) -> np.ndarray:
+        """(B, 2^k), for the cells (B,) and the qubits (B, k) of some clusters."""
+        counts = np.empty((len(cell), 2 ** qubits.shape[1]))
+        regions, region = np.unique(qubits, axis=0, return_inverse=True)
+        for index, own in enumerate(map(tuple, regions.tolist())):
+            if own not in self._known:
+                self._known[own] = self.of(own)
+            is_member = region.ravel() == index
+            counts[is_member] = self._known[own][cell[is_member]]
+        return counts
+
+
+def bits_of(outcomes: Sequence[str]) -> np.ndarray:
+    """(outcomes, n) of 0 and 1."""
+    text = "".join(outcomes).encode()
+    bits = np.frombuffer(text, np.uint8) - ord("0")
+    if len(set(map(len, outcomes))) > 1 or bits.max() > 1:
+        raise InputError(
+            f"--model local needs bit strings as outcomes, got {', '.join(outcomes[:4])}; "
+            "relabel others with --merge, as in --merge 2=1"
+        )
+    return bits.reshape(len(outcomes), -1)
+
+
+def as_strings(bits: np.ndarray) -> list[str]:
+    """Undo `bits_of`."""
+    text, width = (bits + ord("0")).astype(np.uint8).tobytes().decode(), bits.shape[1]
+    return [text[start : start + width] for start in range(0, len(text), width)]

@@ -1,0 +1,1 @@
+"""Gauss-Newton matrices: dense, matrix-free and sparse."""

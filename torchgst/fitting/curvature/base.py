@@ -1,0 +1,101 @@
+"""The precision H = F + Λ of a linear estimate, from the Fisher information F and a Gaussian prior's Λ.
+
+The effective number of parameters is
+
+    tr S,   S = H⁻¹F
+
+So a parameter counts fully if the data determine it, and not at all if it is gauge or held by Λ. A fit follows the
+noise by the share S, which leaves (1 − S)² of its deviance. So it absorbs tr(2S − S²).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.geometry import random_signs, seeded
+from torchgst.geometry.blocks import block_diagonal, times_blocks
+
+# So many random deviations give each standard error to 5%.
+N_SAMPLES = 200
+
+
+class GaussianPrior(NamedTuple):
+    """On P coordinates. Λ is diagonal, or has the eigenvectors `axes`: the columns of blocks (1, n, p, p)."""
+
+    precisions: Tensor  # (P,) the eigenvalues of Λ
+    centre: Tensor  # (P,)
+    axes: list[Tensor] | None = None
+
+    def times(self, rows: Tensor, power: float = 1.0) -> Tensor:
+        """A power of Λ, applied to rows (V, P)."""
+        if self.axes is None:
+            return rows * self.precisions**power
+        along_axes = times_blocks(rows[None], self.axes) * self.precisions**power
+        return times_blocks(along_axes, [block.mT for block in self.axes])[0]
+
+    def added_to(self, information: Tensor) -> Tensor:
+        """F + Λ (P, P), in the precision of F."""
+        if self.axes is None:
+            return information + self.precisions.to(information.dtype).diag_embed()
+        values = self.precisions.split([block.shape[1] * block.shape[2] for block in self.axes])
+        pairs = zip(self.axes, values, strict=True)
+        blocks = [axes * own.view(*axes.shape[:2], 1, -1) @ axes.mT for axes, own in pairs]
+        return information + block_diagonal(blocks)[0]
+
+
+class ParameterCount(NamedTuple):
+    effective: float
+    absorbed_deviance: float
+
+    @classmethod
+    def of(cls, trace: float, trace_of_square: float) -> ParameterCount:
+        return cls(trace, 2 * trace - trace_of_square)
+
+
+class Curvature(ABC):
+    @abstractmethod
+    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """H⁻¹ applied to rows (V, P), and random rows whose covariance is H⁻¹. NaN if H is singular."""
+
+
+class Factorised(Curvature):
+    """H = LLᵀ."""
+
+    @abstractmethod
+    def forward(self, columns: Tensor) -> Tensor:
+        """L⁻¹ times columns (P, k)."""
+
+    @abstractmethod
+    def backward(self, columns: Tensor) -> Tensor:
+        """L⁻ᵀ times columns (P, k)."""
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self.backward(self.forward(columns))
+
+    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        noise = white_noise(N_SAMPLES, rows)
+        both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
+        return both[: len(rows)], both[len(rows) :]
+
+    def count_parameters(self, times_information: Callable[[Tensor], Tensor], probes: Tensor) -> ParameterCount:
+        """From L⁻¹FL⁻ᵀ, which has the eigenvalues of S. The outer products of the `probes` (P, k) sum to 1,
+        exactly or on average."""
+        images = self.forward(times_information(self.backward(probes)))
+        return ParameterCount.of(float((probes * images).sum()), float(images.square().sum()))
+
+
+def white_noise(count: int, like: Tensor) -> Tensor:
+    """Rows (count, P) of unit covariance, for rows `like` (..., P)."""
+    return random_signs(count, like.shape[-1], generator=seeded(0, "prior")).to(like)
+
+
+def trace_probes(size: int, count: int, like: Tensor) -> Tensor:
+    """Columns for `Factorised.count_parameters`. With `count` at least `size`, the traces are exact."""
+    if count >= size:
+        return torch.eye(size, dtype=like.dtype, device=like.device)
+    return random_signs(size, count, generator=seeded(0, "traces")).to(like) / count**0.5

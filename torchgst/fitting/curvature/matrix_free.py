@@ -1,0 +1,75 @@
+"""A `Curvature` from products with F alone, by preconditioned conjugate gradients.
+
+The solution x of Hx = b, for noise b of the covariance H = F + Λ, is a sample of the covariance H⁻¹.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgst.fitting.curvature.base import Curvature, GaussianPrior, white_noise
+from torchgst.fitting.runtime.group import Group
+
+# Each sample costs a solve, so there are fewer. They give each standard error to 14%.
+N_ITERATIVE_SAMPLES = 24
+# The iteration ends once ten steps move the watched figures by less than this share of their spread.
+# What is left then changes a standard error by under a tenth.
+_SETTLED = 0.25
+_STEPS_BETWEEN_TESTS = 10
+_MAX_STEPS = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatrixFreeCurvature(Curvature):
+    times_information: Callable[[Tensor], Tensor]
+    """F applied to rows (V, P)."""
+    prior: GaussianPrior
+    """A diagonal one."""
+    shot_noise: Tensor
+    """Random scores (N_ITERATIVE_SAMPLES, P), whose covariance is F."""
+    slow_directions: Tensor
+    """Rows (k, P) that would converge last, and which the preconditioner therefore solves exactly."""
+    watched: Callable[[Tensor], Tensor]
+    """From solutions (V, P) to the figures (V, ...) that settle last."""
+    group: Group
+
+    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        noise = self.shot_noise + self.prior.times(white_noise(len(self.shot_noise), rows), 0.5)
+        solutions = self._solved(torch.cat([rows, noise]))
+        return solutions[: len(rows)], solutions[len(rows) :]
+
+    def _times(self, rows: Tensor) -> Tensor:
+        return self.times_information(rows) + self.prior.times(rows)
+
+    def _preconditioner(self) -> Callable[[Tensor], Tensor]:
+        diagonal = self.prior.precisions + self.shot_noise.square().mean(0)
+        slow = self.prior.times(self.slow_directions, -0.5)
+        among_slow = torch.linalg.pinv(self._times(slow) @ slow.mT, hermitian=True)
+        return lambda residuals: residuals / diagonal + residuals @ slow.mT @ among_slow @ slow
+
+    def _solved(self, right_sides: Tensor) -> Tensor:
+        """NaN if the iteration does not settle."""
+        precondition = self._preconditioner()
+        solutions, residuals = torch.zeros_like(right_sides), right_sides
+        directions = precondition(residuals)
+        sizes = (residuals * directions).sum(1, keepdim=True)
+        watched_before: Tensor | float = 0.0
+        for step in range(1, _MAX_STEPS + 1):
+            images = self._times(directions)
+            lengths = (sizes / (directions * images).sum(1, keepdim=True)).nan_to_num(0)
+            solutions = solutions + lengths * directions
+            residuals = residuals - lengths * images
+            preconditioned = precondition(residuals)
+            new_sizes = (residuals * preconditioned).sum(1, keepdim=True)
+            directions = preconditioned + (new_sizes / sizes).nan_to_num(0) * directions
+            sizes = new_sizes
+            if step % _STEPS_BETWEEN_TESTS == 0:
+                watched = self.watched(solutions)
+                if self.group.agree((watched - watched_before).norm() <= _SETTLED * watched[1:].norm()):
+                    return solutions
+                watched_before = watched
+        return torch.full_like(solutions, torch.nan)

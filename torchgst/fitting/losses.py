@@ -1,0 +1,125 @@
+"""Losses as functions of probabilities p and counts k, both of shape (..., circuits, outcomes).
+
+With n shots of a circuit and the frequencies y = k/n:
+
+    least squares   m Σ n (p − y)²      the paper's Eq. 20, weighted by shots; m is the number of outcomes
+    deviance        2 Σ k log(y/p)      −2 log of the likelihood (paper, appendix), up to a constant
+
+With mid-circuit measurements there is a row for each record that was seen, and `shots` gives the n of its circuit.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+# Below this fraction of the observed frequency, the logarithm continues as a parabola, so that a start may
+# predict zero for an outcome that occurred. No optimum lies that low, and float32 can still square its inverse.
+_FLOOR = 1e-6
+# A probability that rounding cannot tell from zero.
+_ROUNDING = 1e-15
+
+
+def _shots(counts: Tensor, given: Tensor | None) -> Tensor:
+    return counts.sum(-1, keepdim=True) if given is None else given
+
+
+def circuit_deviances(probabilities: Tensor, counts: Tensor, shots: Tensor | None = None) -> Tensor:
+    """2 Σ_j k log(y/p) for each circuit, of shape (..., circuits)."""
+    expected = _shots(counts, shots) * probabilities.clamp_min(_ROUNDING)
+    ratios = torch.where(counts > 0, counts / expected, 1)
+    return 2 * (counts * ratios.log()).sum(-1)
+
+
+def deviance(probabilities: Tensor, counts: Tensor, shots: Tensor | None = None) -> Tensor:
+    """2 Σ k log(y/p), differentiable, and finite for zero counts and zero probabilities.
+
+    Both arguments have shape (..., circuits, outcomes); y is the observed frequency. For the rows of
+    `Dataset.by_record`, `shots` (rows,) must give those of each row's circuit.
+    """
+    return Deviance(counts.to(probabilities), None if shots is None else shots.to(probabilities)[:, None]).value(
+        probabilities
+    )
+
+
+class Loss(Protocol):
+    """A sum of one term for each probability."""
+
+    counts: Tensor
+    shots: Tensor
+
+    def __init__(self, counts: Tensor, shots: Tensor | None = None) -> None: ...
+
+    def value(self, probabilities: Tensor) -> Tensor:
+        """Of shape (...)."""
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope and the stiffness: the first and second derivative with respect to each probability."""
+
+
+class LeastSquares:
+    """The factor m makes it about as large as the deviance, so one tolerance serves both."""
+
+    def __init__(self, counts: Tensor, shots: Tensor | None = None) -> None:
+        self.shots = shots = _shots(counts, shots)
+        self.counts = counts
+        self.frequencies = counts / shots
+        self.weights = shots * counts.shape[-1]
+
+    def value(self, probabilities: Tensor) -> Tensor:
+        residuals = probabilities - self.frequencies
+        return (self.weights * residuals.square()).sum((-2, -1))
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        stiffness = 2 * self.weights
+        return stiffness * (probabilities - self.frequencies), stiffness.expand_as(probabilities)
+
+
+class Deviance:
+    """The deviance as 2 Σ [k log(y/p) + n (p − y)]. The added terms sum to zero, and make each term positive."""
+
+    def __init__(self, counts: Tensor, shots: Tensor | None = None) -> None:
+        self.counts = counts
+        self.shots = _shots(counts, shots)
+        # If records are missing, the added terms would not sum to zero, and are left out.
+        self._added = self.shots if shots is None else torch.zeros_like(shots)
+        self.frequencies = counts / self.shots
+        self._inverse_frequencies = torch.where(counts > 0, self.frequencies, 1).reciprocal()
+
+    def _clipped_ratio(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """p/y, clipped at the floor, and the (negative) part that was clipped off, in units of the floor."""
+        ratio = probabilities * self._inverse_frequencies
+        clipped = ratio.clamp_min(_FLOOR)
+        return clipped, (ratio - clipped) / _FLOOR
+
+    def value(self, probabilities: Tensor) -> Tensor:
+        clipped, shortfall = self._clipped_ratio(probabilities)
+        logarithm = clipped.log() + shortfall - shortfall.square() / 2
+        terms = self._added * (probabilities - self.frequencies) - self.counts * logarithm
+        return 2 * terms.sum((-2, -1))
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        clipped, shortfall = self._clipped_ratio(probabilities)
+        inverse_probabilities = self._inverse_frequencies / clipped
+        slope = 2 * (self._added - self.counts * inverse_probabilities * (1 - shortfall))
+        stiffness = 2 * self.counts * inverse_probabilities.square()
+        return slope, stiffness
+
+
+class ExpectedDeviance(Deviance):
+    """The stiffness averaged over data sets, so that an outcome never seen still carries information."""
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        slope, _ = super().derivatives(probabilities)
+        # n shots cannot tell a probability below half a count from zero.
+        return slope, 2 * self.shots / torch.maximum(probabilities, 0.5 / self.shots)
+
+
+class Pearson(ExpectedDeviance):
+    """The derivatives of Σ n (p − y)²/p with the denominator held: the deviance without its pull towards p ≥ 0."""
+
+    def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        _, stiffness = super().derivatives(probabilities)
+        return stiffness * (probabilities - self.frequencies) + 2 * (self._added - self.shots), stiffness

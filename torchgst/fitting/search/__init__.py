@@ -1,1 +1,0 @@
-"""Finding the right basin when there is no target to start from."""

@@ -1,1 +1,0 @@
-"""What the data say about a finished fit: determined parameters, linearised errors and resamples."""

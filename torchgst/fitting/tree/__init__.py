@@ -1,0 +1,1 @@
+"""The likelihood of a whole register, from the tree of its circuits."""

@@ -1,0 +1,59 @@
+"""Split circuits into chunks that fit a memory budget. The same split shares them among processes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction import Layout, Sweep, final_probabilities, layout_of
+from torchgst.contraction.real_form import to_transfer
+from torchgst.data.circuits import Circuits
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.quantum.factors import Factors, Transfer
+
+# A forward pass holds at most one sweep's states; as much again is left for the caller.
+_FORWARD_COPIES = 2
+
+
+class Chunk(NamedTuple):
+    indices: np.ndarray  # of its circuits, among all
+    layout: Layout
+
+    def sweep(self, transfer: Transfer) -> Sweep:
+        return Sweep(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
+
+    def probabilities(self, transfer: Transfer) -> Tensor:
+        return final_probabilities(self.layout.plan(len(transfer.state), transfer.state.device), transfer)
+
+    def rows_of(self, values: Tensor) -> Tensor:
+        """The chunk's part of `values` (S, N, m)."""
+        return values.index_select(1, torch.from_numpy(self.indices).to(values.device))
+
+
+def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALONE) -> list[Chunk]:
+    """This process's chunks, whose sweeps each fit `limit` bytes. All processes must pass the same limit."""
+    whole = layout_of(circuits, dim)
+    chunks_per_process = math.ceil(whole.sweep_bytes / (max(1, limit) * group.size))
+    n_chunks = max(group.size, min(len(circuits), group.size * chunks_per_process))
+    if n_chunks == 1:
+        return [Chunk(np.arange(len(circuits)), whole)]
+    key = dim, n_chunks, group
+    if key not in circuits._plans:
+        # Neighbours in sorted order share their prefixes.
+        order = np.array(sorted(range(len(circuits)), key=circuits.codes.__getitem__))
+        mine = np.array_split(order, n_chunks)[group.rank :: group.size]
+        circuits._plans[key] = [Chunk(indices, layout_of(circuits.select(indices), dim)) for indices in mine]
+    return circuits._plans[key]
+
+
+def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
+    """Probabilities (S, N, m) of S gate sets, without gradients."""
+    transfer = to_transfer(factors.map(Tensor.detach))
+    chunks = split_circuits(circuits, factors.dim, memory // (_FORWARD_COPIES * len(transfer.state)))
+    by_chunk = torch.cat([chunk.probabilities(transfer) for chunk in chunks], 1)
+    original_order = np.argsort(np.concatenate([chunk.indices for chunk in chunks]))
+    return by_chunk.index_select(1, torch.from_numpy(original_order).to(by_chunk.device))

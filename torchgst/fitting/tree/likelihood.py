@@ -1,0 +1,145 @@
+"""The likelihood of a whole register, whose circuits are contracted as one tree of shared prefixes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.data.circuits import Circuits
+from torchgst.fitting.likelihood import Likelihood, growing_cutoffs
+from torchgst.fitting.losses import Loss, circuit_deviances
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.transfer_loss import Prior, TransferLoss
+from torchgst.quantum.factors import Factors
+
+# An error of ε per gate puts a circuit of length 1/ε in the wrong basin. Sixteen is safe up to 60 mrad, and
+# circuits of one length pin ε well enough for four times that length, given a few hundred shots.
+_FIRST_LENGTH = 16
+_LENGTH_FACTOR = 4
+
+
+class Records(NamedTuple):
+    """For a likelihood whose R rows are the records that circuits with mid-circuit measurements gave."""
+
+    circuit: np.ndarray  # (R,) which circuit each row belongs to
+    shots: Tensor  # (1, R, 1) those of that circuit
+
+    def scaled(self, factor: float) -> Records:
+        return self._replace(shots=self.shots * factor)
+
+
+@dataclass(frozen=True)
+class TreeLikelihood(Likelihood):
+    circuits: Circuits
+    counts: Tensor  # (S or 1, N, m), on the device
+    records: Records | None = None
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.circuits.lengths
+
+    def select(self, indices: np.ndarray) -> TreeLikelihood:
+        if len(indices) == len(self.circuits):
+            return self
+        rows = torch.from_numpy(indices).to(self.counts.device)
+        records = self.records and Records(self.records.circuit[indices], self.records.shots.index_select(1, rows))
+        return TreeLikelihood(self.circuits.select(indices), self.counts.index_select(1, rows), records)
+
+    def up_to_length(self, length: float) -> TreeLikelihood:
+        return self.select(np.flatnonzero(self.lengths <= length))
+
+    def of_models(self, models: Tensor) -> TreeLikelihood:
+        if len(self.counts) == 1:
+            return self
+        return replace(self, counts=self.counts.index_select(0, models))
+
+    def curvature_bound(self) -> Tensor:
+        """Moving every isometry by ε moves the purified state of a circuit of length l by at most (l + 2)ε, so its
+        Fisher information is at most 4(l + 2)² per shot. The deviance has twice that curvature, and least squares
+        at most m/2 times more.
+        """
+        lengths = torch.from_numpy(self.lengths).to(self.counts)
+        n_outcomes = self.counts.shape[-1]
+        return 4 * n_outcomes * self.shots[..., 0] @ (lengths + 2).square()
+
+    def length_cutoffs(self, dim: int) -> list[int]:
+        """Growing limits on the length, the last of which admits every circuit.
+
+        Each stage must pin the gates down before longer circuits join, so the first takes at least a quarter of the
+        circuits, or ten for each dimension of the operator space.
+        """
+        lengths = np.sort(self.lengths)
+        enough = min(len(lengths) // 4, 10 * dim**2)
+        return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[enough])), _LENGTH_FACTOR)
+
+    def shortest(self, dim: int) -> TreeLikelihood:
+        """The circuits of the first stage."""
+        return self.up_to_length(self.length_cutoffs(dim)[0])
+
+    def loss(
+        self,
+        kind: type[Loss],
+        dim: int,
+        memory: int,
+        group: Group = ALONE,
+        prior: Prior | None = None,
+        n_models: int = 1,
+    ) -> TransferLoss:
+        """As a function of transfer matrices."""
+        return TransferLoss(
+            self.circuits,
+            self.counts,
+            kind,
+            dim=dim,
+            n_models=n_models,
+            memory=memory,
+            group=group,
+            prior=prior,
+            shots=self.record_shots,
+        )
+
+    @property
+    def shots(self) -> Tensor:
+        """Of shape (S or 1, N, 1)."""
+        return self.records.shots if self.records else self.counts.sum(-1, keepdim=True)
+
+    @property
+    def record_shots(self) -> Tensor | None:
+        """`shots`, if they are not the sums of the rows."""
+        return self.records.shots if self.records else None
+
+    @property
+    def circuit_of_rows(self) -> np.ndarray:
+        return self.records.circuit if self.records else np.arange(len(self.circuits))
+
+    def deviances(self, probabilities: Tensor) -> Tensor:
+        """Of each row, (S, N)."""
+        return circuit_deviances(probabilities, self.counts, self.record_shots)
+
+    @property
+    def frequencies(self) -> Tensor:
+        return self.counts / self.shots
+
+    def shot_noise_limit(self, n_parameters: int = 0) -> float:
+        """The deviance that lies three standard deviations above χ², once `n_parameters` are fitted."""
+        n_seen = int((self.counts.sum((0, 1)) > 0).sum())
+        n_circuits = len(np.unique(self.circuit_of_rows))
+        dof = max(1, len(self.circuits) * n_seen - n_circuits - n_parameters)
+        return dof + 3 * math.sqrt(2 * dof)
+
+    def unexplained(self, models: Factors, memory: int) -> Tensor:
+        """Each of S models' squared error beyond shot noise, relative to that of predicting the mean frequencies."""
+        shots, frequencies = self.shots, self.frequencies
+        shot_noise = (frequencies * (1 - frequencies)).sum()
+        error = (shots * (predict(self.circuits, models, memory) - frequencies).square()).sum((1, 2))
+        mean_frequencies = self.counts.sum(1, keepdim=True) / shots.sum()
+        trivial_error = (shots * (frequencies - mean_frequencies).square()).sum()
+        # Data that are all noise have no structure; the floor keeps the ratio finite.
+        structure = (trivial_error - shot_noise).clamp_min(0.1 * shot_noise + 1e-9)
+        return (error - shot_noise) / structure

@@ -1,1 +1,0 @@
-"""Gate sets, channels, circuits, counts, standard gates and noise."""

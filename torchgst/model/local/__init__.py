@@ -1,1 +1,0 @@
-"""The local model of a whole chip: small channels on a graph of qubits."""

@@ -1,0 +1,1 @@
+"""A whole chip: small channels on a graph of qubits."""

@@ -1,0 +1,1 @@
+"""The likelihood of a chip, from the clusters of qubits that each circuit entangles."""

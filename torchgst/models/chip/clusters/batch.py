@@ -1,0 +1,122 @@
+"""The indices with which B clusters of k qubits run through their circuits together.
+
+Clusters are sorted by the length of their circuits, so those that have a layer t are always the first ones. A *step*
+is one layer of one cluster, and steps are listed layer by layer.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction.plan import cut, on_device
+from torchgst.models.chip.clusters.schedule import Clusters, Schedule
+from torchgst.models.chip.parts import WIDTHS
+
+
+class Coupled(NamedTuple):
+    """The clusters that have a gate on the same two of their places in one layer."""
+
+    places: tuple[int, int]
+    rows: Tensor
+    gates: Tensor  # among those on two qubits
+
+
+class Uses(NamedTuple):
+    """Where the entries of one part of `Channels` are used. Each array has the shape (U,)."""
+
+    cluster: np.ndarray
+    entry: np.ndarray
+
+
+class Batch:
+    def __init__(self, schedule: Schedule, clusters: Clusters, device: torch.device) -> None:
+        order = np.argsort(-schedule.lengths[clusters.circuit], kind="stable")
+        self.circuit, self.qubits = circuit, qubits = clusters.circuit[order], clusters.qubits[order]
+        self.size = size = qubits.shape[1]
+        self.device = device
+        lengths = schedule.lengths[circuit]
+        self.active = np.searchsorted(-lengths, -np.arange(lengths[0])).tolist()  # clusters in each layer
+        time = np.repeat(np.arange(len(self.active)), self.active)
+        cluster = np.arange(len(time)) - np.repeat(np.cumsum(self.active) - self.active, self.active).astype(int)
+        moment = schedule.first_moment[circuit[cluster]] + time
+        layer, n_qubits = schedule.layer[moment, None], len(schedule.chip.qubits)
+        contexts = schedule.context_at[layer, qubits[cluster]]
+
+        # (B, k, degree) of each qubit's edges, first those that leave the cluster.
+        neighbour, edge, no_edge = schedule.neighbour[qubits], schedule.edge[qubits], len(schedule.chip.edges)
+        is_inside = neighbour[..., None] == qubits[:, None, None, :]
+        outward = np.where(is_inside.any(-1), no_edge, edge)
+        by_edge = np.argsort(outward, -1)[..., : (outward < no_edge).sum(-1).max()]
+        outward, outsider = (np.take_along_axis(each, by_edge, -1) for each in (outward, neighbour))
+        between = np.where(is_inside, edge[..., None], no_edge).min(2)
+        self.bonds = [(i, j) for i, j in itertools.combinations(range(size), 2) if between[:, i, j].min() < no_edge]
+        inward = np.array([between[:, i, j] for i, j in self.bonds], np.int64).reshape(-1, len(qubits)).T
+
+        self.sites = on_device(qubits, device)  # (B, k)
+        self.contexts = on_device(contexts, device)  # (steps, k)
+        self.inward = on_device(inward, device)  # (B, bonds)
+        self.outward = on_device(outward[cluster], device)  # (steps, k, boundary)
+        # Places in a table of ⟨Z⟩ by moment and qubit, which has one spare column.
+        self.own_fields = on_device(moment[:, None] * (n_qubits + 1) + qubits[cluster], device)
+        self.outer_fields = on_device(moment[:, None, None] * (n_qubits + 1) + outsider[cluster], device)
+        # Of virtual Z, after the preparation (B, k) and after each step (steps, k).
+        self.first_frames = self.frames = None
+        if schedule.frames is not None:
+            first, later = schedule.frames
+            self.first_frames = torch.from_numpy(first[circuit[:, None], qubits]).to(device)
+            self.frames = torch.from_numpy(later[moment[:, None], qubits[cluster]]).to(device)
+        self.coupled, doubles = self._coupled(schedule, schedule.gate_at[layer, qubits[cluster]], cluster, time)
+
+        def uses(owner: np.ndarray, entries: np.ndarray) -> Uses:
+            return Uses(np.repeat(owner, np.prod(entries.shape[1:], dtype=int)), entries.ravel())
+
+        everyone = np.arange(len(qubits))
+        edges = uses(everyone, inward), uses(cluster, outward[cluster])
+        self.uses = (
+            uses(cluster, schedule.context_gate[contexts]),
+            doubles,
+            uses(everyone, qubits),
+            uses(everyone, qubits),
+            Uses(*map(np.concatenate, zip(*edges, strict=True))),
+            uses(cluster, schedule.context_drives[contexts]),
+        )
+        self.entries = [on_device(each.entry, device) for each in self.uses]
+
+    def _coupled(
+        self, schedule: Schedule, gates: np.ndarray, cluster: np.ndarray, time: np.ndarray
+    ) -> tuple[list[list[Coupled]], Uses]:
+        """For each layer, from each step's gates (steps, k)."""
+        step, place = np.nonzero(gates >= schedule.chip.n_single)
+        gate = gates[step, place].astype(np.int64) - schedule.chip.n_single
+        is_first = schedule.pairs[gate, 0] == self.qubits[cluster[step], place]
+        step, place, gate = step[is_first], place[is_first], gate[is_first]
+        partner = (self.qubits[cluster[step]] == schedule.pairs[gate, 1:]).argmax(1)
+        key = (time[step] * self.size + place) * self.size + partner
+        order = np.argsort(key, kind="stable")
+        keys, counts = np.unique(key, return_counts=True)
+        uses = Uses(cluster[step[order]], gate[order])
+        coupled: list[list[Coupled]] = [[] for _ in self.active]
+        parts = (cut(on_device(each, self.device), counts.tolist()) for each in uses)
+        for own, rows, own_gates in zip(keys.tolist(), *parts, strict=True):
+            layer, places = divmod(own, self.size**2)
+            coupled[layer].append(Coupled(divmod(places, self.size), rows, own_gates))
+        return coupled, uses
+
+
+def batches_of(
+    schedule: Schedule, clusters: Clusters, n_rows: int, most_numbers: int, device: torch.device
+) -> list[Batch]:
+    """Each needs about `most_numbers` for the derivatives of `n_rows` sums of its probabilities."""
+    size = clusters.qubits.shape[1]
+    per_step = (size + 2) * 4**size + n_rows * (5 * 16 * size + 64)
+    per_cluster = n_rows * (6 * 4**size + 2 * size * WIDTHS[1])
+    total = np.cumsum(per_cluster + per_step * schedule.lengths[clusters.circuit])
+    n_batches = -(-total[-1] // most_numbers)
+    cuts = np.unique(np.searchsorted(total, np.arange(1, n_batches) * total[-1] / n_batches))
+    pieces = zip(*(np.split(each, cuts) for each in clusters), strict=True)
+    return [Batch(schedule, Clusters(*piece), device) for piece in pieces if len(piece[0])]

@@ -1,0 +1,208 @@
+"""The loss of a local model, as a function of its `Channels`:
+
+    f = Σ_circuits Σ_clusters deviance(the cluster's probabilities, its marginal counts)
+
+The clusters of one circuit are disjoint. Its Gauss-Newton matrix is a sum over *regions*, the sets of qubits that
+are a cluster in some circuit, and each region's term involves only the entries that act there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction.plan import on_device
+from torchgst.data.marginals import Marginals
+from torchgst.fitting.losses import ExpectedDeviance
+from torchgst.fitting.runtime.group import Group
+from torchgst.fitting.tree.transfer_loss import without_last_outcome
+from torchgst.geometry import random_signs, seeded
+from torchgst.geometry.batched import add_gram, mirrored
+from torchgst.models.chip.clusters.batch import Batch
+from torchgst.models.chip.clusters.network import Sweep, Tables
+from torchgst.models.chip.clusters.plan import ROWS_AT_ONCE, Network
+from torchgst.models.chip.clusters.schedule import Schedule, clusters_in
+from torchgst.models.chip.parts import WIDTHS, Channels
+
+# For each part of `Channels`, some of its entries, ascending.
+Support = tuple[np.ndarray, ...]
+
+
+class Derivatives(NamedTuple):
+    value: Tensor
+    matrices: list[Tensor]  # for each region, in the numbers of its support
+    # (numbers, probes): the gradient, and then the same with a random sign on each circuit's term.
+    signed_gradients: Tensor
+
+
+class ClusterLoss:
+    """Of the circuits `is_wanted` (N,). Each process contracts its own share of them, and all get the sums."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        marginals: Marginals,
+        partition: np.ndarray,
+        is_wanted: np.ndarray,
+        *,
+        device: torch.device,
+        dtype: torch.dtype,
+        memory: int,
+        group: Group,
+    ) -> None:
+        self.schedule = schedule
+        self.dtype = dtype
+        self.group = group
+        is_mine = is_wanted & (np.arange(len(is_wanted)) % group.size == group.rank)
+        self.network = Network(schedule, partition, device, memory, is_mine)
+        self.batches = self.network.batches
+        counts = (marginals.of_clusters(batch.circuit, batch.qubits) for batch in self.batches)
+        self.losses = [ExpectedDeviance(torch.from_numpy(own).to(device)) for own in counts]
+        self.regions = _regions(schedule, partition, is_wanted)
+        self.fields = torch.zeros(0, device=device)
+
+    def tables(self, channels: Channels) -> Tables:
+        return Tables.of(channels.like(self.group.broadcast(channels.flat())), self.schedule, self.dtype)
+
+    def hold_fields(self, channels: Channels) -> None:
+        """Each cluster will feel its neighbours as they are in this model."""
+        self.fields = self.network.fields(self.tables(channels))
+
+    def probabilities(self, channels: Channels) -> list[Tensor]:
+        return [own.double() for own in self.network.probabilities(self.tables(channels), self.fields)]
+
+    def value(self, channels: Channels) -> Tensor:
+        terms = (loss.value(own) for loss, own in zip(self.losses, self.probabilities(channels), strict=True))
+        return self.group.sum(sum(terms, channels.zz.new_zeros(())))
+
+    def _sweeps(self, channels: Channels) -> Iterator[tuple[Sweep, Tensor, Tensor, Tensor]]:
+        """With the batch's loss, its slope and its stiffness."""
+        tables = self.tables(channels)
+        for batch, loss in zip(self.batches, self.losses, strict=True):
+            sweep = Sweep(batch, tables, self.fields, keep=True)
+            probabilities = sweep.probabilities.double()
+            yield sweep, loss.value(probabilities), *loss.derivatives(probabilities)
+
+    def value_and_gradient(self, channels: Channels) -> tuple[Tensor, Channels]:
+        value = channels.zz.new_zeros(())
+        # The spare last row collects what is no gate and no angle.
+        totals = [value.new_zeros(len(part) + 1, width) for part, width in zip(channels, WIDTHS, strict=True)]
+        for sweep, own, slope, _ in self._sweeps(channels):
+            value += own
+            by_use = sweep.pull_back(slope.to(self.dtype).unsqueeze(1))
+            for total, entries, gradients in zip(totals, sweep.batch.entries, by_use, strict=True):
+                total += _summed(gradients[:, 0], entries, len(total))
+        flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))
+        return flat[0], channels.like(flat[1:])
+
+    def curvature(self, channels: Channels, most_rows: int, n_probes: int = 0) -> Derivatives:
+        """Of a cluster with more independent outcomes than `most_rows`, so many random mixtures are taken."""
+        like, generator = channels.zz, seeded(0, "sketch", self.group.rank)
+        places = [positions(support, channels, WIDTHS) for support in self.regions.values()]
+        whole = like.new_zeros(sum(len(own) ** 2 for own in places))
+        parts = whole.split([len(own) ** 2 for own in places])
+        matrices = [part.view(1, len(own), -1) for part, own in zip(parts, places, strict=True)]
+        index_of = {region: index for index, region in enumerate(self.regions)}
+        signs = random_signs(len(self.schedule.lengths), n_probes, generator=seeded(0, "probes")).to(like)
+        signs[:, :1] = 1
+        signed = like.new_zeros(channels.flat().numel(), n_probes)
+        value = like.new_zeros(())
+        for sweep, own_value, slope, stiffness in self._sweeps(channels):
+            value += own_value
+            layout = _ByRegion(sweep.batch, self.regions)
+            for weights in _mixtures(stiffness, most_rows, generator).split(ROWS_AT_ONCE, 1):
+                for region, _, rows in layout.rows(sweep.pull_back(weights.to(self.dtype))):
+                    add_gram(matrices[index_of[region]], rows.flatten(0, 1).double()[None])
+            by_use = sweep.pull_back(slope.to(self.dtype).unsqueeze(1)) if n_probes else []
+            for region, circuits, rows in layout.rows(by_use) if n_probes else ():
+                own = on_device(places[index_of[region]], like.device)
+                signed.index_add_(0, own, rows[:, 0].mT.double() @ signs[circuits])
+        whole.copy_(self.group.sum(whole))
+        return Derivatives(self.group.sum(value), [mirrored(matrix)[0] for matrix in matrices], self.group.sum(signed))
+
+
+def _summed(rows: Tensor, groups: Tensor, n_groups: int) -> Tensor:
+    """Rows (U, width) by their group."""
+    total = rows.new_zeros(n_groups, rows.shape[1])
+    return total.scatter_add_(0, groups[:, None].expand_as(rows), rows)
+
+
+def _mixtures(stiffness: Tensor, most_rows: int, generator: torch.Generator) -> Tensor:
+    """M (B, r, m) with ‖M δp‖² = Σ stiffness·δp²: exactly, or on average if r must be less than m − 1."""
+    count, n_outcomes = stiffness.shape
+    if n_outcomes - 1 <= most_rows:
+        return torch.nn.functional.pad(without_last_outcome(stiffness), (0, 1))
+    weights = random_signs(count, most_rows, n_outcomes, generator=generator).to(stiffness)
+    weights *= (stiffness / most_rows).sqrt().unsqueeze(1)
+    # A constant changes nothing, since probabilities sum to 1, but would cost precision.
+    shares = stiffness.reciprocal() / stiffness.reciprocal().sum(1, keepdim=True)
+    return weights - weights @ shares.unsqueeze(-1)
+
+
+def positions(support: Support, like: Channels, widths: tuple[int, ...]) -> np.ndarray:
+    """Where the numbers of these entries lie in a flat vector, in which each entry has its part's width."""
+    starts = np.cumsum([0, *(len(part) * width for part, width in zip(like, widths, strict=True))])
+    parts = zip(starts, support, widths, strict=False)
+    return np.concatenate(
+        [(start + entries[:, None] * width + np.arange(width)).ravel() for start, entries, width in parts]
+    )
+
+
+def _regions(schedule: Schedule, partition: np.ndarray, is_wanted: np.ndarray) -> dict[tuple[int, ...], Support]:
+    chip = schedule.chip
+    single_at = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
+    driven = np.array([drive.qubit for drive in chip.drives], int)
+    found: dict[tuple[int, ...], Support] = {}
+    for circuit, qubits in clusters_in(partition):
+        circuit, qubits = circuit[is_wanted[circuit]], qubits[is_wanted[circuit]]
+        regions, starts = np.unique(qubits, axis=0, return_index=True)
+        for region, circuits in zip(regions, np.split(circuit, starts[1:]), strict=False):
+            is_inside = np.zeros(len(chip.qubits), bool)
+            is_inside[region] = True
+            doubles = np.flatnonzero(is_inside[schedule.pairs[:, 0]] & schedule.is_used[circuits].any(0))
+            edges = np.setdiff1d(schedule.edge[region], [len(chip.edges)])
+            singles, drives = np.flatnonzero(is_inside[single_at]), np.flatnonzero(is_inside[driven])
+            found[tuple(region.tolist())] = singles, doubles, region, region, edges, drives
+    return found
+
+
+class _ByRegion:
+    """Adds up a batch's gradients by use to one dense row for each cluster, in the numbers of its region."""
+
+    def __init__(self, batch: Batch, supports: dict[tuple[int, ...], Support]) -> None:
+        regions, region = np.unique(batch.qubits, axis=0, return_inverse=True)
+        self.regions, region = list(map(tuple, regions.tolist())), region.ravel()
+        by_region = np.argsort(region, kind="stable")
+        self.n_clusters = np.bincount(region).tolist()
+        self.circuits = on_device(batch.circuit[by_region], batch.device).split(self.n_clusters)
+        self.destinations, self.sizes = [], []
+        for part, uses in enumerate(batch.uses):
+            own = [supports[each][part] for each in self.regions]
+            n_entries = np.array(list(map(len, own)))
+            self.sizes.append((n_entries * self.n_clusters).tolist())
+            first = np.empty(len(region), np.int64)
+            first[by_region] = n_entries[region[by_region]].cumsum() - n_entries[region[by_region]]
+            column = np.full((len(own), 1 + max(uses.entry.max(initial=0), *(each.max(initial=0) for each in own))), -1)
+            for row, entries in zip(column, own, strict=True):
+                row[entries] = np.arange(len(entries))
+            columns = column[region[uses.cluster], uses.entry]
+            destination = np.where(columns < 0, sum(self.sizes[-1]), first[uses.cluster] + columns)
+            self.destinations.append(on_device(destination, batch.device))
+
+    def rows(self, by_use: list[Tensor]) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
+        """Each region, its clusters' circuits (b,) and their rows (b, r, numbers)."""
+        n_rows = by_use[0].shape[1]
+        parts = [
+            _summed(gradients.flatten(1), destination, sum(sizes) + 1)[:-1].split(sizes)
+            for gradients, destination, sizes in zip(by_use, self.destinations, self.sizes, strict=True)
+        ]
+        for region, circuits, *own in zip(self.regions, self.circuits, *parts, strict=True):
+            blocks = (
+                block.view(len(circuits), len(block) // len(circuits), n_rows, width).transpose(1, 2).flatten(2)
+                for block, width in zip(own, WIDTHS, strict=True)
+            )
+            yield region, circuits, torch.cat(list(blocks), 2)

@@ -1,0 +1,250 @@
+"""The tensor network of a batch of clusters, and its adjoint.
+
+A cluster's state has an index of size 4 for each of its k qubits. Within it, every operation is exact. An edge that
+leaves it acts through the other qubit's ⟨Z⟩ = z, which is a bond of dimension 1:
+
+    x + iy  →  (cos θ + i z sin θ)(x + iy)
+
+These *fields* z come from an earlier pass. Preparation, a layer's one-qubit operations and readout are all products
+of k small matrices. States have the shape (B, r, 4^k), with r = 1 forward, and r sums of probabilities backward.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction.einsum import contract
+from torchgst.contraction.host import untraced
+from torchgst.contraction.plan import on_device
+from torchgst.geometry.batched import eye
+from torchgst.models.chip.clusters.batch import Batch, Coupled
+from torchgst.models.chip.clusters.schedule import Schedule
+from torchgst.models.chip.parts import Channels
+from torchgst.quantum.channels import unitary_generators
+
+_I, _X, _Y, _Z = range(4)
+
+
+class Tables(NamedTuple):
+    """A model's matrices, ready to be looked up."""
+
+    channels: Channels
+    rotations: Tensor  # (C, 4, 4) what the drives of each context do
+    contexts: Tensor  # (C, 4, 4) the same after its gate
+    zz: Tensor  # (e + 1,)
+
+    @classmethod
+    def of(cls, channels: Channels, schedule: Schedule, dtype: torch.dtype | None = None) -> Tables:
+        like = channels.states
+        gate, drives = (on_device(each, like.device) for each in (schedule.context_gate, schedule.context_drives))
+        angles = torch.cat([channels.drives, like.new_zeros(1, 3)])[drives].sum(1)
+        rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1))
+        contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate]
+        tensors = rotations, contexts, torch.cat([channels.zz, like.new_zeros(1)])
+        return cls(channels.map(lambda part: part.to(dtype)), *(each.to(dtype) for each in tensors))
+
+
+@untraced
+@lru_cache(maxsize=64)
+def _zz_generator(size: int, bond: tuple[int, int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """L with exp(θL) for ZZ, as (Lρ)_a = sign_a ρ_(source_a). It exchanges XI with YZ, and so on."""
+    letters = np.indices((4,) * size).reshape(size, -1)
+    pair = letters[list(bond)]
+    is_transverse = (pair == _X) | (pair == _Y)
+    anticommutes = is_transverse.sum(0) == 1
+    sign = anticommutes * np.where((pair == _Y).any(0), 1, -1)
+    letters[list(bond)] = np.where(anticommutes, _Z - pair, pair)
+    return on_device(4 ** np.arange(size)[::-1] @ letters, device), on_device(sign, device)
+
+
+class _Bond(NamedTuple):
+    """exp(θL) ρ = keep·ρ + mix·ρ[source], for one pair of places in each cluster."""
+
+    source: Tensor
+    sign: Tensor
+    keep: Tensor  # (B, 1, 4^k)
+    mix: Tensor
+
+    def applied(self, state: Tensor, direction: int) -> Tensor:
+        count = len(state)
+        exchanged = state.gather(2, self.source.expand_as(state))
+        return torch.addcmul(self.keep[:count] * state, self.mix[:count], exchanged, value=direction)
+
+
+def _to_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
+    """(b, r, 16, 4^(k − 2))."""
+    axes = state.unflatten(2, (4,) * size).movedim((2 + places[0], 2 + places[1]), (2, 3))
+    return axes.reshape(*state.shape[:2], 16, -1)
+
+
+def _from_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
+    axes = state.reshape(*state.shape[:2], *(4,) * size)
+    return axes.movedim((2, 3), (2 + places[0], 2 + places[1])).flatten(2)
+
+
+def _product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
+    """Apply (B, k, a, b), one to each index. Each moves its index from the front to the back, and adds to `inputs`."""
+    for matrix in matrices.unbind(1):
+        inputs.append(state.reshape(len(state), matrix.shape[-1], -1))
+        state = torch.bmm(inputs[-1].mT, matrix.mT)
+    return state.reshape(len(state), 1, -1)
+
+
+def _product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The adjoint state before `_product`, and the gradients (B, k, r, a, b) by its matrices. It uses up `inputs`."""
+    count, n_rows = adjoint.shape[:2]
+    gradients = []
+    for matrix in reversed(matrices.unbind(1)):
+        by_output = adjoint.reshape(count, n_rows, -1, matrix.shape[-2])
+        gradients.append(contract("nrjk,nij->nrki", by_output, inputs.pop()))
+        adjoint = contract("nrjk,nki->nrij", by_output, matrix)
+    return adjoint.reshape(count, n_rows, -1), torch.stack(gradients[::-1], 1)
+
+
+class Sweep:
+    """One pass through a batch. Autograd can differentiate the constructor.
+
+    Without `fields` the edges that leave a cluster do nothing, and the pass records the fields for a second one.
+    """
+
+    def __init__(self, batch: Batch, tables: Tables, fields: Tensor | None, *, keep: bool = False) -> None:
+        self.batch = batch
+        self.tables = tables
+        self.matrices = self._step_matrices(fields)  # (steps, k, 4, 4)
+        self.bonds = [
+            self._bond(bond, tables.zz[edges]) for bond, edges in zip(batch.bonds, batch.inward.mT, strict=True)
+        ]
+        self.inputs: list[Tensor] = []  # what the backward pass needs, in the order in which it was made
+        z_entries = _Z * 4 ** torch.arange(batch.size - 1, -1, -1, device=batch.device)
+
+        state = _product(self.matrices.new_ones(len(batch.sites), 1), self._preparation(), self.inputs)
+        finals, own_fields = [], [state.new_zeros(0, batch.size)]
+        for count, matrices, coupled in zip(
+            batch.active, self.matrices.split(batch.active), batch.coupled, strict=False
+        ):
+            finals.append(state[count:])
+            state = state[:count]
+            for group in coupled:
+                state = self._couple(state, group)
+            state = _product(state, matrices, self.inputs)
+            if fields is None:
+                own_fields.append(state[:, 0, z_entries] / state[:, 0, :1])
+            for bond in self.bonds:
+                state = bond.applied(state, 1)
+            self.inputs = [*self.inputs, state] if keep else []
+        self.own_fields = torch.cat(own_fields)  # (steps, k)
+        self.probabilities = _product(torch.cat([state, *finals[::-1]]), self._readout(), self.inputs)[:, 0]  # (B, 2^k)
+
+    def _preparation(self) -> Tensor:
+        states = self.tables.channels.states[self.batch.sites].unsqueeze(-1)
+        if self.batch.first_frames is None:
+            return states
+        return _turned(states, _phase(self.batch.first_frames, states))
+
+    def _readout(self) -> Tensor:
+        return self.tables.channels.effects[self.batch.sites]
+
+    def _step_matrices(self, fields: Tensor | None) -> Tensor:
+        contexts = self.batch.contexts
+        self.before_fields = self.tables.contexts.index_select(0, contexts.flatten()).view(*contexts.shape, 4, 4)
+        # What multiplies x + iy after the gates and drives: the frame of virtual Z, and the fields.
+        self.factor = None if self.batch.frames is None else _phase(self.batch.frames, self.before_fields)
+        self.logarithmic_slopes = None
+        if fields is not None and self.batch.outward.shape[-1]:
+            edges, z = self.batch.outward, fields[self.batch.outer_fields]
+            cosine, sine = self.tables.zz.cos()[edges], self.tables.zz.sin()[edges]
+            factors = torch.complex(cosine, z * sine)
+            self.factor = factors.prod(-1) if self.factor is None else self.factor * factors.prod(-1)
+            self.logarithmic_slopes = torch.complex(-sine, z * cosine) / factors  # by each edge's angle
+        return self.before_fields if self.factor is None else _turned(self.before_fields, self.factor)
+
+    def _bond(self, bond: tuple[int, int], angles: Tensor) -> _Bond:
+        source, sign = _zz_generator(self.batch.size, bond, self.batch.device)
+        sign, angles = sign.to(angles.dtype), angles[:, None, None]
+        return _Bond(source, sign, 1 + sign.abs() * (angles.cos() - 1), sign * angles.sin())
+
+    def _couple(self, state: Tensor, group: Coupled) -> Tensor:
+        self.inputs.append(_to_front(state.index_select(0, group.rows), self.batch.size, group.places)[:, 0])
+        after = contract("nki,nij->nkj", self.tables.channels.double.index_select(0, group.gates), self.inputs[-1])
+        return state.index_copy(0, group.rows, _from_front(after[:, None], self.batch.size, group.places))
+
+    def pull_back(self, weights: Tensor) -> list[Tensor]:
+        """For each part of `Channels`, the gradients (U, r, width) of `weights` (B, r, 2^k) · p at each of its uses.
+
+        The sweep must have been kept. The fields count as constants.
+        """
+        batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
+        at_ends, by_effects = _product_adjoint(weights, self._readout(), inputs)
+        by_inward = weights.new_zeros(len(weights), len(self.bonds), n_rows)
+        by_step, by_double = [weights.new_zeros(0, batch.size, n_rows, 4, 4)], [weights.new_zeros(0, n_rows, 256)]
+        adjoint = at_ends[:0]
+        levels = zip(batch.active, self.matrices.split(batch.active), batch.coupled, strict=False)
+        for count, matrices, coupled in reversed(list(levels)):
+            adjoint, state = torch.cat([adjoint, at_ends[len(adjoint) : count]]), inputs.pop()
+            if self.bonds:
+                turned = torch.cat(
+                    [bond.sign * state.gather(2, bond.source.expand_as(state)) for bond in self.bonds], 1
+                )
+                by_inward[:count] += turned @ adjoint.mT
+            for bond in self.bonds:
+                adjoint = bond.applied(adjoint, -1)
+            adjoint, gradients = _product_adjoint(adjoint, matrices, inputs)
+            by_step.append(gradients)
+            for group in reversed(coupled):
+                after = _to_front(adjoint.index_select(0, group.rows), batch.size, group.places)
+                by_double.append(contract("nrkj,nij->nrki", after, inputs.pop()).flatten(2))
+                before = contract("nrkj,nki->nrij", after, self.tables.channels.double.index_select(0, group.gates))
+                adjoint.index_copy_(0, group.rows, _from_front(before, batch.size, group.places))
+        _, by_states = _product_adjoint(torch.cat([adjoint, at_ends[len(adjoint) :]]), self._preparation(), inputs)
+        if batch.first_frames is not None:
+            by_states = _turned(by_states, _phase(-batch.first_frames, by_states).unsqueeze(-1))
+        by_single, by_outward, by_drives = self._through_steps(torch.cat(by_step[::-1]))
+        by_zz = torch.cat([by_inward.flatten(), by_outward.flatten()]).view(-1, n_rows, 1)
+        spam = by_effects.reshape(-1, n_rows, 8), by_states.reshape(-1, n_rows, 4)
+        return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives]
+
+    def _through_steps(self, by_matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the gradients (steps, k, r, 4, 4) by the steps' matrices to those by gates, outer edges and drives.
+
+        A drive is taken to commute with those beside it, which moves an optimum by a few % of a standard error.
+        """
+        batch, n_rows = self.batch, by_matrix.shape[2]
+        if self.factor is not None:
+            by_matrix = _turned(by_matrix, self.factor.conj().unsqueeze(-1))
+        # λρᵀ just after the drives. Its antisymmetric part is the torque.
+        pairing = (by_matrix.flatten(2, 3) @ self.before_fields.mT).view_as(by_matrix)
+        torque = torch.stack([pairing[..., b, a] - pairing[..., a, b] for a, b in ((_Y, _Z), (_Z, _X), (_X, _Y))], -1)
+        by_outward = torque.new_zeros(*batch.outward.shape, n_rows)
+        if self.logarithmic_slopes is not None:
+            slopes, shrinking = self.logarithmic_slopes.unsqueeze(-1), pairing[..., _X, _X] + pairing[..., _Y, _Y]
+            by_outward = slopes.real * shrinking.unsqueeze(2) + slopes.imag * torque[:, :, None, :, 2]
+        rotations = self.tables.rotations.index_select(0, batch.contexts.flatten())
+        by_single = contract("nrki,nkj->nrji", by_matrix.flatten(0, 1), rotations).flatten(2)
+        degree = len(batch.entries[-1]) // max(1, len(by_single))
+        return by_single, by_outward, torque.flatten(0, 1).repeat_interleave(degree, 0)
+
+
+def _phase(angles: Tensor, like: Tensor) -> Tensor:
+    """exp(iθ), in the precision of `like`."""
+    return torch.exp(1j * angles).to(like.dtype.to_complex())
+
+
+def _turned(matrices: Tensor, factor: Tensor) -> Tensor:
+    """With the rows x + iy of matrices (..., 4, columns) multiplied by `factor` (...)."""
+    cosine, sine = factor.real.unsqueeze(-1), factor.imag.unsqueeze(-1)
+    identity, x, y, z = matrices.unbind(-2)
+    return torch.stack([identity, cosine * x - sine * y, sine * x + cosine * y, z], -2)
+
+
+def fields_of(batches: list[Batch], tables: Tables, schedule: Schedule) -> Tensor:
+    """⟨Z⟩ by moment and qubit, flattened, from a pass without the edges between clusters."""
+    fields = tables.zz.new_zeros(len(schedule.layer) * (len(schedule.chip.qubits) + 1))
+    if not any(batch.outward.shape[-1] for batch in batches):
+        return fields
+    values = torch.cat([Sweep(batch, tables, None).own_fields.flatten() for batch in batches])
+    return fields.index_copy(0, torch.cat([batch.own_fields.flatten() for batch in batches]), values)

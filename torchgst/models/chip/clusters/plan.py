@@ -1,0 +1,140 @@
+"""All clusters of some circuits, in batches that fit a memory budget."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction.host import magnitudes, untraced
+from torchgst.contraction.plan import on_device
+from torchgst.data.circuits import Circuits, CircuitsLike
+from torchgst.data.dataset import Dataset
+from torchgst.data.marginals import Marginals
+from torchgst.errors import InputError
+from torchgst.models.chip.clusters.batch import Batch, batches_of
+from torchgst.models.chip.clusters.network import Sweep, Tables, fields_of
+from torchgst.models.chip.clusters.schedule import (
+    STRONG,
+    Clusters,
+    Schedule,
+    TooEntangled,
+    clusters_in,
+    strongest_first,
+)
+from torchgst.models.chip.layout import Chip
+from torchgst.models.chip.parts import Channels
+
+# Larger batches fall out of a CPU's cache, and come fresh from the system on every call.
+_CPU_NUMBERS = 24 << 20
+# Derivatives per cluster that a fit takes at once. They are all three of a pair, and a random sketch of more.
+ROWS_AT_ONCE = 8
+
+
+def schedule_of(chip: Chip, circuits: Circuits) -> Schedule:
+    if chip not in circuits._plans:
+        circuits._plans[chip] = Schedule(chip, circuits)
+    return circuits._plans[chip]
+
+
+class Network:
+    """`partition` (N, n) comes from `Schedule.partition`. Only the circuits `is_wanted` (N,) are contracted."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        partition: np.ndarray,
+        device: torch.device,
+        memory: int,
+        is_wanted: np.ndarray | None = None,
+    ) -> None:
+        self.schedule = schedule
+        self.partition = partition
+        most_numbers = max(1, memory // 32)
+        if device.type == "cpu":
+            most_numbers = min(most_numbers, _CPU_NUMBERS)
+        self.batches: list[Batch] = []
+        for clusters in clusters_in(partition):
+            if is_wanted is not None:
+                clusters = Clusters(*(each[is_wanted[clusters.circuit]] for each in clusters))
+            if len(clusters.circuit):
+                n_rows = min(2 ** clusters.qubits.shape[1], ROWS_AT_ONCE)
+                self.batches += batches_of(schedule, clusters, n_rows, most_numbers, device)
+
+    def fields(self, tables: Tables) -> Tensor:
+        return fields_of(self.batches, tables, self.schedule)
+
+    def probabilities(self, tables: Tables, fields: Tensor | None = None) -> list[Tensor]:
+        """(B, 2^k) for each batch."""
+        fields = self.fields(tables) if fields is None else fields
+        return [Sweep(batch, tables, fields).probabilities for batch in self.batches]
+
+    def marginals(self, probabilities: list[Tensor], qubits: np.ndarray) -> Tensor:
+        """(N, 2^m) for the qubits (N, m) of each circuit, as the product of what each cluster says about them."""
+        by_batch, factors_of_circuit = self._marginal_indices(qubits)
+        factors = []
+        for own, (rows, given, seen) in zip(probabilities, by_batch, strict=True):
+            by_part = own.new_zeros(seen.shape).scatter_add(1, given, own[rows])
+            factors.append(by_part.gather(1, seen))
+        table = torch.cat([*factors, factors[0].new_ones(1, 2 ** qubits.shape[1])])
+        return reduce(torch.mul, table[factors_of_circuit])
+
+    @untraced
+    def _marginal_indices(self, qubits: np.ndarray) -> tuple[list[_Overlap], Tensor]:
+        """For each batch; and the factors (most, N) of each circuit, padded with the index after the last."""
+        width, device = qubits.shape[1], self.batches[0].device
+        by_batch, circuits = [], []
+        for batch in self.batches:
+            is_same = batch.qubits[:, :, None] == qubits[batch.circuit, None, :]
+            rows = np.flatnonzero(is_same.any((1, 2)))
+            weights = is_same[rows] @ (1 << np.arange(width)[::-1])
+            given = weights @ np.indices((2,) * batch.size).reshape(batch.size, -1)
+            seen = np.arange(2**width) & weights.sum(1, keepdims=True)
+            by_batch.append(_Overlap(*(on_device(each, device) for each in (rows, given, seen))))
+            circuits.append(batch.circuit[rows])
+
+        circuit = np.concatenate(circuits)
+        order, n_factors = np.argsort(circuit, kind="stable"), np.bincount(circuit, minlength=len(qubits))
+        place = np.arange(len(circuit)) - np.repeat(n_factors.cumsum() - n_factors, n_factors)
+        factors = np.full((n_factors.max(), len(n_factors)), len(circuit))
+        factors[place, circuit[order]] = order
+        return by_batch, on_device(factors, device)
+
+    @untraced
+    def counts(self, data: Dataset) -> list[Tensor]:
+        """The marginal counts (B, 2^k) of each batch, on the host."""
+        marginals = Marginals(data)
+        return [torch.from_numpy(marginals.of_clusters(batch.circuit, batch.qubits)) for batch in self.batches]
+
+
+class _Overlap(NamedTuple):
+    """The b clusters of a batch that hold some of the m wanted qubits."""
+
+    rows: Tensor  # (b,)
+    given: Tensor  # (b, 2^k) the part of the wanted outcome that each of a cluster's outcomes gives
+    seen: Tensor  # (b, 2^m) that part of each wanted outcome
+
+
+def contracted(
+    chip: Chip, circuits: Circuits | CircuitsLike, channels: Channels, merge_above: float | None, memory: int
+) -> tuple[Network, list[Tensor]]:
+    """With clusters merged across every ZZ that is strong, or that exceeds `merge_above`."""
+    network = _network_for(chip, circuits, channels.zz, STRONG if merge_above is None else merge_above, memory)
+    return network, network.probabilities(Tables.of(channels, network.schedule))
+
+
+@untraced
+def _network_for(chip: Chip, circuits: Circuits | CircuitsLike, zz: Tensor, merge_above: float, memory: int) -> Network:
+    circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
+    schedule = schedule_of(chip, circuits)
+    merged = strongest_first(magnitudes(zz), merge_above)
+    key, known = (tuple(merged), zz.device), circuits._plans.get("network")
+    if known is None or known[0] != key or known[1].schedule is not schedule:
+        try:
+            known = circuits._plans["network"] = key, Network(schedule, schedule.partition(merged), zz.device, memory)
+        except TooEntangled as error:
+            raise InputError(f"circuit {error.circuit}: {error}") from None
+    return known[1]

@@ -1,0 +1,171 @@
+"""The estimate of a chip. Its fit has held the gauge already."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgst.analysis.estimate import Estimate, Verdict
+from torchgst.analysis.figures.diamond import diamond_distances
+from torchgst.analysis.gates import DIAMOND_TOLERANCE, GateGroup, JudgedGates
+from torchgst.analysis.linear import LinearEstimate
+from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
+from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
+from torchgst.analysis.sections.figure import Figure
+from torchgst.analysis.sections.findings import Findings, turns_the_wrong_way
+from torchgst.analysis.sections.gates import GateResult, Gates, significance
+from torchgst.analysis.sections.gauge import GaugeFacts
+from torchgst.analysis.sections.spam import Readout, Spam
+from torchgst.analysis.stability import Entries
+from torchgst.data.timeline import Timeline
+from torchgst.errors import InputError
+from torchgst.fitting.curvature.base import ParameterCount
+from torchgst.fitting.likelihood import Residuals
+from torchgst.fitting.options import FitOptions
+from torchgst.fitting.result import FitResult
+from torchgst.fitting.runtime.session import Session
+from torchgst.models.chip.clusters import checks
+from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
+from torchgst.models.chip.clusters.schedule import strongest_first
+from torchgst.models.chip.findings import chip_findings
+from torchgst.models.chip.linear import ChipLinearisation
+from torchgst.models.chip.model import ChipModel
+from torchgst.models.chip.module import crosstalk_terms
+from torchgst.models.chip.parts import DOUBLE, SINGLE, Points
+from torchgst.models.chip.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
+from torchgst.models.chip.system import turns_about_z
+
+# The approximation is worth a warning from this share of a probability's shot noise.
+_NOTICEABLE = 0.5
+
+
+def refuse_unsupported(options: AnalysisOptions, of_fit: FitOptions) -> None:
+    if options.weights != DEFAULT_WEIGHTS or of_fit.diagnose:
+        raise InputError("--gauge-weights and --diagnose are not supported with --model local")
+
+
+class ChipEstimate(Estimate[Points]):
+    model: ChipModel
+    likelihood: ClusterLikelihood
+
+    def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
+        super().__init__(session, result, options)
+        refuse_unsupported(options, result.options)
+        self.chip, self.reference = result.model.chip, result.target
+        self.model = ChipModel(result.model, result.target, held=result.model)
+        self.likelihood = self.model.likelihood([result.data], session.device)
+        self.point = self.model.point_of(result.model, session.device).map(session.group.broadcast)
+        self.points = self.point.take(0)
+        self.channels = self.points.channels()
+        self.loss = self.likelihood.loss(session, session.group, strongest_first(self.points.zz.tolist()))
+        is_free, prior = result.model.free_entries(session.device), self.model.final_stage(session).prior
+        self._linearisation = ChipLinearisation(self.loss, self.points, is_free, prior)
+        self.linearisation = self._linearisation if result.status == "converged" else None
+
+    def residuals(self) -> Residuals:
+        return checks.cluster_residuals(self.loss, self.likelihood.marginals, self.channels)
+
+    def n_parameters(self) -> int:
+        """Each qubit has three angles of gauge."""
+        return self.model.n_parameters(self.point) - 3 * len(self.chip.qubits)
+
+    def count_parameters(self) -> ParameterCount:
+        return self._linearisation.count_parameters()
+
+    def open_errors(self, linear: LinearEstimate | None) -> Tensor | None:
+        """The prior is wide for all but the shape of the noise, so what is open shows in the deviations themselves."""
+        return None if linear is None else linear.deviations
+
+    def entries_in_time(self, timeline: Timeline) -> list[Entries]:
+        return checks.entries_in_time(self.result.data, timeline, self.loss.network.partition)
+
+    def describe(self, posterior: Posterior, verdict: Verdict) -> ChipSections:
+        gates = (*self._gates(posterior, SINGLE), *self._gates(posterior, DOUBLE))
+        misreads, starts_in_one, angles = posterior.measure(self._other_values)
+        names = self.chip.qubits
+        readout = tuple(
+            Readout(name, *row) for name, row in zip(names, misreads.figures(PROBABILITY, REASON), strict=True)
+        )
+        terms = tuple(self._crosstalk(angles.figures(ANGLE, REASON)))
+
+        has_bars = posterior.error_bars.method is not None
+        n_errors = significance(gates, len(terms))
+        standing = [term for term in terms if has_bars and term.figure().stands_out(n_errors)]
+        facts = ChipFacts(
+            qubits=names,
+            coupling=self.result.model.coupling,
+            approximation=checks.approximation(self.loss, self.channels, self.session.memory),
+            misfit_qubits=verdict.failing_qubits,
+            crosstalk=tuple(sorted(standing, key=lambda term: -abs(term.angle or 0))),
+            all_crosstalk=terms,
+            state_errors=dict(zip(names, starts_in_one.figures(PROBABILITY, REASON), strict=True)),
+        )
+        self.notes += self._caveats(gates, facts.approximation, has_bars)
+        return ChipSections(
+            run=verdict.run,
+            test=verdict.test,
+            gauge=GaugeFacts(reference="target", gauge_weights={}),
+            gates=Gates(gates=gates, error_bars=posterior.error_bars, rb_error_rate=Figure()),
+            spam=Spam(
+                state_fidelity=Figure(),
+                measurement_fidelity=Figure(),
+                assignment=(),
+                readout=readout,
+                gauge_dependent=(),
+            ),
+            findings=Findings(findings=chip_findings(gates, readout, facts, n_errors) if has_bars else ()),
+            chip=facts,
+        )
+
+    def _gates(self, posterior: Posterior, part: int) -> tuple[GateResult, ...]:
+        chip, device = self.chip, self.session.device
+        sites = chip.gates[: chip.n_single] if part == SINGLE else chip.gates[chip.n_single :]
+        if not sites:
+            return ()
+        kraus, targets = self.points.kraus()[part], self.model.point_of(self.reference, device).take(0)[part]
+        ideal = self.model.target_channels(device)[part]
+        group = GateGroup(
+            labels=[site.label for site in sites],
+            qubits=[[chip.qubits[qubit] for qubit in site.qubits] for site in sites],
+            kraus=kraus,
+            targets=targets,
+            gates_in=lambda rows: self.channels.like(rows)[part],
+            distances=diamond_distances(kraus, targets[:, None], DIAMOND_TOLERANCE, self.session.memory),
+            gauge_errors=turns_about_z(ideal) @ ideal.mT,
+            fixed=self.result.model.fixed,
+        )
+        judged = JudgedGates(posterior, group, REASON)
+        self.notes += judged.notes()
+        return judged.results()
+
+    def _other_values(self, rows: Tensor) -> list[Tensor]:
+        """⟨0|E₁|0⟩ and ⟨1|E₀|1⟩ (n, 2); ⟨1|ρ|1⟩ (n,); and the angles in the order of `crosstalk_terms`."""
+        _, _, effects, states, zz, drives = self.channels.like(rows)
+        zero, one = rows.new_tensor([[1, 0, 0, 1], [1, 0, 0, -1]]) / 2**0.5
+        misreads = torch.stack([effects[..., 1, :] @ zero, effects[..., 0, :] @ one], -1)
+        return [misreads, states @ one, torch.cat([zz, drives.flatten(-2)], -1)]
+
+    def _crosstalk(self, angles: tuple[Figure, ...]) -> Iterator[CrosstalkTerm]:
+        """Each has one error bar, the more cautious one."""
+        names = {self.chip.number(place): name for place, name in enumerate(self.chip.qubits)}
+        for term, angle in zip(crosstalk_terms(self.chip), angles, strict=True):
+            error, interval = angle.robust_error or angle.standard_error, angle.robust_interval or angle.interval
+            yield CrosstalkTerm(*term, angle.value, error, interval, tuple(names[qubit] for qubit in term.qubits))
+
+    def _caveats(self, gates: tuple[GateResult, ...], approximation: Approximation, has_bars: bool) -> Iterator[str]:
+        data = self.result.data
+        if approximation.largest_error > _NOTICEABLE / (2 * math.sqrt(data.n_shots / len(data))):
+            yield (
+                "The ZZ between clusters is so strong that its approximation is about as large as shot noise. "
+                "Infidelities beside the strongest couplers may be too high; shorter circuits would help."
+            )
+        if any(turns_the_wrong_way(gate) for gate in gates):
+            yield (
+                "Reversing both the X and the Y gates of a qubit changes no count, unless it is the target of a CNOT. "
+                "So where one of them turns the wrong way, it may be the other that does."
+            )
+        if not has_bars:
+            yield "Without error bars there are no findings."

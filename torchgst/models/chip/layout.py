@@ -1,0 +1,193 @@
+"""What a local model consists of: the qubits, their couplers, the elementary gates and the terms of crosstalk.
+
+Qubits are numbered by their place in the register, which is that of their bit in an outcome.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import filterfalse
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from torchgst.data.grammar import Gate, canonical, gate_texts, in_natural_order, instrument_gates, layer_gates
+from torchgst.data.qubits import IDLES
+from torchgst.errors import InputError, excerpt
+
+LINE = "line"
+VIRTUAL_Z = "Gzr"
+# Each gate has its own channel and crosstalk, so more than this on one qubit can only be angles that never repeat.
+_MOST_GATES_PER_QUBIT = 40
+Edge = tuple[int, int]
+
+
+class Site(NamedTuple):
+    """An elementary gate, and where it acts."""
+
+    label: str
+    qubits: tuple[int, ...]
+
+    @property
+    def is_idle(self) -> bool:
+        return self.label.partition(":")[0] == IDLES[0]
+
+
+class Drive(NamedTuple):
+    """A rotation that a gate causes on a neighbour."""
+
+    gate: int  # among `Chip.gates`
+    qubit: int
+
+
+@dataclass(frozen=True)
+class Chip:
+    qubits: tuple[str, ...]
+    edges: tuple[Edge, ...]  # ascending, each with its lower qubit first
+    gates: tuple[Site, ...]  # those on one qubit, and then those on two
+    has_virtual_z: bool = False  # whether Gzr of any angle is a perfect change of frame, which takes no time
+
+    @classmethod
+    def of(cls, qubits: Sequence[str], coupling: Any, layers: Iterable[str], has_virtual_z: bool = False) -> Chip:
+        """With the gates in these layers, and an idle on each qubit. `coupling` None takes the gates' own pairs."""
+        position = {name: index for index, name in enumerate(qubits)}
+        labels = {f"{IDLES[0]}:{name}": None for name in qubits}
+        for layer in layers:
+            labels |= dict.fromkeys(elementary_gates(layer, has_virtual_z))
+        sites = sorted((_site(label, position) for label in labels), key=lambda site: (len(site.qubits), site[::-1]))
+        pairs = [site for site in sites if len(site.qubits) == 2]
+        edges = {_edge(*site.qubits) for site in pairs} if coupling is None else _edges(coupling, position)
+        for site in pairs:
+            if _edge(*site.qubits) not in edges:
+                raise InputError(f"the gate {excerpt(site.label)} acts on two qubits that --coupling does not join")
+        if len(sites) > _MOST_GATES_PER_QUBIT * len(qubits):
+            raise InputError(
+                f"there are {len(sites):,} different gates, too many for each to have its own channel; "
+                f"if those with angles are virtual Z rotations, add --family {VIRTUAL_Z} --fix {VIRTUAL_Z}"
+            )
+        return cls(tuple(qubits), tuple(sorted(edges)), tuple(sites), has_virtual_z)
+
+    @cached_property
+    def n_single(self) -> int:
+        """The number of gates on one qubit."""
+        return sum(len(site.qubits) == 1 for site in self.gates)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(site.label for site in self.gates)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {label: index for index, label in enumerate(self.labels)}
+
+    @cached_property
+    def edge_index(self) -> dict[Edge, int]:
+        return {edge: index for index, edge in enumerate(self.edges)}
+
+    @cached_property
+    def neighbours(self) -> tuple[tuple[int, ...], ...]:
+        found: list[list[int]] = [[] for _ in self.qubits]
+        for a, b in self.edges:
+            found[a].append(b)
+            found[b].append(a)
+        return tuple(tuple(sorted(own)) for own in found)
+
+    @cached_property
+    def drives(self) -> tuple[Drive, ...]:
+        """Idles have none: what a qubit does beside idle neighbours is its own gate's error."""
+        return tuple(
+            Drive(index, other)
+            for index, site in enumerate(self.gates)
+            if not site.is_idle
+            for other in sorted({other for qubit in site.qubits for other in self.neighbours[qubit]} - set(site.qubits))
+        )
+
+    def edge_between(self, a: int, b: int) -> int | None:
+        return self.edge_index.get(_edge(a, b))
+
+    def gate(self, label: str) -> int:
+        if (index := self.index.get(canonical(label))) is None:
+            raise InputError(f"there is no gate {excerpt(label)} among {', '.join(self.labels[:8])}, ...")
+        return index
+
+    def position(self, qubit: int | str) -> int:
+        if str(qubit) not in self.qubits:
+            raise InputError(f"there is no qubit {excerpt(qubit)} among {', '.join(self.qubits[:8])}, ...")
+        return self.qubits.index(str(qubit))
+
+    def number(self, qubit: int) -> int:
+        """As `summary.json` gives it: its name if all names are numbers, and else its place."""
+        return int(self.qubits[qubit]) if all(map(str.isdecimal, self.qubits)) else qubit
+
+
+def _edge(a: int, b: int) -> Edge:
+    return min(a, b), max(a, b)
+
+
+def elementary_gates(layer: str, has_virtual_z: bool = False) -> list[str]:
+    """The labels of a layer's gates, without its idles and its virtual gates."""
+    if (texts := gate_texts(layer)) is None:
+        raise InputError(f"with --model local, the gate {excerpt(layer)} must be written as Gxpi2:0 is")
+    return [text for text in filterfalse(_is_idle, texts) if not (has_virtual_z and is_z_rotation(text))]
+
+
+def is_z_rotation(label: str) -> bool:
+    return label.startswith(f"{VIRTUAL_Z};")
+
+
+@lru_cache(maxsize=1 << 14)
+def _is_idle(label: str) -> bool:
+    gate = only_gate(label)
+    if not gate.targets and gate.name not in IDLES:
+        raise InputError(f"with --model local, the gate {excerpt(label)} must name its qubits, as Gxpi2:0 does")
+    if instrument_gates(label):
+        raise InputError("--model local does not support mid-circuit measurements")
+    return gate.name in IDLES
+
+
+def only_gate(label: str) -> Gate:
+    return (layer_gates(label) or [Gate(label, (), ())])[0]
+
+
+def _site(label: str, position: dict[str, int]) -> Site:
+    targets = only_gate(label).targets
+    if stray := [name for name in targets if name not in position]:
+        raise InputError(f"the gate {excerpt(label)} acts on qubit {stray[0]}, which is not in the register")
+    if len(targets) > 2:
+        raise InputError(f"the gate {excerpt(label)} acts on {len(targets)} qubits; the local model allows two")
+    return Site(label, tuple(position[name] for name in targets))
+
+
+def checked_coupling(coupling: Any) -> str | tuple[tuple[str, str], ...]:
+    """`"line"`, or pairs of the qubits' names."""
+    if isinstance(coupling, str) and coupling == LINE:
+        return LINE
+    if isinstance(coupling, str | dict) or not isinstance(coupling, Iterable):
+        raise InputError(f"expected 'line', or a list of pairs such as [[0, 1], [1, 2]]; got {excerpt(coupling)}")
+    pairs: list[tuple[str, str]] = []
+    for pair in coupling:
+        names = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str | dict) else []
+        are_names = all(isinstance(name, str | Integral) and not isinstance(name, bool) for name in names)
+        if len(names) != 2 or not are_names or str(names[0]) == str(names[1]):
+            raise InputError(f"pair {len(pairs) + 1}: expected two different qubits, as in [0, 1]; got {excerpt(pair)}")
+        for name in map(str, names):
+            if only_gate(f"Gi:{name}").targets != (name,):
+                raise InputError(f"pair {len(pairs) + 1}: {excerpt(name)} is no name of a qubit, as 7 and Q7 are")
+        pairs.append((str(names[0]), str(names[1])))
+    return tuple(pairs)
+
+
+def qubits_in(pairs: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+    return in_natural_order({name for pair in pairs for name in pair})
+
+
+def _edges(coupling: Any, position: dict[str, int]) -> set[Edge]:
+    """A device's map may hold more qubits than were measured."""
+    pairs = checked_coupling(coupling)
+    if isinstance(pairs, str):
+        return {(qubit, qubit + 1) for qubit in range(len(position) - 1)}
+    edges = {_edge(position[a], position[b]) for a, b in pairs if a in position and b in position}
+    if pairs and not edges:
+        raise InputError(f"--coupling joins none of the qubits {', '.join(list(position)[:8])}")
+    return edges

@@ -1,0 +1,127 @@
+"""The `Linearisation` of a chip.
+
+Each gate G = N U, with the unitary part U, changes by Δ U. The coordinates of Δ are its rotation angles, the strength
+of depolarising noise, and the shape of the noise, at full rank and without regard to positivity. The prior lets that
+shape be about as large as the noise is. An effect's coordinates are those of outcome 0, and a state's its X, Y and Z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.analysis.linear import Linearisation
+from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace_probes
+from torchgst.fitting.curvature.elimination import SparseCurvature
+from torchgst.geometry.batched import eye
+from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.objective import ChipPrior, LocalObjective, Tangents
+from torchgst.models.chip.parts import Points
+from torchgst.models.chip.system import Coordinates, Pattern, System
+from torchgst.quantum import channels
+
+# All outcomes of five qubits. Of six, as many random mixtures make the error bars about 2% too wide.
+_ROWS = 32
+# They give the sandwich errors to 7%, and the count of parameters to a twentieth of the deviance's spread.
+_SIGN_PROBES, _TRACE_PROBES = 96, 16
+# What the data leave open keeps about this width: far more than any figure that counts as determined.
+_LOOSE = 0.5
+# The best gates of today have about this much noise.
+_LEAST_NOISE = 1e-4
+# Where no entangling gate tells a state's impurity from the readout's, it is this uncertain, and the readout's.
+_IMPURITY = 0.01
+
+
+class _Part(NamedTuple):
+    """The w coordinates of each of n entries."""
+
+    jacobian: Tensor  # (n, w, numbers)
+    widths: Tensor  # (n, w) of the prior
+    centre: Tensor  # (n, w) of the prior
+
+
+def error_basis(dim: int, like: Tensor) -> Tensor:
+    """Δ (D² − D, D, D): per radian about each Pauli string, per unit of infidelity, and then orthonormal shapes."""
+    size = dim**2
+    rotations = channels.unitary_generators(dim, like) * dim**0.5 / 2
+    depolarising = -eye(size, like) * size / (size - 1)
+    named = torch.cat([rotations, depolarising[None]])[:, 1:].flatten(1)
+    shapes = torch.linalg.qr(named.mT, mode="complete").Q.mT[len(named) :]
+    return torch.nn.functional.pad(torch.cat([named, shapes]), (size, 0)).view(-1, size, size)
+
+
+class ChipLinearisation(Linearisation):
+    shares_shots = True
+
+    def __init__(self, loss: ClusterLoss, points: Points, is_free: Sequence[Tensor], prior: ChipPrior) -> None:
+        self.points = points
+        self.channels = points.channels()
+        self.objective = LocalObjective(loss, points, is_free, prior, _ROWS, _SIGN_PROBES)
+        # The loss is twice the negative log-likelihood, and so are its derivatives.
+        self.information = [matrix.div_(2) for matrix in self.objective.matrices]
+        self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
+        self.coordinates = Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free)
+        self._scores = -self.coordinates.pulled(self.objective.signed_gradients).mT / 2
+        self.score = self._scores[0]
+
+    def prior(self) -> GaussianPrior:
+        widths = torch.cat([part.widths.flatten() for part in self.parts])
+        return GaussianPrior(widths**-2, torch.cat([part.centre.flatten() for part in self.parts]))
+
+    def curvature(self, prior: GaussianPrior) -> SparseCurvature:
+        blocks = [own[..., 0].diag_embed() for own in self.coordinates.split(prior.precisions[:, None])]
+        return self._system(self.coordinates, blocks).factorised(0.0)
+
+    def signed_scores(self) -> Tensor:
+        return self._scores[1:]
+
+    def changes(self, coordinates: Tensor) -> Tensor:
+        return self.coordinates.pushed(coordinates)
+
+    def count_parameters(self) -> ParameterCount:
+        """At the fit's own rank, where the curvature of the Kraus map holds unneeded operators at zero."""
+        objective = self.objective
+        gradient = objective.signed_gradients[:, 0] + objective.pull(self.channels)[1]
+        space = Tangents(self.points, self.channels.like(gradient), objective.is_free)
+        blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
+        system = self._system(space.coordinates, blocks)
+        probes = trace_probes(len(system.pattern.group_of), _TRACE_PROBES, gradient)
+        return system.factorised(1e-6).count_parameters(lambda columns: system.times(columns, only_data=True), probes)
+
+    def _system(self, coordinates: Coordinates, blocks: list[Tensor]) -> System:
+        gauge, loss = self.objective.gauge, self.objective.loss
+        pattern = Pattern(loss.schedule.chip, list(loss.regions.values()), self.channels, coordinates.widths, gauge)
+        return System(pattern, coordinates, self.information, blocks, gauge)
+
+    def _of_the_rest(self) -> list[_Part]:
+        _, _, effects, states, zz, drives = self.channels
+        identity = eye(4, states)
+        of_states = _loose(states, identity[1:])
+        impurity = states[:, 0] - states[:, 3]
+        of_states.widths[:, 2] = impurity.clamp_min(_IMPURITY)
+        of_states.centre[:, 2] = impurity
+        of_effects = _loose(effects, torch.cat([identity, -identity], 1))
+        return [of_effects, of_states, _loose(zz, identity[:1, :1]), _loose(drives, identity[:3, :3])]
+
+
+def _loose(entries: Tensor, basis: Tensor) -> _Part:
+    zeros = basis.new_zeros(len(entries), len(basis))
+    return _Part(basis.expand(len(entries), -1, -1), zeros + _LOOSE, zeros)
+
+
+def _of_gates(gates: Tensor, kraus: Tensor) -> _Part:
+    """The prior is centred on depolarising noise."""
+    size = gates.shape[-1]
+    basis = error_basis(kraus.shape[-1], gates)
+    coherent = channels.unitary_to_ptm(channels.nearest_unitary(kraus))
+    noise = gates @ coherent.mT - eye(size, gates)
+    strength = (-noise.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)).clamp_min(_LEAST_NOISE)
+    is_shape = torch.arange(len(basis), device=gates.device) >= size
+    return _Part(
+        jacobian=(basis.flatten(0, 1) @ coherent).view(len(gates), len(basis), size**2),
+        widths=torch.where(is_shape, strength, _LOOSE),
+        centre=torch.where(is_shape, -noise.flatten(1) @ basis.flatten(1).mT, 0),
+    )

@@ -1,0 +1,139 @@
+"""A chip as a `Model`. Its first stages take only the short circuits, under a firm prior at the first guess."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchgst.data.dataset import Dataset
+from torchgst.fitting.likelihood import growing_cutoffs
+from torchgst.fitting.losses import Deviance
+from torchgst.fitting.minimise import minimise
+from torchgst.fitting.model import Model, Padding, Setup, Start
+from torchgst.fitting.objective import Stage
+from torchgst.fitting.runtime.records import Iterate
+from torchgst.fitting.runtime.session import Session
+from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
+from torchgst.models.chip.clusters.schedule import strongest_first
+from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.chip.objective import FIRM, ChipPrior
+from torchgst.models.chip.parts import Channels, Points
+from torchgst.models.chip.screening import Screening
+from torchgst.models.chip.stage import ChipStage
+
+# The record under which a checkpoint of version 2 hands over its latest estimate.
+EARLIER_ESTIMATE = "earlier estimate"
+# The weight of the noise in a start's gates and SPAM: those of a mediocre chip, or far below an earlier estimate's.
+_PADDINGS = {Padding.COLD: (3e-3, 2e-2), Padding.WARM: (1e-5, 1e-5), Padding.SAFE: (1e-5, 1e-5)}
+# Circuits of four layers are in phase even if a gate is off by half a radian.
+_FIRST_LENGTH, _LENGTH_FACTOR = 4, 4
+# A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the deviance.
+_WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
+# The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
+_FINAL = Stage("likelihood", Deviance, tolerance=4e-3, confirm=True)
+
+
+@dataclass(frozen=True)
+class ChipModel(Model[Points, ClusterLikelihood]):
+    """`target` has unitary gates, and `held` the values of the parts that `template` names as fixed."""
+
+    template: LocalGateSet
+    target: LocalGateSet
+    held: LocalGateSet
+    first_guess: Points | None = None
+    """Where a fit from the target starts, once the data have been screened."""
+
+    full_rank = 16
+
+    def point_of(self, module: LocalGateSet, device: torch.device) -> Points:
+        return module.double_points().map(lambda part: part.to(device)).take(None)
+
+    def module(self, point: Points) -> LocalGateSet:
+        return self.template.with_points(point.take(0))
+
+    def channels(self, points: Points) -> Tensor:
+        return torch.stack([points.take(index).channels().flat() for index in range(len(points.zz))])
+
+    def target_channels(self, device: torch.device) -> Channels:
+        return self.point_of(self.target, device).take(0).channels()
+
+    def padded(
+        self, point: Points, rank: int, padding: Padding, likelihood: ClusterLikelihood, generator: Generator
+    ) -> Points:
+        padded, device = point.take(0).resized(rank, _PADDINGS[padding], generator), point.zz.device
+        if self.template.fixed:
+            held = self.point_of(self.held, device).take(0).resized(rank)
+            padded = padded.where(self.template.free_entries(device), held)
+        return padded.take(None)
+
+    def n_parameters(self, point: Points) -> int:
+        is_free = self.template.free_entries(torch.device("cpu"))
+        return point.take(0).n_parameters([int(mask.sum()) for mask in is_free])
+
+    def likelihood(self, data: Sequence[Dataset], device: torch.device) -> ClusterLikelihood:
+        (only,) = data
+        return ClusterLikelihood.of(self.template.chip, only, device)
+
+    def objective(self, session: Session, likelihood: ClusterLikelihood, start: Points, stage: Stage) -> ChipStage:
+        is_free, target = self.template.free_entries(session.device), self.target_channels(session.device)
+        return ChipStage(session, likelihood, start, is_free, target, stage)
+
+    def final_stage(self, session: Session) -> Stage:
+        return _FINAL._replace(prior=ChipPrior(self.target_channels(session.device)))
+
+    def screened(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> tuple[ChipModel, list[str]]:
+        if setup.padding is not Padding.COLD or session.kept(EARLIER_ESTIMATE):
+            return self, []
+        longest = _length_cutoffs(likelihood)[0]
+        screening = Screening(self.template.chip, likelihood.marginals, longest, session.device, session.memory)
+        target = self.point_of(self.target, session.device).take(0)
+        first_guess, notes = screening.screened(target)
+        first_guess = first_guess.where(self.template.free_entries(session.device), target)
+        return replace(self, first_guess=first_guess.map(session.group.broadcast)), notes
+
+    def start(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> Start:
+        if self.first_guess is not None:
+            return Start(self, self.first_guess.take(None), Padding.COLD)
+        earlier = session.kept(EARLIER_ESTIMATE)
+        return Start(self, earlier.point if earlier else self.point_of(setup.start, session.device), Padding.WARM)
+
+    def refine(self, session: Session, likelihood: ClusterLikelihood, start: Points) -> Iterate[Points]:
+        # Steps are dear, so each stage begins with the damping that the one before has found.
+        damping = None
+        if self.first_guess is not None:
+            stage = _WARM_UP._replace(prior=ChipPrior(self.first_guess.channels(), FIRM))
+            for cutoff in _length_cutoffs(likelihood):
+                shorter = likelihood.up_to_length(cutoff)
+                solution = minimise(session, f"length {cutoff}", self, shorter, start, stage, damping)
+                start, damping = solution.point, solution.relative_damping
+        return minimise(session, "final", self, likelihood, start, self.final_stage(session), damping)
+
+    def deviance(self, session: Session, likelihood: ClusterLikelihood, point: Points) -> float:
+        return _deviance(session, likelihood, point, _merged(point))
+
+    def deviances(
+        self, session: Session, likelihood: ClusterLikelihood, solutions: Sequence[Iterate[Points]]
+    ) -> list[float]:
+        """Larger clusters have more frequencies, and so more deviance. All get those of the last solution."""
+        merged = _merged(solutions[-1].point)
+        return [_deviance(session, likelihood, solution.point, merged) for solution in solutions]
+
+
+def _length_cutoffs(likelihood: ClusterLikelihood) -> list[int]:
+    """The first admits an eighth of the circuits."""
+    lengths = np.sort(likelihood.lengths)
+    return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[len(lengths) // 8])), _LENGTH_FACTOR)
+
+
+def _merged(point: Points) -> list[int]:
+    return strongest_first(point.zz[0].tolist())
+
+
+def _deviance(session: Session, likelihood: ClusterLikelihood, point: Points, merged: list[int]) -> float:
+    loss, channels = likelihood.loss(session, session.group, merged), point.take(0).channels()
+    loss.hold_fields(channels)
+    return float(loss.value(channels))

@@ -1,0 +1,310 @@
+"""The local model as a torch module. `parts` says what a layer does."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgst.data.circuits import Circuits, CircuitsLike
+from torchgst.data.dataset import Dataset, as_dataset, bit_strings
+from torchgst.data.grammar import in_natural_order, named_qubits
+from torchgst.data.qubits import register_of
+from torchgst.data.simulator import ClusterTable, Program
+from torchgst.errors import InputError, excerpt
+from torchgst.models.chip.clusters.plan import Network, contracted
+from torchgst.models.chip.layout import VIRTUAL_Z, Chip, checked_coupling, only_gate, qubits_in
+from torchgst.models.chip.parts import Points
+from torchgst.models.module import (
+    MEASUREMENT,
+    STATE,
+    ComplexModule,
+    builds_new_parameters,
+    parts_named,
+    stiefel_parameter,
+)
+from torchgst.models.register.gateset import require_normalized
+from torchgst.quantum import channels
+from torchgst.quantum.channels import as_complex
+from torchgst.quantum.factors import STIEFEL
+from torchgst.quantum.gates import local_unitary
+
+# The most qubits whose joint probabilities `forward` returns.
+WIDEST_MARGINAL = 10
+_MEMORY = 2 << 30
+AXES = ("X", "Y", "Z")
+
+
+class Crosstalk(NamedTuple):
+    """The name of one term: `(None, (3, 4), "ZZ")` in every layer, or `("Gxpi2:3", (4,), "X")` with a gate."""
+
+    gate: str | None
+    qubits: tuple[int, ...]
+    term: str
+
+
+class LocalGateSet(ComplexModule):
+    """A whole chip: a small channel for each elementary gate, a state and a readout for each qubit, and crosstalk.
+
+    `fit(data, model="local")` returns one, and `ideal` makes one without errors. The parameters are the Stiefel
+    points `single_isometries` (n₁, 2·rank, 2), `double_isometries` (n₂, 4·rank, 4), `povm_isometries` (n, 4, 2) and
+    `state_isometries` (n, 4, 1), and the real `zz_angles` (edges,) and `drive_angles` (drives, 3).
+    """
+
+    def __init__(self, chip: Chip, points: Points, fixed: Iterable[str] = ()) -> None:
+        super().__init__()
+        self.chip = chip
+        self.single_isometries, self.double_isometries = map(stiefel_parameter, points[:2])
+        self.povm_isometries, self.state_isometries = map(stiefel_parameter, points[2:4])
+        self.zz_angles, self.drive_angles = (nn.Parameter(angles.detach().clone()) for angles in points[4:])
+        self.fixed: tuple[str, ...] = ()
+        self.fix(*fixed)
+
+    @classmethod
+    @builds_new_parameters
+    def ideal(
+        cls,
+        gates: Iterable[str] | Mapping[str, Any],
+        coupling: Any = None,
+        qubits: Sequence[int | str] | None = None,
+    ) -> LocalGateSet:
+        """Without errors or crosstalk. Every qubit also gets its idle, `Gi:q`.
+
+        Args:
+            gates: standard labels such as `"Gxpi2:0"` and `"Gcphase:0:1"`, or a mapping from labels to unitaries.
+            coupling: `"line"` or a list of pairs. By default the pairs that the gates act on.
+            qubits: in the order of the outcomes' bits. By default all that are named, ascending.
+        """
+        custom = {label: as_complex(u).numpy() for label, u in gates.items()} if isinstance(gates, Mapping) else {}
+        labels = list(gates)
+        pairs = None if coupling is None else checked_coupling(coupling)
+        coupled = () if pairs is None or isinstance(pairs, str) else qubits_in(pairs)
+        names = in_natural_order({*named_qubits(labels), *coupled}) if qubits is None else list(map(str, qubits))
+        if not names or len(set(names)) < len(names):
+            raise InputError("qubits: expected at least one, and none twice")
+        return cls.of_chip(Chip.of(names, pairs, labels), custom)
+
+    @classmethod
+    def of_chip(cls, chip: Chip, custom: Mapping[str, np.ndarray]) -> LocalGateSet:
+        """`custom` has unitaries by label, or by name for all qubits."""
+        unitaries = []
+        for site in chip.gates:
+            gate = only_gate(site.label)
+            found = (custom[site.label],) if site.label in custom else local_unitary(gate, gate.targets, custom)
+            if found is None:
+                raise InputError(f"gate {excerpt(site.label)} has no standard meaning; define it in a --target file")
+            if found[0].shape != (2 ** len(site.qubits),) * 2:
+                raise InputError(f"gate {excerpt(site.label)}: expected a unitary on {len(site.qubits)} qubit(s)")
+            if site.label in custom:
+                require_normalized(torch.from_numpy(found[0])[None], f"gate {excerpt(site.label)}")
+            unitaries.append(found[0])
+        single, double = (
+            STIEFEL.projx(torch.from_numpy(np.array(own, complex).reshape(-1, dim, dim)))
+            for own, dim in ((unitaries[: chip.n_single], 2), (unitaries[chip.n_single :], 4))
+        )
+        povm, state = single.new_tensor([[1, 0], [0, 0], [0, 0], [0, 1]]), single.new_tensor([[1], [0], [0], [0]])
+        povms, states = (each.expand(len(chip.qubits), -1, -1) for each in (povm, state))
+        angles = single.real.new_zeros(len(chip.edges)), single.real.new_zeros(len(chip.drives), 3)
+        return cls(chip, Points(single, double, povms, states, *angles))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.chip.labels
+
+    @property
+    def qubits(self) -> tuple[str, ...]:
+        return self.chip.qubits
+
+    @property
+    def coupling(self) -> tuple[tuple[str, str], ...]:
+        return tuple((self.qubits[a], self.qubits[b]) for a, b in self.chip.edges)
+
+    @property
+    def rank(self) -> int:
+        """That of the gates on two qubits. Those on one have at most 4."""
+        return self.double_isometries.shape[1] // 4
+
+    @property
+    def dim(self) -> int:
+        """Of the whole register."""
+        return 2 ** len(self.qubits)
+
+    def fix(self, *names: str) -> LocalGateSet:
+        """Hold gates with their drives, all states (`"rho"`) or all readouts (`"povm"`) in every fit.
+
+        A name without qubits, such as `"Gi"`, stands for all gates of that name. Returns the module.
+        """
+        if self.chip.has_virtual_z:
+            names = tuple(name for name in names if name != VIRTUAL_Z)  # it has no parameters
+        self.fixed = tuple(dict.fromkeys([*self.fixed, *parts_named(names, self.labels)]))
+        return self
+
+    def free_entries(self, device: torch.device) -> list[Tensor]:
+        """For each part of `points`, which of its entries are not fixed."""
+        chip, fixed = self.chip, set(self.fixed)
+        gates = [label not in fixed for label in chip.labels]
+        masks = (
+            gates[: chip.n_single],
+            gates[chip.n_single :],
+            [MEASUREMENT not in fixed] * len(chip.qubits),
+            [STATE not in fixed] * len(chip.qubits),
+            [True] * len(chip.edges),
+            [gates[drive.gate] for drive in chip.drives],
+        )
+        return [torch.tensor(mask, dtype=torch.bool, device=device) for mask in masks]
+
+    def with_points(self, points: Points) -> LocalGateSet:
+        """A new module with these names and fixed parts."""
+        return LocalGateSet(self.chip, points, self.fixed)
+
+    def on_chip(self, chip: Chip) -> LocalGateSet:
+        """A copy with the gates, qubits and couplers of `chip`, matched by name. Crosstalk that it lacks is zero."""
+        points, own = self.double_points(), self.chip
+        gates, qubits = list(map(own.gate, chip.labels)), list(map(own.position, chip.qubits))
+        known = dict(zip(_angle_names(own), [*points.zz[:, None], *points.drives], strict=True))
+        zz, drives = points.zz.new_zeros(len(chip.edges)), points.zz.new_zeros(len(chip.drives), 3)
+        for name, angles in zip(_angle_names(chip), [*zz[:, None], *drives], strict=True):
+            if name in known:
+                angles.copy_(known[name])
+        single = points.single[gates[: chip.n_single]]
+        double = points.double[[gate - own.n_single for gate in gates[chip.n_single :]]]
+        still_fixed = [name for name in self.fixed if name in chip.index or name not in own.index]
+        return LocalGateSet(
+            chip, Points(single, double, points.povms[qubits], points.states[qubits], zz, drives), still_fixed
+        )
+
+    def points(self) -> Points:
+        gates = self.single_isometries, self.double_isometries
+        return Points(*gates, self.povm_isometries, self.state_isometries, self.zz_angles, self.drive_angles)
+
+    def double_points(self) -> Points:
+        """Detached, in double precision, and physical to that."""
+        points = self.points().map(lambda part: part.detach().to(torch.promote_types(part.dtype, torch.float64)))
+        if self.zz_angles.dtype == torch.float64:
+            return points
+        return points.map(lambda part: STIEFEL.projx(part) if part.is_complex() else part)
+
+    def channel(self, label: str) -> Tensor:
+        """The Kraus operators (rank, d, d) of one gate, on its own qubits in the order of its label."""
+        index, (single, double) = self.chip.gate(label), self.points().kraus()
+        return single[index] if index < len(single) else double[index - len(single)]
+
+    def unitaries(self) -> list[Tensor]:
+        """Each gate's coherent part, up to a phase."""
+        return [each for kraus in self.double_points().kraus() for each in channels.nearest_unitary(kraus)]
+
+    def effects(self) -> Tensor:
+        """Shape (n, 2, 2, 2): for each qubit, the effects of its outcomes 0 and 1."""
+        return self.points().effects()
+
+    def rho(self) -> Tensor:
+        """Shape (n, 2, 2)."""
+        return self.points().rho()
+
+    def crosstalk(self) -> dict[Crosstalk, float]:
+        """Every term's angle."""
+        return dict(
+            zip(
+                crosstalk_terms(self.chip),
+                [*self.zz_angles.tolist(), *self.drive_angles.flatten().tolist()],
+                strict=True,
+            )
+        )
+
+    @builds_new_parameters
+    def with_crosstalk(self, angles: Mapping[tuple[str | None, Sequence[int], str], float]) -> LocalGateSet:
+        """A copy in which these terms, named as by `crosstalk`, have these angles."""
+        terms = self.crosstalk()
+        for (gate, qubits, term), angle in angles.items():
+            name = Crosstalk(gate, tuple(qubits), term)
+            name = name if name in terms else name._replace(qubits=name.qubits[::-1])
+            if name not in terms:
+                raise InputError(
+                    f"{(gate, qubits, term)} is neither ZZ on an edge, nor X, Y or Z on a gate's neighbour"
+                )
+            terms[name] = angle
+        zz, drives = self.zz_angles.new_tensor(list(terms.values())).tensor_split([len(self.zz_angles)])
+        return self.with_points(self.points()._replace(zz=zz, drives=drives.view(-1, 3)))
+
+    def forward(self, circuits: Circuits | CircuitsLike, qubits: Sequence[int | str] | None = None) -> Tensor:
+        """The probabilities (circuits, 2^m) of the m `qubits`, by default of all. Up to six qubits they are exact."""
+        positions = [self.chip.position(qubit) for qubit in (self.qubits if qubits is None else qubits)]
+        if not 0 < len(set(positions)) == len(positions) <= WIDEST_MARGINAL:
+            raise InputError(f"qubits: name from 1 to {WIDEST_MARGINAL} different ones, whose marginal you want")
+        network, probabilities = self.contracted(circuits)
+        return network.marginals(probabilities, np.tile(positions, (len(network.partition), 1)))
+
+    def deviance(self, data: Dataset) -> Tensor:
+        """The loss of a fit, differentiable: the deviance of every cluster's marginal counts."""
+        data = as_dataset(data)
+        if register_of(data) != self.qubits:
+            raise InputError("the data are not on the model's qubits, in the model's order")
+        network, probabilities = self.contracted(data.circuits)
+        total = self.zz_angles.new_zeros(())
+        for counts, own in zip(network.counts(data), probabilities, strict=True):
+            counts = counts.to(own)
+            expected = counts.sum(1, keepdim=True) * own.clamp_min(1e-15)
+            total = total + 2 * (counts * (torch.where(counts > 0, counts, expected.detach()) / expected).log()).sum()
+        return total
+
+    def contracted(
+        self, circuits: Circuits | CircuitsLike, merge_above: float | None = None
+    ) -> tuple[Network, list[Tensor]]:
+        """The clusters, and the probabilities of each batch of them."""
+        points = self.points()
+        if self.fixed:
+            points = points.where(self.free_entries(points.zz.device), points.map(Tensor.detach))
+        return contracted(self.chip, circuits, points.channels(), merge_above, _MEMORY)
+
+    def program(self, circuits: Circuits | CircuitsLike) -> Program:
+        given = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
+        own = Circuits.from_codes(given.codes, given.labels, self.qubits)
+
+        def of_codes(codes: list[str]) -> np.ndarray:
+            return self(Circuits.from_codes(codes, own.labels, self.qubits)).detach().double().cpu().numpy()
+
+        @torch.no_grad()
+        def clusters() -> list[ClusterTable]:
+            # They are merged across any ZZ as far as they may be, which is nearer to exact than a fit needs to be.
+            network, probabilities = self.contracted(own, merge_above=0.0)
+            pairs = zip(network.batches, probabilities, strict=True)
+            return [ClusterTable(batch.circuit, batch.qubits, each.double().cpu().numpy()) for batch, each in pairs]
+
+        return Program(
+            circuits=own,
+            stretches=[[code] for code in own.codes],
+            outcomes=bit_strings(len(self.qubits)) if len(self.qubits) <= WIDEST_MARGINAL else (),
+            probabilities=of_codes,
+            clusters=clusters,
+        )
+
+    def _block_names(self) -> dict[str, list[str]]:
+        chip, qubits = self.chip, self.qubits
+        gates = [f"gate {label}" for label in self.labels]
+        return {
+            "single_isometries": gates[: chip.n_single],
+            "double_isometries": gates[chip.n_single :],
+            "povm_isometries": [f"readout of {qubit}" for qubit in qubits],
+            "state_isometries": [f"state of {qubit}" for qubit in qubits],
+            "zz_angles": [f"ZZ of {' and '.join(sorted(pair))}" for pair in self.coupling],
+            "drive_angles": [f"drive of {qubits[qubit]} by {self.labels[gate]}" for gate, qubit in chip.drives],
+        }
+
+    def extra_repr(self) -> str:
+        return f"qubits={len(self.qubits)}, edges={len(self.chip.edges)}, gates={len(self.labels)}, rank={self.rank}"
+
+
+def _angle_names(chip: Chip) -> list[Hashable]:
+    """Of each edge and each drive, whatever the order of the qubits."""
+    edges = [frozenset((chip.qubits[a], chip.qubits[b])) for a, b in chip.edges]
+    return [*edges, *((chip.labels[gate], chip.qubits[qubit]) for gate, qubit in chip.drives)]
+
+
+def crosstalk_terms(chip: Chip) -> list[Crosstalk]:
+    """In the order of the ZZ angles, followed by the flattened drives."""
+    number = list(map(chip.number, range(len(chip.qubits))))
+    zz = [Crosstalk(None, (number[a], number[b]), "ZZ") for a, b in chip.edges]
+    return zz + [Crosstalk(chip.labels[gate], (number[qubit],), axis) for gate, qubit in chip.drives for axis in AXES]

@@ -1,0 +1,177 @@
+"""The loss of a local model on its Stiefel manifolds, as an `Objective` for the optimizer.
+
+As for a dense gate set, the Hessian is taken as the Gauss-Newton matrix plus the curvature of the Kraus map. That
+matrix and the fields between clusters are those of the point at which the objective was made. A weak prior holds
+what the data leave open at the target, and a penalty holds the gauge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction import real_form
+from torchgst.fitting.tree.expansion import from_real
+from torchgst.geometry.batched import eye
+from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, WIDTHS, ZZ, Channels, Points
+from torchgst.models.chip.system import Coordinates, Gauge, Pattern, System
+from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.parametrisation import Part
+from torchgst.quantum.channels import operator_basis
+
+# 1/width² for each part of `Channels`. With a width of 0.5, no figure that the data determine moves by a hundredth
+# of its error.
+LOOSE = (4.0,) * len(WIDTHS)
+# Far from the optimum, all but the readouts get a width of 0.05. Else the gates of a qubit whose readout is dead
+# would bend to mimic that, and never come back.
+FIRM = tuple(4.0 if part == EFFECTS else 400.0 for part in range(len(WIDTHS)))
+
+
+class ChipPrior(NamedTuple):
+    """A Gaussian prior on every entry and angle. The gauge is held at its centre too."""
+
+    centre: Channels
+    strengths: Sequence[float] = LOOSE
+
+
+def _space(part: int, point: Tensor, gradient: Tensor) -> tuple[TangentSpace, Tensor]:
+    """Each entry is a model of its own to `TangentSpace`. Also the matrix from its real form to the Pauli basis."""
+    n_rows, dim = point.shape[1], 4 if part == DOUBLE else 2
+    basis = operator_basis(dim, gradient)
+    to_pauli = (basis.real + basis.imag).flatten(1)
+    real: tuple[int, ...]
+    if part in (SINGLE, DOUBLE):
+        form, rows, real = real_form.GATES, (1, n_rows // dim, dim**2), (1, dim**2, dim**2)
+        to_pauli = torch.kron(to_pauli, to_pauli)
+    elif part == EFFECTS:
+        form, rows, real = real_form.EFFECTS, (2, 2, 2), (2, 4)
+        to_pauli = torch.block_diag(to_pauli, to_pauli)
+    else:
+        form, rows, real = real_form.STATE, (1, 2, 2), (1, 4)
+    in_real_form = (gradient.flatten(1) @ to_pauli).view(-1, *real)
+    return TangentSpace(Part(0, form, rows, real, (1, *point.shape[1:])), point[:, None], in_real_form), to_pauli
+
+
+class Tangents:
+    """The coordinates of all points, where the loss has `gradient`."""
+
+    def __init__(self, points: Points, gradient: Channels, is_free: Sequence[Tensor]) -> None:
+        self.points = points
+        self.is_free = is_free
+        self.spaces: dict[int, TangentSpace] = {}
+        jacobians = []
+        for part, (point, own, width) in enumerate(zip(points, gradient, WIDTHS, strict=True)):
+            if part in (ZZ, DRIVES) or not len(point):
+                jacobians.append(eye(width, own).expand(len(point), -1, -1))
+                continue
+            self.spaces[part], to_pauli = _space(part, point, own)
+            jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
+        self.coordinates = Coordinates(tuple(jacobians)).of_free(is_free)
+
+    def blocks(self, spectrum: Callable[[Tensor], Tensor], strengths: Sequence[float]) -> list[Tensor]:
+        """The prior's Hessian, and the curvature of the Kraus map with `spectrum` applied to its eigenvalues."""
+        blocks = [2 * own * each @ each.mT for own, each in zip(strengths, self.coordinates.jacobians, strict=True)]
+        for part, space in self.spaces.items():
+            blocks[part] += space.curvature(spectrum)[:, 0]
+        # Any regular block keeps a fixed entry, which has no gradient, where it is.
+        pairs = zip(self.is_free, blocks, strict=True)
+        return [torch.where(free[:, None, None], block, eye(block.shape[1], block)) for free, block in pairs]
+
+    def lifted(self, columns: Tensor) -> list[Tensor]:
+        """From coordinates (p, K) to one tangent (K, ...) for each point."""
+        tangents = []
+        for part, (point, own) in enumerate(zip(self.points, self.coordinates.split(columns), strict=True)):
+            if part in self.spaces:
+                tangents.append(from_real(own.mT @ self.spaces[part].real_basis[:, 0], point).transpose(0, 1))
+            elif len(point):
+                tangents.append(own.permute(2, 0, 1).reshape(-1, *point.shape))
+        return tangents
+
+
+class LocalObjective:
+    """The optimizer gets those parts of `start` that are not empty."""
+
+    curvature_along_gradient: Tensor  # (1,) at the latest expansion
+
+    def __init__(
+        self,
+        loss: ClusterLoss,
+        start: Points,
+        is_free: Sequence[Tensor],
+        prior: ChipPrior,
+        most_rows: int,
+        n_probes: int = 0,
+    ) -> None:
+        self.loss = loss
+        self.start = start
+        self.is_free = is_free
+        self.prior = prior
+        self.gauge = Gauge(loss.schedule.chip, prior.centre, is_free)
+        loss.hold_fields(start.channels())
+        self.first_deviance, self.matrices, self.signed_gradients = loss.curvature(
+            start.channels(), most_rows, n_probes
+        )
+        self.pattern: Pattern | None = None
+
+    def whole(self, parameters: Sequence[Tensor]) -> Points:
+        given = iter(parameters)
+        return Points(*(next(given).detach() if len(part) else part for part in self.start))
+
+    def pull(self, channels: Channels) -> tuple[Tensor, Tensor]:
+        """The penalty of the prior and the gauge, and its flat gradient."""
+        offset = channels.flat() - self.prior.centre.flat()
+        offsets = channels.like(offset)
+        held = Channels(*(own * part for own, part in zip(self.prior.strengths, offsets, strict=True)))
+        half = held.flat() + self.gauge.pull(offsets)
+        return offset @ half, 2 * half
+
+    def values(self, candidates: Sequence[Tensor]) -> Tensor:
+        trials = (self.whole(trial).channels() for trial in zip(*candidates, strict=True))
+        return torch.stack([self.loss.value(channels) + self.pull(channels)[0] for channels in trials])[:, None]
+
+    def expand(self, points: Sequence[Tensor]) -> LocalExpansion:
+        return LocalExpansion(self, self.whole(points))
+
+
+class LocalExpansion:
+    """Its vectors are coordinates. The preconditioner is the exact inverse, by a sparse factorisation."""
+
+    def __init__(self, objective: LocalObjective, points: Points) -> None:
+        channels, loss = points.channels(), objective.loss
+        value, of_data = loss.value_and_gradient(channels)
+        penalty, pull = objective.pull(channels)
+        gradient = of_data.flat() + pull
+        self.space = Tangents(points, channels.like(gradient), objective.is_free)
+        coordinates = self.space.coordinates
+        if objective.pattern is None:
+            supports = list(loss.regions.values())
+            objective.pattern = Pattern(loss.schedule.chip, supports, channels, coordinates.widths, objective.gauge)
+        self.system = System(
+            objective.pattern,
+            coordinates,
+            objective.matrices,
+            self.space.blocks(torch.abs, objective.prior.strengths),
+            objective.gauge,
+        )
+        self.value = (value + penalty)[None]
+        self.gradient = coordinates.pulled(gradient[:, None]).mT
+        self.dimension = self.gradient.shape[1]
+        self.agree = loss.group.agree
+        objective.curvature_along_gradient = self._curvature_along(self.gradient)
+
+    def _curvature_along(self, vector: Tensor) -> Tensor:
+        return torch.linalg.vecdot(vector, self.hessian_product(vector)) / vector.square().sum(1).clamp_min(1e-300)
+
+    def hessian_product(self, vector: Tensor) -> Tensor:
+        return self.system.times(vector.mT).mT
+
+    def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        factorisation = self.system.factorised(damping)
+        return lambda vector: factorisation.solve(vector.mT).mT
+
+    def tangents(self, vectors: Tensor) -> list[Tensor]:
+        return self.space.lifted(vectors[0].mT)

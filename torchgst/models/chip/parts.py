@@ -1,0 +1,116 @@
+"""The raw tensors of a local model, in its two forms. One layer does, in this order,
+
+    each gate's channel, with the idle on qubits that have no gate
+    exp(−i Σ θ_P P/2) on each qubit, summed over the drives of its neighbours' gates, for P = X, Y, Z
+    exp(−i θ ZZ/2) on every edge
+
+There are n qubits, n₁ gates on one qubit and n₂ on two, e edges and v drives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchgst.quantum import channels
+from torchgst.quantum.factors import Factors, Ranks
+
+
+class Channels(NamedTuple):
+    """In the normalised Pauli basis. Gradients and changes have this form too."""
+
+    single: Tensor  # (n₁, 4, 4)
+    double: Tensor  # (n₂, 16, 16)
+    effects: Tensor  # (n, 2, 4)
+    states: Tensor  # (n, 4)
+    zz: Tensor  # (e,)
+    drives: Tensor  # (v, 3)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Channels:
+        return Channels(*map(function, self))
+
+    def flat(self) -> Tensor:
+        return torch.cat([part.flatten() for part in self])
+
+    def like(self, flat: Tensor) -> Channels:
+        """Undo `flat`, with these sizes. Leading dimensions are kept."""
+        parts = flat.split([part.numel() for part in self], -1)
+        return Channels(*(own.view(*flat.shape[:-1], *part.shape) for own, part in zip(parts, self, strict=True)))
+
+
+# The numbers in one entry of each part of `Channels`.
+WIDTHS = (16, 256, 8, 4, 1, 3)
+SINGLE, DOUBLE, EFFECTS, STATES, ZZ, DRIVES = range(6)
+
+
+class Points(NamedTuple):
+    """The parameters: Stiefel points as in a `GateSet`, and angles."""
+
+    single: Tensor  # (n₁, 2·rank, 2)
+    double: Tensor  # (n₂, 4·rank, 4)
+    povms: Tensor  # (n, 4, 2)
+    states: Tensor  # (n, 4, 1)
+    zz: Tensor  # (e,)
+    drives: Tensor  # (v, 3)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Points:
+        return Points(*map(function, self))
+
+    def take(self, index: int | None) -> Points:
+        """Index a batch dimension, which no other method expects. `None` makes a batch of one."""
+        return self.map(lambda part: part[index])
+
+    def where(self, is_kept: Sequence[Tensor], other: Points) -> Points:
+        """With the entries of `other`, except those that `is_kept` (entries,) marks in each part."""
+        parts = zip(is_kept, self, other, strict=True)
+        return Points(*(torch.where(mask.view(-1, *[1] * (own.ndim - 1)), own, theirs) for mask, own, theirs in parts))
+
+    def kraus(self) -> tuple[Tensor, Tensor]:
+        """(n₁, rank, 2, 2) and (n₂, rank, 4, 4)."""
+        return self.single.unflatten(1, (-1, 2)), self.double.unflatten(1, (-1, 4))
+
+    def effects(self) -> Tensor:
+        """(n, 2, 2, 2)."""
+        blocks = self.povms.unflatten(1, (2, 2))
+        return blocks.mH @ blocks
+
+    def rho(self) -> Tensor:
+        """(n, 2, 2)."""
+        vectors = self.states.reshape(-1, 2, 2)
+        return vectors.mT @ vectors.conj()
+
+    def channels(self) -> Channels:
+        single, double = map(channels.kraus_to_ptm, self.kraus())
+        effects, states = map(channels.operator_to_vector, (self.effects(), self.rho()))
+        return Channels(single, double, effects, states, self.zz, self.drives)
+
+    def n_parameters(self, n_free: Sequence[int] | None = None) -> int:
+        """As `parameter_count`, if so many entries of each part are free; by default all."""
+        gates = [2 * rank * dim**2 - rank**2 - dim**2 for _, rank, dim, _ in (kraus.shape for kraus in self.kraus())]
+        readout, state, zz, drive = 4, 3, 1, 3
+        each = *gates, readout, state, zz, drive
+        return sum(count * size for count, size in zip(n_free or map(len, self), each, strict=True))
+
+    def resized(
+        self, rank: int, paddings: tuple[float, float] = (0.0, 0.0), generator: Generator | None = None
+    ) -> Points:
+        """At another rank, with random operators of these weights added to the gates and to the SPAM."""
+
+        def gates(kraus: Tensor) -> Tensor:
+            dim = kraus.shape[-1]
+            basis = torch.eye(dim, dtype=kraus.dtype, device=kraus.device)
+            ranks = Ranks(min(rank, dim**2), 1, 1)
+            if not len(kraus):
+                return kraus.new_zeros(0, ranks.kraus * dim, dim)
+            resized = Factors(kraus, basis[:, None], basis[:1]).resized(ranks, padding=paddings[0], generator=generator)
+            return resized.isometries()[0]
+
+        single, double = self.kraus()
+        spam = Factors(single[: len(self.states), None], self.povms.unflatten(1, (2, 2)), self.states.view(-1, 2, 2))
+        _, povms, states = spam.resized(
+            Ranks(single.shape[1], 2, 2), padding=paddings[1], generator=generator
+        ).isometries()
+        return Points(gates(single), gates(double), povms, states, self.zz, self.drives)

@@ -1,0 +1,96 @@
+"""The input of a chip's fit, checked."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchgst.data.dataset import Dataset
+from torchgst.data.marginals import bits_of
+from torchgst.data.qubits import register_of
+from torchgst.errors import InputError, located
+from torchgst.fitting.model import Padding, Setup
+from torchgst.fitting.options import FitOptions
+from torchgst.fitting.runtime.resources import memory_budget, require_memory, resolve_device
+from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.clusters.schedule import TooEntangled
+from torchgst.models.chip.layout import VIRTUAL_Z, Chip
+from torchgst.models.chip.model import ChipModel
+from torchgst.models.chip.module import LocalGateSet
+
+_UNSUPPORTED = ("shrink", "diagnose", "povm_rank", "state_rank", "dim", "method", "loss")
+# Bytes for each gate on two qubits, and for each qubit: their share of the Gauss-Newton matrix and of its factor.
+_BYTES_PER_COUPLER, _BYTES_PER_QUBIT = 3 << 20, 1 << 19
+
+
+def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) -> Setup:
+    """Its gate sets have exactly the data's gates, and an idle on each qubit."""
+    _refuse_unsupported(options, init)
+    if data.has_records:
+        raise InputError("--model local does not support mid-circuit measurements")
+    bits_of(data.outcomes)
+    for name, given in ("target", target), ("init", init):
+        if not isinstance(given, LocalGateSet) and given not in (None, "target"):
+            raise InputError(f"with --model local, {name} must be a local model")
+    earlier = init if isinstance(init, LocalGateSet) else None
+    known = target or earlier
+    chip = _checked_chip(data, known, options)
+
+    unitaries = zip(target.labels, target.unitaries(), strict=True) if target else ()
+    ideal = LocalGateSet.of_chip(chip, {label: each.cpu().resolve_conj().numpy() for label, each in unitaries})
+    with located("the start"):
+        start = earlier.on_chip(chip) if earlier else ideal
+    held = ideal
+    if known and (known.fixed or set(options.fix) - {VIRTUAL_Z}):
+        with located("the target"):
+            held = known.on_chip(chip)
+    ideal.fix(*held.fixed, *options.fix)
+    start.fixed = ideal.fixed
+    _require_rank(held, ideal, 1 if options.rank == "auto" else int(options.rank))
+
+    model, padding = ChipModel(start, ideal, held), Padding.WARM if earlier else Padding.COLD
+    return Setup(data=data, options=options, model=model, target=ideal, start=start, padding=padding)
+
+
+def has_virtual_z(options: FitOptions) -> bool:
+    if set(options.family) - {VIRTUAL_Z} or (options.family and VIRTUAL_Z not in options.fix):
+        raise InputError(
+            f"with --model local, the only family is a virtual Z: give --family {VIRTUAL_Z} --fix {VIRTUAL_Z}"
+        )
+    return bool(options.family)
+
+
+def _checked_chip(data: Dataset, known: LocalGateSet | None, options: FitOptions) -> Chip:
+    coupling = known.coupling if known and options.coupling is None else options.coupling
+    is_virtual = has_virtual_z(options) or bool(known and known.chip.has_virtual_z)
+    chip = Chip.of(register_of(data), coupling, data.labels, is_virtual)
+    try:
+        schedule = schedule_of(chip, data.circuits)
+        schedule.partition()
+    except TooEntangled as error:
+        raise InputError(f"{data.place_of(error.circuit)}: {error}") from None
+    if not schedule.lengths.any():
+        raise InputError("the circuits hold only virtual gates")
+    needed = _BYTES_PER_COUPLER * (len(chip.gates) - chip.n_single) + _BYTES_PER_QUBIT * len(chip.qubits)
+    require_memory(needed, memory_budget(options.memory, resolve_device(options.device)))
+    return chip
+
+
+def _require_rank(held: LocalGateSet, named: LocalGateSet, rank: int) -> None:
+    """Refuse a rank at which a gate that `named` fixes would change."""
+    for label in set(named.fixed) & set(named.labels):
+        weights = torch.linalg.svdvals(held.channel(label).detach().flatten(1)).square()
+        if float(weights[rank:].sum()) > 1e-12:
+            raise InputError(f"a fixed gate has more than {rank} Kraus operator(s); raise the rank")
+
+
+def _refuse_unsupported(options: FitOptions, init: Any) -> None:
+    is_given = {
+        f"--{name.replace('_', '-')}": getattr(options, name) != getattr(FitOptions, name) for name in _UNSUPPORTED
+    }
+    is_given |= {"--levels 3": options.levels == 3, "--init random": init == "random"}
+    for flag in filter(is_given.__getitem__, is_given):
+        raise InputError(f"{flag} is not supported with --model local")
+    if options.rank != "auto" and int(options.rank) > ChipModel.full_rank:
+        raise InputError(f"rank {options.rank} is impossible for gates on two qubits; choose from 1 to 16")

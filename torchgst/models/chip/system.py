@@ -1,0 +1,188 @@
+"""A quadratic form in a local model's entries, taken to coordinates in which it can be solved:
+
+    H = Σ_regions J F Jᵀ + blocks + Σ_qubits w ggᵀ
+
+J is block diagonal, with one block for each gate, state, readout and angle. The last term holds each qubit's gauge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.contraction.plan import on_device
+from torchgst.fitting.curvature.elimination import Elimination, SparseCurvature
+from torchgst.geometry.batched import eye
+from torchgst.models.chip.clusters.loss import Support, positions
+from torchgst.models.chip.layout import Chip
+from torchgst.models.chip.parts import WIDTHS, Channels
+from torchgst.quantum.channels import unitary_generators
+
+# A width of 1e-4 rad, far below any standard error.
+PIN = 1e8
+# Far above rounding, and far below what a turn does to a gate that does not commute with it.
+_NO_CHANGE = 1e-3
+
+
+def turns_about_z(gates: Tensor) -> Tensor:
+    """[L_Z, G] (k, n, D, D): how gates (n, D, D) on k qubits change as each of these is turned about Z."""
+    about_z, identity = unitary_generators(2, gates)[2] / 2**0.5, eye(4, gates)
+    generators = about_z[None]
+    if gates.shape[-1] > len(about_z):
+        generators = torch.stack([torch.kron(about_z, identity), torch.kron(identity, about_z)])
+    return generators[:, None] @ gates - gates @ generators[:, None]
+
+
+def turnable_qubits(chip: Chip, target: Channels, is_free: Sequence[Tensor]) -> np.ndarray:
+    """(n,): those that can be turned about Z without changing a fixed gate."""
+    is_turnable = np.ones(len(chip.qubits), bool)
+    by_size = chip.gates[: chip.n_single], chip.gates[chip.n_single :]
+    for sites, gates, free in zip(by_size, target, is_free, strict=False):
+        is_changed = (turns_about_z(gates).abs().amax((2, 3)) > _NO_CHANGE) & ~free
+        for place, gate in is_changed.nonzero().tolist():
+            is_turnable[sites[gate].qubits[place]] = False
+    return is_turnable
+
+
+class Gauge:
+    """A unitary on each qubit changes no probability, apart from the axis of its ZZ.
+
+    Its Z axis is taken to be that of its readout. Unless a fixed gate forbids it, it is then turned about Z until its
+    one-qubit gates are nearest to their targets, where their distance has no component along g = [L_Z, target].
+    """
+
+    def __init__(self, chip: Chip, target: Channels, is_free: Sequence[Tensor]) -> None:
+        self.qubit = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
+        self.index = on_device(self.qubit, target.states.device)
+        self.n_qubits = len(chip.qubits)
+        is_turnable = torch.from_numpy(turnable_qubits(chip, target, is_free)[self.qubit]).to(self.index.device)
+        self.directions = torch.where(is_turnable[:, None], turns_about_z(target.single)[0].flatten(1), 0)  # (n₁, 16)
+        # The X and Y parts of the effects.
+        self.is_tilt = target.map(torch.zeros_like)
+        self.is_tilt.effects[..., 1:3] = 1
+
+    def pull(self, change: Channels) -> Tensor:
+        """Half the Hessian of the penalty, times `change`, as flat numbers."""
+        overlaps = (self.directions * change.single.flatten(1)).sum(1)
+        angles = overlaps.new_zeros(self.n_qubits).index_add_(0, self.index, overlaps)
+        on_gates = (angles[self.index, None] * self.directions).view_as(change.single)
+        return PIN * self.is_tilt._replace(single=on_gates, effects=self.is_tilt.effects * change.effects).flat()
+
+
+class Pattern:
+    """Which coordinates are coupled, if each entry of a part has `widths` of them."""
+
+    def __init__(
+        self, chip: Chip, supports: Sequence[Support], like: Channels, widths: tuple[int, ...], gauge: Gauge
+    ) -> None:
+        device = like.zz.device
+        self.widths = widths
+        self.supports = [[on_device(entries, device) for entries in support] for support in supports]
+        qubits, doubles = np.arange(len(chip.qubits)), np.arange(len(like.double))
+        lower_ends = np.array([a for a, _ in chip.edges], int)
+        driven = np.array([drive.qubit for drive in chip.drives], int)
+        self.group_of_entry = gauge.qubit, len(qubits) + doubles, qubits, qubits, lower_ends, driven
+        self.group_of = np.concatenate(
+            [groups.repeat(width) for groups, width in zip(self.group_of_entry, widths, strict=True)]
+        )
+
+        # Each group also has an element of its own, for its blocks and its gauge.
+        by_group = np.argsort(self.group_of, kind="stable")
+        self.own = np.split(by_group, np.bincount(self.group_of).cumsum()[:-1])
+        variables = [positions(support, like, widths) for support in supports]
+        self.variables = [on_device(each, device) for each in variables]
+        self.elimination = Elimination([*variables, *self.own], self.group_of, device)
+        self.members = [
+            [
+                (part, entry)
+                for part, groups in enumerate(self.group_of_entry)
+                for entry in np.flatnonzero(groups == group).tolist()
+            ]
+            for group in range(len(self.own))
+        ]
+        self.own_variables = [on_device(each, device) for each in self.own]
+
+
+class Coordinates(NamedTuple):
+    """For each part, how each entry's numbers change with its coordinates: (entries, coordinates, numbers)."""
+
+    jacobians: tuple[Tensor, ...]
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(jacobian.shape[1] for jacobian in self.jacobians)
+
+    def split(self, columns: Tensor) -> list[Tensor]:
+        """(coordinates, k) as (entries, width, k) for each part."""
+        parts = columns.split([jacobian.shape[:2].numel() for jacobian in self.jacobians])
+        return [part.unflatten(0, jacobian.shape[:2]) for part, jacobian in zip(parts, self.jacobians, strict=True)]
+
+    def pulled(self, gradients: Tensor) -> Tensor:
+        """From (numbers, k) to (coordinates, k)."""
+        return _from_left(self.jacobians, gradients)
+
+    def pushed(self, rows: Tensor) -> Tensor:
+        """The adjoint of `pulled`, for rows: from (k, coordinates) to (k, numbers)."""
+        parts = zip(self.split(rows.mT), self.jacobians, strict=True)
+        return torch.cat([(own.mT @ jacobian).transpose(0, 1).flatten(1) for own, jacobian in parts], 1)
+
+    def of_free(self, is_free: Sequence[Tensor]) -> Coordinates:
+        """Those of fixed entries move nothing."""
+        parts = zip(is_free, self.jacobians, strict=True)
+        return Coordinates(tuple(torch.where(free[:, None, None], jacobian, 0) for free, jacobian in parts))
+
+    def in_region(self, matrix: Tensor, support: list[Tensor]) -> Tensor:
+        """J F Jᵀ."""
+        own = [jacobian.index_select(0, entries) for jacobian, entries in zip(self.jacobians, support, strict=True)]
+        return _from_left(own, _from_left(own, matrix).mT.contiguous())
+
+
+def _from_left(jacobians: Sequence[Tensor], columns: Tensor) -> Tensor:
+    parts = columns.split([len(jacobian) * jacobian.shape[2] for jacobian in jacobians])
+    products = [
+        jacobian @ part.view(len(jacobian), jacobian.shape[2], columns.shape[1])
+        for jacobian, part in zip(jacobians, parts, strict=True)
+    ]
+    return torch.cat([product.flatten(0, 1) for product in products])
+
+
+class System:
+    """`blocks` has a matrix (entries, width, width) for each part, and `matrices` one F for each region."""
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        coordinates: Coordinates,
+        matrices: Sequence[Tensor],
+        blocks: Sequence[Tensor],
+        gauge: Gauge,
+    ) -> None:
+        self.pattern = pattern
+        self.from_data = list(map(coordinates.in_region, matrices, pattern.supports))
+        tilts = zip(blocks, coordinates.jacobians, gauge.is_tilt, WIDTHS, strict=True)
+        blocks = [block + 2 * PIN * (each * mask.view(-1, 1, width)) @ each.mT for block, each, mask, width in tilts]
+        turns = torch.zeros_like(gauge.is_tilt.flat())
+        turns[: gauge.directions.numel()] = gauge.directions.flatten()
+        turns = coordinates.pulled(turns[:, None])[:, 0]
+        self.own = []
+        for members, variables in zip(pattern.members, pattern.own_variables, strict=True):
+            turn = turns[variables]
+            self.own.append(
+                torch.block_diag(*(blocks[part][entry] for part, entry in members)).addr_(turn, turn, alpha=2 * PIN)
+            )
+
+    def times(self, columns: Tensor, *, only_data: bool = False) -> Tensor:
+        """H, or its first term, times `columns` (coordinates, k)."""
+        matrices = self.from_data if only_data else self.from_data + self.own
+        places = [*self.pattern.variables, *self.pattern.own_variables][: len(matrices)]
+        index = torch.cat(places)
+        parts = zip(matrices, columns[index].split(list(map(len, places))), strict=True)
+        return torch.zeros_like(columns).index_add_(0, index, torch.cat([matrix @ part for matrix, part in parts]))
+
+    def factorised(self, damping: Tensor | float) -> SparseCurvature:
+        diagonal = self.own[0].new_zeros(len(self.pattern.group_of)) + damping
+        return self.pattern.elimination.factorised(self.from_data + self.own, diagonal)

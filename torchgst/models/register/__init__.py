@@ -1,0 +1,1 @@
+"""Channels on a whole register, as Kraus operators."""

@@ -1,0 +1,1 @@
+"""Larger models that may explain a poor fit: a higher rank, drift, context and leakage."""

@@ -1,0 +1,136 @@
+"""Coordinates for the errors around one gate set, and how large each can be. A gate near the unitary U changes by
+
+    δG = (Σ_a z_a C_a + Q[Z]) U
+
+The C_a are the rotations and depolarising noise, and Q takes these out of a matrix Z. What Q leaves is the *shape*
+of the noise: dephasing against flips, decay, and so on. Positivity confines it. Noise of infidelity ε has a shape
+of squared norm at most about Dε², however little the circuits say about it.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgst.quantum import channels
+from torchgst.quantum.factors import Factors, Movable, Transfer
+
+# As wide as a transfer matrix's entries, so that rotations and the strength of the noise are left to the data.
+_FREE_WIDTH = 1.0
+# The state and the effects may be off by this many times their impurity, and by at least this much for their tilt.
+_SPAM_FACTOR = 3.0
+_LEAST_SPAM_WIDTH = 0.1
+
+
+class NoiseShape:
+    """For the gates `kraus` (n, rank, d, d). Matrices (..., n, D, D) are in the Pauli basis."""
+
+    def __init__(self, kraus: Tensor) -> None:
+        dim = kraus.shape[-1]
+        self.unitaries = channels.unitary_to_ptm(channels.nearest_unitary(kraus))
+        identity = torch.eye(dim**2, dtype=self.unitaries.dtype, device=kraus.device)
+        is_traceless = 1 - identity[0]
+        generators = torch.cat([channels.unitary_generators(dim, identity), torch.diag(is_traceless)[None]]).flatten(1)
+        self.core = generators / generators.norm(dim=1, keepdim=True)
+        self.preserves_trace = is_traceless[:, None]
+
+        # Dephasing, flips and decay lie on the diagonal and in the first column. One of them alone can take the whole
+        # norm dε, which must be only two widths away. The other entries share that norm, and rarely get much of it.
+        is_usual = (identity + identity[:1]) > 0
+        self.relative_widths = torch.where(is_usual, dim / 2, torch.full_like(identity, (2 * dim**2) ** -0.5))
+
+    def without_core(self, matrices: Tensor) -> Tensor:
+        """Q, which is an orthogonal projection."""
+        core = self.core.to(matrices.dtype)
+        flat = (matrices * self.preserves_trace.to(matrices.dtype)).reshape(-1, core.shape[-1])
+        return flat.addmm_(flat @ core.mT, core, alpha=-1).view(matrices.shape)
+
+    def of(self, gates: Tensor) -> Tensor:
+        """The shape of each gate's noise."""
+        return self.without_core(gates @ self.unitaries.mT)
+
+    def strength(self, gates: Tensor) -> Tensor:
+        """ε of shape (..., n): the process infidelity against U."""
+        return 1 - (gates * self.unitaries).sum((-2, -1)) / gates.shape[-1]
+
+
+class ErrorCoordinates:
+    """A vector (..., P) holds each gate's z and Z, the effects and the state. A gate of rank 1 has only rotations."""
+
+    def __init__(self, estimate: Factors, movable: Movable) -> None:
+        self.point = estimate.pauli()
+        self.shape = NoiseShape(estimate.kraus)
+        self.movable = movable
+        self.has_noise = estimate.ranks.kraus > 1
+        self.is_free = self.point.state.new_tensor([gate in movable.gates for gate in range(estimate.n_gates)])
+        n_gates, size, _ = self.point.gates.shape
+        self._sizes = [n_gates * size, n_gates * size**2 * self.has_noise, self.point.effects.numel(), size]
+        self.size = sum(self._sizes)
+        self._core_changes = (self.shape.core.view(-1, 1, size, size) @ self.shape.unitaries).flatten(-2)
+
+    def change(self, vectors: Tensor) -> Transfer:
+        """The change of the gate set, which keeps every trace."""
+        core, entries, effects, state = vectors.split(self._sizes, -1)
+        gates_shape = self.point.gates.shape
+        errors = (core.unflatten(-1, gates_shape[:2]) @ self.shape.core).unflatten(-1, gates_shape[1:])
+        if self.has_noise:
+            errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape))
+        effects = effects.unflatten(-1, self.point.effects.shape)
+        return Transfer(errors @ self.shape.unitaries, effects - effects.mean(-2, keepdim=True), state)
+
+    def gradient(self, by_transfer: Transfer) -> Tensor:
+        """The adjoint of `change`, in the precision of its argument. It also gives the coordinates of a change."""
+        gates, effects, state = by_transfer
+        by_core = torch.einsum("...gx,agx->...ga", gates.flatten(-2), self._core_changes.to(gates.dtype))
+        by_entries = state[..., :0]
+        if self.has_noise:
+            by_error = torch.einsum("...gij,gkj->...gik", gates, self.shape.unitaries.to(gates.dtype))
+            by_entries = self.shape.without_core(by_error).flatten(-3)
+        by_effects = effects - effects.mean(-2, keepdim=True)
+        return torch.cat([by_core.flatten(-2), by_entries, by_effects.flatten(-2), state], -1)
+
+    def by_free_part(self) -> list[Tensor]:
+        """The indices of the coordinates of each free gate, and then of the measurement and the state, if free."""
+        core, entries, effects, state = torch.arange(self.size, device=self.is_free.device).split(self._sizes)
+        n_gates = len(self.is_free)
+        by_gate = torch.cat([core.view(n_gates, -1), entries.view(n_gates, len(entries) // n_gates)], 1)
+        return [
+            *(by_gate[gate] for gate in self.movable.gates),
+            *[effects] * self.movable.povm,
+            *[state] * self.movable.state,
+        ]
+
+    def to_depolarising(self) -> Tensor:
+        """The vector (P,) that takes the shape out of each free gate's noise."""
+        vector = self.point.state.new_zeros(self.size)
+        if self.has_noise:
+            shapes = self.shape.of(self.point.gates) * self.is_free[:, None, None]
+            vector.split(self._sizes)[1].copy_(-shapes.flatten())
+        return vector
+
+    def contrast_directions(self) -> Tensor:
+        """Unit vectors (n + 2, P) that depolarise one gate, the effects or the state. Data barely tell them apart."""
+        gates, effects, state = self.point
+        is_traceless = self.shape.preserves_trace[:, 0]
+        directions = state.new_zeros(len(gates) + 2, self.size)
+        by_core, _, by_effects, by_state = directions.split(self._sizes, 1)
+        by_core[: len(gates), len(state) - 1 :: len(state)].diagonal().fill_(1)
+        by_effects[-2] = (effects * is_traceless).flatten()
+        by_state[-1] = state * is_traceless
+        return directions / directions.norm(dim=1, keepdim=True).clamp_min(1e-300)
+
+    def widths(self, strengths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
+        """The prior's standard deviations (P,), from each gate's ε (n,). Fixed parts get 0."""
+        gates, effects, state = self.point
+        core = self.is_free[:, None].repeat(1, len(state))
+        core[:, -1] *= self.has_noise
+        entries = (self.is_free * strengths)[:, None, None] * self.shape.relative_widths
+        impurity = (1 - state.square().sum()) + (1 - effects.square().sum() / self.point.dim)
+        spam = (_SPAM_FACTOR * impurity).clamp_min(_LEAST_SPAM_WIDTH)
+        parts = (
+            core.flatten(),
+            entries.flatten()[: gates.numel() * self.has_noise],
+            (spam * self.movable.povm).expand(effects.numel()),
+            spam * self.movable.state * self.shape.preserves_trace[:, 0],
+        )
+        return torch.cat(parts).clamp_max(limit)

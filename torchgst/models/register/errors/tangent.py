@@ -1,0 +1,145 @@
+"""The `Linearisation` of any Kraus operators: of instruments, of families, or with a third level.
+
+The coordinates are those of the tangent space at the estimate, grown to full rank where that is affordable, and the
+prior is centred on the estimate.
+
+The prior stands for positivity. An operator of weight λ may change its block's Choi matrix by about λ + ε, where ε
+is the size of that block's noise. So the leading operator is free, and the others are about as uncertain as large.
+
+With a third level, ε is the noise on inputs from the computational subspace. An amplitude between that subspace and
+the rest shows only in its square, so a linear model would take it for unbounded. It gets a narrow prior instead.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.curvature.base import N_SAMPLES, GaussianPrior
+from torchgst.fitting.curvature.dense import DenseCurvature
+from torchgst.fitting.losses import Pearson
+from torchgst.fitting.runtime.group import Group
+from torchgst.fitting.tree.expansion import as_real
+from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.fitting.tree.transfer_loss import TransferExpansion
+from torchgst.geometry.batched import eigh
+from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
+from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.objective import KrausExpansion
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
+
+# Entries up to which the operators are grown to full rank: fifteen maps on two qubits, in a few seconds.
+_FULL_RANK_UP_TO = 4000
+# Coordinates up to which F is built at all: six gates of rank 6 on two qutrits, in 300 MB.
+MOST_COORDINATES = 6000
+# The best gates of today have about this much noise.
+_LEAST_NOISE = 1e-5
+# What a block could hide if the data said nothing about it.
+_LARGE_NOISE = 0.1
+# Its square is the standard error of a leakage in a usual experiment. Intervals then cover as they should.
+AMPLITUDE_WIDTH = 0.01
+
+
+def crossings(like: Transfer, is_inside: Tensor) -> Transfer:
+    """1 for the entries that make or use a coherence between the subspace `is_inside` (d,) and the rest; else 0."""
+    is_coherence = (is_inside[:, None] != is_inside).flatten()
+    masks = is_coherence[:, None] != is_coherence, is_coherence, is_coherence
+    return Transfer(*(mask.to(part).expand_as(part) for mask, part in zip(masks, like, strict=True)))
+
+
+def _ranks_for(estimate: Factors) -> Ranks:
+    """A unitary model stays one."""
+    is_small = estimate.n_gates * estimate.dim**4 <= _FULL_RANK_UP_TO
+    ranks = estimate.ranks
+    return ranks._replace(kraus=estimate.dim**2) if is_small and ranks.kraus > 1 else ranks
+
+
+def is_affordable(estimate: Factors, movable: Movable) -> bool:
+    return parameter_count(movable, estimate.n_outcomes, estimate.dim, _ranks_for(estimate)) <= MOST_COORDINATES
+
+
+class TangentLinearisation(KrausLinearisation):
+    """All changes are in the real form."""
+
+    precision = torch.float64
+    is_dense = True
+
+    def __init__(
+        self,
+        likelihood: TreeLikelihood,
+        estimate: Factors,
+        movable: Movable,
+        memory: int,
+        group: Group,
+        is_inside: Tensor,
+    ) -> None:
+        """`is_inside` (d,) marks the computational subspace."""
+        self.is_inside = is_inside
+        point = faintly_padded(estimate, _ranks_for(estimate), movable).map(group.broadcast)
+        self.parametrisation = free = KrausParametrisation(point, movable)
+        self.transfer = to_transfer(estimate.take(None))
+        parts = zip(free.parts, free.parameters(), free.restrict(self.transfer), strict=True)
+        self.spaces = [TangentSpace(part, isometry, torch.zeros_like(real)) for part, isometry, real in parts]
+        self.jacobians = [group.broadcast(space.jacobian) for space in self.spaces]
+
+        loss = likelihood.loss(Pearson, estimate.dim, memory, group)
+        is_small = self.transfer.flat().shape[-1] <= _FULL_RANK_UP_TO + 200
+        # Single precision gives the rows of the Jacobian to 1e-7, and their products are summed in double.
+        self.expansion = TransferExpansion(loss, self.transfer, torch.float64 if is_small else torch.float32)
+        # The loss is twice the negative log-likelihood, and so are its derivatives.
+        self.score = -free.in_coordinates(self.jacobians, self.expansion.gradient)[0, 0] / 2
+        self._by_entry = self.expansion.curvature_by_entry() / 2 if is_small else None
+        self.fisher = self._information(free, self.jacobians)
+
+    def _information(self, free: KrausParametrisation, jacobians: list[Tensor]) -> Tensor:
+        if self._by_entry is not None:
+            return free.form_in_coordinates(jacobians, self._by_entry, self.transfer)[0]
+        rough = [block.to(self.expansion.curvature_dtype) for block in jacobians]
+        total = self.expansion.gauss_newton(
+            lambda rows: free.in_coordinates(rough, rows), free.dimension, torch.float64
+        )
+        return total[0] / 2
+
+    def information_in(self, expansion: KrausExpansion) -> Tensor:
+        """F in the coordinates of the estimate at its own rank."""
+        if expansion.dimension == self.parametrisation.dimension and expansion.loss.group.size == 1:
+            return self.fisher
+        return self._information(expansion.parametrisation, [space.jacobian for space in expansion.spaces])
+
+    def prior(self) -> GaussianPrior:
+        return self._prior(_LEAST_NOISE)
+
+    def wide_prior(self) -> GaussianPrior:
+        """One that allows large errors. What the data leave of it is open."""
+        return self._prior(_LARGE_NOISE)
+
+    def curvature(self, prior: GaussianPrior) -> DenseCurvature:
+        return DenseCurvature(prior.added_to(self.fisher))
+
+    def signed_scores(self) -> Tensor:
+        gradients = self.expansion.signed_gradients(N_SAMPLES).map(Tensor.double)
+        return self.parametrisation.in_coordinates(self.jacobians, gradients)[0] / 2
+
+    def changes(self, coordinates: Tensor) -> Tensor:
+        return self.parametrisation.changes(self.jacobians, coordinates[None]).flat()[0]
+
+    def _prior(self, least_noise: float) -> GaussianPrior:
+        precisions, eigenvectors = [], []
+        coherences = self.parametrisation.restrict(crossings(self.transfer, self.is_inside))
+        for space, jacobian, is_coherence in zip(self.spaces, self.jacobians, coherences, strict=True):
+            weights, axes = eigh(space.rows @ space.rows.mH)
+            # One operator alone can take the whole noise, which must be only a few widths away.
+            on_inside = (space.rows.unflatten(-1, (-1, len(self.is_inside))) * self.is_inside).flatten(-2)
+            noise = eigh(on_inside @ on_inside.mH)[0][..., :-1].sum(-1, keepdim=True) / space.rows.shape[-1] ** 0.5
+            allowed = weights + noise.clamp_min(least_noise)
+            # A change Δ of an operator changes the Choi matrix by √λ Δ.
+            precision = axes * (weights.clamp_min(1e-14) / allowed**2).unsqueeze(-2) @ axes.mH
+            basis = space.basis.reshape(*space.basis.shape[:2], *space.part.rows_shape)
+            images = as_real((precision @ basis).reshape(space.basis.shape), 3).transpose(1, 2)
+            amplitudes = jacobian * is_coherence.reshape(*jacobian.shape[:2], 1, -1) / AMPLITUDE_WIDTH
+            values, vectors = eigh(images @ space.real_basis.mT + amplitudes @ amplitudes.mT)
+            precisions.append(values.clamp_min(1e-14).flatten())
+            eigenvectors.append(vectors)
+        return GaussianPrior(torch.cat(precisions), torch.zeros_like(self.score), eigenvectors)

@@ -1,0 +1,131 @@
+"""What the estimates of all gate sets on a whole register share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.analysis.estimate import Estimate
+from torchgst.analysis.figures.diamond import Distances
+from torchgst.analysis.gates import GateGroup, JudgedGates
+from torchgst.analysis.posterior import Posterior
+from torchgst.analysis.sections.results import Sections
+from torchgst.analysis.sections.spam import Spam
+from torchgst.data.simulator import draw, whole_shots
+from torchgst.data.timeline import Timeline
+from torchgst.fitting.curvature.base import ParameterCount
+from torchgst.fitting.likelihood import Comparison, Residuals
+from torchgst.fitting.null_deviance import NullDeviance, null_deviance
+from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.geometry import seeded
+from torchgst.models.register.errors.count import KrausLinearisation, count_parameters
+from torchgst.models.register.gateset import GateSet
+from torchgst.models.register.model import KrausModel
+from torchgst.models.register.spam import RegisterSpam
+from torchgst.quantum.factors import Factors, Transfer
+
+# Simulations of the null deviance. The mean's own error then adds 2% to the spread of N-sigma. Where most records
+# occur once, fewer must do.
+_REPETITIONS = 24
+_FEWEST_REPETITIONS = 4
+_ROWS_SIMULATED = 200_000
+# So many random generators stand for the whole gauge: a figure's response to them is right to a factor of two.
+_RANDOM_GAUGES = 8
+
+
+class RegisterEstimate(Estimate[Factors]):
+    model: KrausModel
+    likelihood: TreeLikelihood
+    linearisation: KrausLinearisation | None
+    reference: GateSet
+    qubits: tuple[str, ...]
+
+    @abstractmethod
+    def view(self, channels: Tensor) -> Transfer:
+        """From channels (..., T) to what the figures describe, `GateSet.qubit_view`, in the Pauli basis."""
+
+    def residuals(self) -> Residuals:
+        data, likelihood = self.result.data, self.likelihood
+        predicted = predict(likelihood.circuits, self.point, self.session.memory)
+        circuit = likelihood.circuit_of_rows
+        deviances = np.bincount(circuit, likelihood.deviances(predicted)[0].cpu().numpy(), len(data))
+        probabilities, counts = predicted[0].cpu().numpy(), likelihood.counts[0].cpu().numpy()
+        if data.has_records:
+            null, records = self._simulated_null(), data.all_events().rows()[1]
+        else:
+            null, records = null_deviance(predicted[0], likelihood.shots[0, :, 0]), []
+
+        def compare(index: int) -> Comparison:
+            rows = np.flatnonzero(circuit == index)
+            names = [f"{records[row]}:{name}".lstrip(":") for row in rows if records for name in data.outcomes]
+            observed = counts[rows].ravel() / counts[rows].sum()
+            return Comparison(data.circuits.text(index), observed, probabilities[rows].ravel(), tuple(names))
+
+        return Residuals(
+            circuit=np.arange(len(data)),
+            deviance=deviances,
+            n_independent=data.independent_by_circuit(),
+            null=null,
+            outcomes=data.outcomes,
+            compare=compare,
+        )
+
+    def _simulated_null(self) -> NullDeviance:
+        """The possible records may be astronomically many, but the cost of a simulation follows the shots."""
+        data = self.result.data
+        n_rows = len(self.likelihood.circuits)
+        repetitions = int(np.clip(_ROWS_SIMULATED // n_rows, _FEWEST_REPETITIONS, _REPETITIONS))
+        shots, generators = whole_shots(data), np.random.default_rng(0).spawn(repetitions)
+        drawn = draw(self.model.module(self.point).program(data.circuits), shots, generators)
+        expected = (shots[drawn.circuit, None] * drawn.probabilities).clip(1e-300)
+        terms = 2 * (drawn.counts * np.log(np.where(drawn.counts > 0, drawn.counts / expected, 1))).sum(-1)
+        by_circuit = np.stack([np.bincount(drawn.circuit, own, len(data)) for own in terms])
+        variance = by_circuit.var(0, ddof=1).sum() * (1 + 1 / repetitions)
+        return NullDeviance(float(by_circuit.mean(0).sum()), float(variance))
+
+    def count_parameters(self) -> ParameterCount:
+        factors, movable = self.point.take(0), self.model.movable
+        return count_parameters(self.session, self.likelihood, movable, factors, self.prior, self.linearisation)
+
+    def judge(
+        self, posterior: Posterior, distances: Distances, anchor: Transfer, gauge_changes: Transfer, reason: str
+    ) -> tuple[JudgedGates, Spam]:
+        """`gauge_changes` are what changes of gauge do to the noiseless gate set `anchor`, both as in `view`."""
+        seen, ideal = self.model.module(self.point).qubit_view(), self.reference.double_factors()
+        group = GateGroup(
+            labels=seen.labels,
+            qubits=[self.qubits] * len(seen.labels),
+            kraus=seen.double_factors().kraus,
+            targets=ideal.kraus[:, 0],
+            gates_in=lambda rows: self.view(rows).gates,
+            distances=distances,
+            gauge_errors=gauge_changes.gates @ anchor.gates.mT,
+            fixed=seen.fixed,
+            has_target=self.result.target is not None,
+            has_only_angles=self.point.ranks.kraus == 1 and seen.rank == 1,
+        )
+        gates = JudgedGates(posterior, group, reason)
+        self.notes += gates.notes()
+        movable = self.model.movable
+        spam = RegisterSpam(self.view, ideal.pauli(), seen.outcomes, self.qubits, movable.povm and movable.state)
+        return gates, spam.judged(posterior, gauge_changes, reason)
+
+    def diagnosed(self, sections: Sections, timeline: Timeline | None) -> Sections:
+        # The diagnosis needs SciPy, which takes longer to import than a small fit.
+        from torchgst.models.register.diagnosis.bench import Bench
+        from torchgst.models.register.diagnosis.diagnose import diagnosed
+
+        model = self.model.around(self.model.module(self.point))
+        bench = Bench(self.session.alone(), model, self.likelihood)
+        return diagnosed(bench, self.result, timeline, self.reference, sections)
+
+
+def some_gauges(generators: Tensor) -> Tensor:
+    """A few random combinations of gauge generators (G, D, D)."""
+    shape = _RANDOM_GAUGES, len(generators)
+    mixing = torch.randn(shape, generator=seeded(0, "dependence"), dtype=torch.float64, device="cpu")
+    return torch.tensordot(mixing.to(generators), generators, 1)

@@ -1,0 +1,84 @@
+"""Choose among extended estimates that fit equally well, by refitting under a weak prior.
+
+Where the data are silent, the prior holds the gates at their targets. It also settles two kinds of gauge as far as
+positivity lets it: noise that could belong to the state goes to the measurements, and a level that the readout does
+not show is taken to be as distinct as can be, which gives the least leakage that explains the data. Such a readout
+also lets the fit follow the noise with coherent leakage, so that is held near zero unless the data clearly need it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.tree.transfer_loss import Prior
+from torchgst.models.register.errors.tangent import AMPLITUDE_WIDTH, crossings
+from torchgst.models.register.extended.gauge import inside_entries, inside_levels
+from torchgst.models.register.extended.module import ExtendedGateSet
+from torchgst.models.register.refit import Refitter
+from torchgst.quantum.factors import Factors, Transfer
+
+# A width of 0.3 for each entry of a gate: no figure that the data determine moves by a hundredth of its error.
+_HOLD = 10.0
+# Impurity of 1% then costs a deviance of 5, which Newton steps will follow along a curved valley. The weaker pulls
+# are the fallback where the data object.
+_PULLS = (250.0, 25.0)
+_DEVIANCE_ALLOWED = 0.25
+# Following the noise with coherent leakage gains a deviance of about 15 per gate. Twice that is evidence for it.
+_COHERENT_GAIN = 30.0
+# Entries beyond which a refit would take longer than the fit did: eleven maps on two qubits.
+_MOST_ENTRIES = 3000
+
+
+def settled(
+    refitter: Refitter, model: ExtendedGateSet, estimate: Factors, target: Factors, deviance: float
+) -> tuple[Factors, Prior | None]:
+    """The estimate, which must be near the target's gauge, and the prior that it was refitted under, if any."""
+    here, wanted = to_transfer(estimate), to_transfer(target)
+    if here.flat().numel() > _MOST_ENTRIES:
+        return estimate, None
+    inside = inside_entries(model, here.state.device)
+    hides_level_2 = model.levels == 3 and not any("2" in outcome for outcome in model.outcomes)
+    is_diagonal = torch.eye(model.dim, dtype=inside.dtype, device=inside.device).flatten()
+    leaked = is_diagonal * (1 - inside) if hides_level_2 else torch.zeros_like(inside)
+    likeliest = (here.effects == here.effects.amax(0)).to(inside)
+    # A centre beyond the boundary makes the pull linear, so that it does not fade on the way.
+    centre = Transfer(wanted.gates, 2 * likeliest * leaked, 2 * wanted.state)
+    coherences = crossings(here, inside_levels(model, inside.device)).flat() / AMPLITUDE_WIDTH**2
+    # A poor fit has gained more by following its misfit in directions that are nearly open.
+    allowed = _DEVIANCE_ALLOWED * max(1.0, deviance / refitter.likelihood.counts.numel())
+    attempts = [_Attempt(0.0)]
+    if hides_level_2 or model.instrument_slots:
+        attempts = [*map(_Attempt, _PULLS), *attempts]
+    if hides_level_2:
+        attempts.insert(0, _Attempt(_PULLS[0], is_incoherent=True))
+    for pull, is_incoherent in attempts:
+        state = torch.full_like(here.state, pull if model.instrument_slots else 0.0)
+        weights = Transfer(
+            (_HOLD * inside).expand_as(here.gates), (pull * leaked).expand_as(here.effects), state
+        ).flat()
+        limit = deviance + allowed
+        if is_incoherent:
+            weights, limit = weights + coherences, limit + _COHERENT_GAIN * len(here.gates)
+        prior = Prior(centre, 1.0, _EntryWeights(weights))
+        refit, new_deviance = refitter.refit(estimate, prior)
+        if refitter.agree(new_deviance <= limit):
+            return refit, prior
+    return estimate, None
+
+
+class _Attempt(NamedTuple):
+    pull: float
+    is_incoherent: bool = False  # whether coherent leakage is held near zero
+
+
+class _EntryWeights:
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+
+    def __call__(self, change: Transfer) -> Transfer:
+        flat = change.flat()
+        return change.like(flat * self.weights.to(flat.dtype))

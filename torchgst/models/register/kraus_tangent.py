@@ -1,0 +1,207 @@
+"""Hand-written derivatives of the Kraus parametrisation, for the cheap steps of a fit.
+
+A Stiefel point, viewed as blocks of rows F, enters the model only through its Gram matrices. So
+
+    change of the real form along Δ:   fold(F†Δ + Δ†F)
+    gradient with respect to F:        F W,   with W = unfold(gradient) + its adjoint
+    curvature of the map:              Δ ↦ Δ W
+
+`torch.func` gives the same numbers; docs/architecture.md has the time that these formulas save.
+Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and rows (S, V, blocks, rank, q).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction.einsum import contract
+from torchgst.contraction.real_form import factor_gradient, gram_gradient
+from torchgst.fitting.tree.expansion import as_real
+from torchgst.geometry.batched import eigh, identity_like, qr
+from torchgst.models.register.parametrisation import Part
+from torchgst.optim.manifolds import StiefelGeometry
+
+# Coordinates of one point. Beyond these, the eigenvalues of Z stand in for those of the curvature. The two differ
+# only through the trace constraint, which is then a small part of all directions.
+_DIAGONALISED_UP_TO = 128
+# Noise that is next to none must still be able to grow in a new direction. From 0.3 to 0.7, fits take as many steps.
+_LEAST_SCALE = 0.5
+
+
+class TangentSpace:
+    """The tangent space of one part at `point`, where the loss has `gradient` with respect to the real form."""
+
+    def __init__(self, part: Part, point: Tensor, gradient: Tensor) -> None:
+        self.part = part
+        self.point = point.detach().unsqueeze(1)
+        self.rows = self._as_rows(self.point)
+        self.gram_gradient = gram_gradient(part.form, gradient.unsqueeze(1))
+        self.geometry = StiefelGeometry(self.point, self._as_point(self.rows @ self.gram_gradient))
+
+    def _as_rows(self, tangent: Tensor) -> Tensor:
+        return tangent.reshape(*tangent.shape[:2], *self.part.rows_shape)
+
+    def _as_point(self, rows: Tensor) -> Tensor:
+        return rows.reshape(*rows.shape[:2], *self.point.shape[2:])
+
+    def push(self, tangent: Tensor) -> Tensor:
+        """The change (S, V, *real_shape) of the real form."""
+        rows = self._as_rows(tangent)
+        if rows.shape[1] == 1:
+            half = self.rows.mH @ rows
+        else:
+            # One product for all directions, where `@` would make one for each.
+            half = torch.einsum("sbra,svbrc->svbac", self.rows[:, 0].conj(), rows)
+        return self.part.form.fold(half + half.mH)
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """The adjoint of `push`."""
+        return self.geometry.project(self._as_point(factor_gradient(self.part.form, self.rows, gradient)))
+
+    def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None) -> Tensor:
+        """The Hessian times `tangent`, as at an optimum, given the change of the real form's gradient along it.
+
+        Without that change, this is the curvature of the parametrisation alone, which is block diagonal.
+        """
+        rows = self._as_rows(tangent) @ self.gram_gradient
+        if gradient_change is not None:
+            rows += factor_gradient(self.part.form, self.rows, gradient_change)
+        return self.geometry.stationary_hessian_product(tangent, self._as_point(rows))
+
+    @cached_property
+    def basis(self) -> Tensor:
+        """An orthonormal basis (S, p, n, rows, d) for each of the n points.
+
+        It leaves out the directions that only mix the rows F, because those change nothing.
+        """
+        n_models, _, n_points = self.point.shape[:3]
+        changes = _unmixed_changes(self.rows[:, 0])
+        n_blocks = changes.shape[1]
+        if n_blocks != n_points:
+            # One point holds all of a POVM's blocks, and each changes separately.
+            one_block = torch.eye(n_blocks, dtype=changes.dtype, device=changes.device)[:, None, :, None, None]
+            changes = changes.unsqueeze(3) * one_block
+        candidates = as_real(changes, 1).view(n_models, n_points, -1, 2 * self.point[0, 0, 0].numel())
+        leaving_manifold = self.point @ _hermitian_units(self.point.shape[-1], self.point)[:, None]
+        excluded = candidates @ as_real(leaving_manifold, 3).permute(0, 2, 3, 1)
+        complement = qr(excluded, complete=True)[0][..., excluded.shape[-1] :]
+        vectors = (complement.mT @ candidates).transpose(1, 2).contiguous()
+        return torch.view_as_complex(vectors.unflatten(-1, (*self.point.shape[-2:], 2)))
+
+    @cached_property
+    def real_basis(self) -> Tensor:
+        """`basis` as matrices (S, n, p, real numbers of a point)."""
+        return as_real(self.basis, 3).transpose(1, 2).contiguous()
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        """The real form's derivative (S, n, p, numbers of a point's real form) along `basis`."""
+        change = self.push(self.basis)
+        return change.reshape(*self.basis.shape[:3], -1).transpose(1, 2).contiguous()
+
+    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """The parametrisation's curvature (S, n, p, p) in `basis`, with `spectrum` applied to its eigenvalues."""
+        multiplier = self.positivity_multiplier()
+        if self.basis.shape[1] <= _DIAGONALISED_UP_TO:
+            return _with_spectrum(self._curvature_of(multiplier), spectrum)
+        return self._curvature_of(_with_spectrum(multiplier, spectrum))
+
+    def _curvature_of(self, multiplier: Tensor) -> Tensor:
+        images = contract("svbrq,sbqc->svbrc", self._as_rows(self.basis), multiplier[:, 0])
+        return as_real(self._as_point(images), 3).transpose(1, 2) @ self.real_basis.mT
+
+    def positivity_multiplier(self) -> Tensor:
+        """Z of shape (S, 1, blocks, q, q), such that the parametrisation's curvature is about Δ ↦ ΔZ.
+
+        At an optimum, Z is the Lagrange multiplier of F†F ≥ 0: what a new row would cost, per unit of weight.
+        """
+        multiplier = self.geometry.multiplier
+        n_columns = self.point.shape[-1]
+        rows_per_block_row = self.part.rows_shape[-1] // n_columns
+        if n_columns == 1 or rows_per_block_row > 1:
+            # A row of F holds several rows of the point, and the constraint acts on each: 1 ⊗ Λ.
+            identity = torch.eye(rows_per_block_row, dtype=self.point.dtype, device=self.point.device)
+            product = identity[:, None, :, None] * multiplier[..., None, :, None, :]
+            multiplier = product.flatten(-4, -3).flatten(-2)
+        return self.gram_gradient - multiplier
+
+    @cached_property
+    def row_axes(self) -> Tensor:
+        """The eigenvectors (S, 1, blocks, rank, rank) of FF†. The last one mixes the rows into the leading operator."""
+        return eigh(self.rows @ self.rows.mH)[1]
+
+    def without_added_noise(self, tangent: Tensor) -> Tensor:
+        """Steps (S, K, ...) that turn each block's noise, the rows N beside its leading one, on a circle.
+
+        A straight step Δ across N would also add ‖Δ‖² to its weight, which the data know far better than its shape.
+        """
+        if self.rows.shape[-2] == 1:
+            return tangent
+        mixing = self.row_axes[..., -1:]
+        leading = mixing.mH @ self.rows
+        noise, change = self.rows - mixing @ leading, self._as_rows(tangent)
+        change = change - mixing @ (mixing.mH @ change)
+        # A change along the leading operator only mixes the rows.
+        direction = leading / _size(leading)
+        moved = noise + change - change @ direction.mH @ direction
+        along_noise = (noise.conj() * moved).real.sum((-2, -1), keepdim=True).abs() / _size(noise)
+        scale = (along_noise / _size(moved)).clamp_min(_LEAST_SCALE)
+        return tangent + self.geometry.project(self._as_point((scale - 1) * moved))
+
+    def preconditioner(self, samples: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of Z.
+
+        `samples` are random tangents whose covariance is the Gauss-Newton matrix, and `damping` has shape (S,).
+        """
+        row_axes = self.row_axes
+        costs, column_axes = eigh(self.positivity_multiplier())
+        rotated_samples = row_axes.mH @ self._as_rows(samples) @ column_axes
+        stiffness = rotated_samples.abs().square().mean(1, keepdim=True) / 2
+        # A few samples give noisy entries, so each is averaged with its row.
+        stiffness = (stiffness + stiffness.mean(-1, keepdim=True)) / 2
+        inverse = 1 / (stiffness + costs.abs().unsqueeze(-2) + damping.view(-1, 1, 1, 1, 1).to(stiffness.dtype))
+        row_adjoint = row_axes.mH.resolve_conj()
+        column_adjoint = column_axes.mH.resolve_conj()
+
+        def apply(tangent: Tensor) -> Tensor:
+            scaled = row_adjoint @ self._as_rows(tangent) @ column_axes * inverse
+            return self.geometry.project(self._as_point(row_axes @ scaled @ column_adjoint))
+
+        return apply
+
+
+def _size(rows: Tensor) -> Tensor:
+    """The Frobenius norm (..., 1, 1), kept from zero."""
+    return torch.linalg.vector_norm(rows, dim=(-2, -1), keepdim=True).clamp_min(1e-15)
+
+
+def _with_spectrum(matrix: Tensor, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+    values, axes = eigh(matrix)
+    return axes * spectrum(values).unsqueeze(-2) @ axes.mH
+
+
+def _unmixed_changes(rows: Tensor) -> Tensor:
+    """An orthonormal basis (..., 2rq − r², r, q) of the changes of rows F (..., r, q) that are orthogonal to all iHF.
+
+    With F = UΣV†, they are UMV† where the first r columns of M are Σ times a Hermitian matrix.
+    """
+    rank, width = rows.shape[-2:]
+    left, lengths, right = torch.linalg.svd(rows.nan_to_num(0).to(torch.complex128))
+    square = lengths.clamp_min(1e-100)[..., None, :, None] * _hermitian_units(rank, left)
+    square = square / torch.linalg.vector_norm(square, dim=(-2, -1), keepdim=True)
+    square = torch.nn.functional.pad(square, (0, width - rank))
+    units = torch.eye(rank * width, dtype=left.dtype, device=left.device).view(rank, width, rank, width)[:, rank:]
+    beyond = torch.cat([units, 1j * units]).flatten(0, 1).expand(*square.shape[:-3], -1, -1, -1)
+    in_axes = torch.cat([square, beyond], -3).to(rows.dtype)
+    return contract("sbri,sbkij,sbjq->sbkrq", left.to(rows.dtype), in_axes, right.to(rows.dtype))
+
+
+def _hermitian_units(size: int, like: Tensor) -> Tensor:
+    """An orthogonal basis (size², size, size) of the Hermitian matrices."""
+    units = torch.eye(size**2, dtype=like.dtype, device=like.device).view(-1, size, size)
+    above, below = units.triu(1), units.tril(-1)
+    return units * identity_like(units) + above + above.mT + 1j * (below - below.mT)

@@ -1,0 +1,242 @@
+"""The loss of Kraus gate sets, as an `Objective` for the optimizer (paper, Eq. 21).
+
+The exact Hessian comes from `expansion`, as for any parametrisation. This module adds what is special to Kraus
+operators: coordinates without redundant directions, preconditioners, and the cheap approximation
+
+    H ≈ Jᵀ (∂²loss/∂p²) J + C
+
+where J is the Jacobian of the probabilities and C the curvature of the parametrisation. C is what holds
+unneeded Kraus operators at zero, so unlike the curvature of the circuits it cannot be left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchgst.contraction.real_form import factor_gradient
+from torchgst.fitting.tree.expansion import Expansion
+from torchgst.fitting.tree.frozen import FEW_ENTRIES
+from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.geometry.blocks import block_diagonal, times_blocks
+from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.optim import DenseSystem
+from torchgst.optim.directions import solve_factorised
+from torchgst.quantum.factors import STIEFEL, Transfer
+
+# Random gradients behind the diagonal preconditioner. Each costs half a Hessian product.
+_PROBES = 4
+# Coordinates up to which a stiff problem gets a dense preconditioner. It admits two qubits at full rank.
+CHOLESKY_LIMIT = 2000
+# Under a dense preconditioner a few Lanczos vectors suffice, and each costs far more than testing the subspace.
+_TEST_EVERY = 2
+# Rounds that bend a step. The second saves about a tenth of all steps, and further ones cost more than they save.
+_BENDS = 2
+
+
+class KrausObjective:
+    """With `exact_hessian` switched off, the optimizer sees the cheap approximation."""
+
+    def __init__(
+        self, loss: TransferLoss, parametrisation: KrausParametrisation, curvature_dtype: torch.dtype = torch.float64
+    ) -> None:
+        self.loss = loss
+        self.parametrisation = parametrisation
+        self.curvature_dtype = curvature_dtype
+        self.exact_hessian = True
+        # A Gauss-Newton matrix (S, T, T) in the transfer matrices' entries, from a nearby point (`frozen`).
+        self.frozen_curvature: Tensor | None = None
+
+    def expand(self, points: Sequence[Tensor]) -> KrausExpansion:
+        return KrausExpansion(self, points)
+
+    def values(self, candidates: Sequence[Tensor]) -> Tensor:
+        return self.loss.values(self.parametrisation(*candidates))
+
+
+class KrausExpansion(Expansion):
+    """Dense matrices are in the p coordinates of `TangentSpace.basis`."""
+
+    parametrisation: KrausParametrisation
+
+    def __init__(self, objective: KrausObjective, points: Sequence[Tensor]) -> None:
+        super().__init__(objective.loss, objective.parametrisation, points, objective.curvature_dtype)
+        self.loss = objective.loss
+        self.is_exact = objective.exact_hessian
+        self.dimension = objective.parametrisation.dimension
+        self._frozen_curvature = objective.frozen_curvature
+        self._factor: Tensor | None = None  # of the dense preconditioner, once a step has built it
+        # With few entries, the whole matrix costs less than a few passes through long circuits.
+        has_few_entries = self.in_transfer_space.transfer.flat().shape[-1] <= FEW_ENTRIES
+        self._builds_curvature = self.loss.is_stiff and has_few_entries and self._frozen_curvature is None
+        if self._builds_curvature or self._frozen_curvature is not None:
+            self.test_every = _TEST_EVERY
+
+    @cached_property
+    def entry_curvature(self) -> Tensor | None:
+        """A Gauss-Newton matrix (S, T, T) in the entries of the transfer matrices, if the step has one."""
+        return self.in_transfer_space.curvature_by_entry() if self._builds_curvature else self._frozen_curvature
+
+    def _parts_of_gradient(self) -> zip:
+        gradients = self.parametrisation.restrict(self.in_transfer_space.gradient)
+        return zip(self.parametrisation.parts, self.points, gradients, strict=True)
+
+    def euclidean_gradients(self) -> Sequence[Tensor]:
+        return [
+            factor_gradient(part.form, point.reshape(-1, *part.rows_shape), gradient).reshape(point[:, None].shape)
+            for part, point, gradient in self._parts_of_gradient()
+        ]
+
+    @cached_property
+    def spaces(self) -> list[TangentSpace]:
+        precision = self.curvature_dtype
+        return [
+            TangentSpace(part, point.to(precision.to_complex()), gradient.to(precision))
+            for part, point, gradient in self._parts_of_gradient()
+        ]
+
+    def hessian_product(self, vector: Tensor) -> Tensor:
+        if self.is_exact:
+            return super().hessian_product(vector)
+        tangents = self.split(vector[:, None].to(self.curvature_dtype))
+        changes = [space.push(tangent) for space, tangent in zip(self.spaces, tangents, strict=True)]
+        response = self._response(self.parametrisation.extend(changes))
+        parts = zip(self.spaces, tangents, self.parametrisation.restrict(response), strict=True)
+        return self.joined([space.hessian_product(tangent, change) for space, tangent, change in parts])[:, 0]
+
+    def _response(self, change: Transfer) -> Transfer:
+        """The Gauss-Newton matrix, with the prior's, times changes (S, V, ...)."""
+        if not self._builds_curvature:
+            return self.in_transfer_space.gradient_change(change, gauss_newton=True)
+        return self._by_entry_curvature(change)
+
+    def _by_entry_curvature(self, change: Transfer) -> Transfer:
+        assert self.entry_curvature is not None
+        response = change.flat() @ self.entry_curvature
+        return change.like(response if self.loss.prior is None else response + self.loss.prior.pull(change))
+
+    def bent(self, vectors: Tensor) -> Tensor:
+        """Trial steps (S, K, P), bent so that the transfer matrices move as the quadratic model assumes.
+
+        A step Δ also adds Δ†Δ to a gate's noise, which long circuits punish. Taking that back along the stiff
+        directions lets a step follow the curved valley, where a straight one would have to stay short.
+        That takes the whole Gauss-Newton matrix, so without one the steps stay straight.
+        """
+        if self._factor is None or self.entry_curvature is None:
+            return vectors
+        wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
+        for _ in range(_BENDS):
+            # Up to second order this is the geodesic, and it needs no matrix exponential.
+            pairs = zip(self.points, self.tangents(vectors), strict=True)
+            ends = [STIEFEL.retr(point, STIEFEL.expmap_taylor(point, tangent) - point) for point, tangent in pairs]
+            reached = self.parametrisation(*ends)
+            excess = reached.like((reached.flat().transpose(0, 1) - wanted).to(self.curvature_dtype))
+            pulls = self.parametrisation.restrict(self._by_entry_curvature(excess))
+            force = self.joined([space.pull(pull) for space, pull in zip(self.spaces, pulls, strict=True)])
+            vectors = vectors - self._solved(force)
+        return vectors
+
+    def _solved(self, vectors: Tensor) -> Tensor:
+        """The dense preconditioner, applied to vectors (S, K, P)."""
+        assert self._factor is not None
+        columns = self.coordinates(vectors).mT.to(self._factor.dtype)
+        return self.lift(solve_factorised(self._factor, columns).mT)
+
+    def _pushed(self, vectors: Tensor) -> Transfer:
+        """The changes (S, V, ...) of the transfer matrices along vectors (S, V, P)."""
+        parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
+        return self.parametrisation.extend([space.push(tangent) for space, tangent in parts])
+
+    def information_along(self, vector: Tensor) -> Tensor:
+        """vᵀJᵀ (∂²loss/∂p²) J v of shape (S,), for vectors (S, P)."""
+        change = self._pushed(vector[:, None])
+        response = self.in_transfer_space.gradient_change(change, gauss_newton=True).flat()
+        if self.loss.prior is not None:
+            response = response - self.loss.prior.pull(change)
+        return (response * change.flat()).sum((1, 2))
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        """From vectors (S, K, P) to coordinates (S, K, p)."""
+        return times_blocks(vectors, [space.real_basis.mT for space in self.spaces])
+
+    def lift(self, coordinates: Tensor) -> Tensor:
+        """From coordinates (S, K, p) to vectors (S, K, P)."""
+        return times_blocks(coordinates, [space.real_basis for space in self.spaces])
+
+    def dense(self) -> DenseSystem:
+        gradient = self.coordinates(self.gradient[:, None])[:, 0]
+        if self.is_exact:
+            basis = block_diagonal([space.real_basis for space in self.spaces])
+            return DenseSystem(self.exact_hessian(basis), gradient, self.lift)
+        return DenseSystem(self._convex_hessian(), gradient, self.lift, convex=True)
+
+    def _convex_hessian(self) -> Tensor:
+        """The approximation, with |C| in place of C."""
+        jacobians = [space.jacobian for space in self.spaces]
+        if self.entry_curvature is None:
+            hessian = self.gauss_newton(jacobians)
+        else:
+            hessian = self.parametrisation.form_in_coordinates(
+                jacobians, self.entry_curvature, self.in_transfer_space.transfer
+            )
+        hessian += self.curvature(torch.abs)
+        if self.loss.prior is not None:
+            hessian += self.prior_hessian(jacobians)
+        return hessian
+
+    def prior_hessian(self, jacobians: list[Tensor]) -> Tensor:
+        """The prior's Gauss-Newton matrix (S, p, p), along the `directions` of `jacobians`."""
+        assert self.loss.prior is not None
+        directions = self.directions(jacobians)
+        return self.parametrisation.in_coordinates(jacobians, directions.like(self.loss.prior.pull(directions)))
+
+    def directions(self, jacobians: list[Tensor]) -> Transfer:
+        """Blocks (S, n, p, numbers) of the real form's changes as gate sets with the leading dimensions (S, p)."""
+        widths = [block.shape[1] * block.shape[3] for block in jacobians]
+        parts = zip(block_diagonal(jacobians).split(widths, -1), self.parametrisation.parts, strict=True)
+        return self.parametrisation.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
+
+    def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
+        """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
+        jacobians = [self.loss.group.broadcast(block) for block in jacobians]
+        return self.in_transfer_space.gauss_newton(
+            partial(self.parametrisation.in_coordinates, jacobians), self.dimension
+        )
+
+    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""
+        return block_diagonal([space.curvature(spectrum) for space in self.spaces])
+
+    def random_gradients(self, count: int) -> Tensor:
+        """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
+        gradients = self.parametrisation.restrict(self.in_transfer_space.random_gradients(count))
+        return self.joined([space.pull(gradient) for space, gradient in zip(self.spaces, gradients, strict=True)])
+
+    def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        prior = self.loss.prior
+        is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
+        if is_stiff and self.dimension <= CHOLESKY_LIMIT:
+            return self._dense_preconditioner(damping)
+        return self._diagonal_preconditioner(damping + (2 * prior.weight if prior and not prior.metric else 0))
+
+    def _diagonal_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        parts = zip(self.spaces, self.split(self.random_gradients(_PROBES)), strict=True)
+        inverses = [space.preconditioner(samples, damping) for space, samples in parts]
+
+        def apply(vector: Tensor) -> Tensor:
+            tangents = self.split(vector[:, None].to(self.curvature_dtype))
+            return self.joined([inverse(tangent) for inverse, tangent in zip(inverses, tangents, strict=True)])[:, 0]
+
+        return apply
+
+    def _dense_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        matrix = self._convex_hessian()
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        rounding = 10 * torch.finfo(matrix.dtype).eps * diagonal.amax(1, keepdim=True)
+        diagonal += damping[:, None] + rounding
+        self._factor = torch.linalg.cholesky_ex(matrix).L
+        return lambda vector: self._solved(vector[:, None])[:, 0]

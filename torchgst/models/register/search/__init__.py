@@ -1,0 +1,1 @@
+"""Finding the right basin of the likelihood."""

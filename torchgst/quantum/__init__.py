@@ -1,0 +1,1 @@
+"""Channels, states and measurements as plain tensors, and the standard gates."""
