@@ -352,8 +352,13 @@ def test_a_back_end_gives_the_graph_and_runs_the_design():
     assert len(design.target.coupling) == 11 and design.n_colours == 3
     circuits = to_circuits(design, backend=backend)
     data = from_results(design, aer.AerSimulator(seed_simulator=1).run(circuits, shots=200).result())
-    # Ideal circuits on the ideal target leave only shot noise.
-    assert design.target.deviance(data).item() < 3 * 6 * len(data)
+    # Every outcome is either impossible or one of a few equally likely ones, so a wrong gate or bit order would show.
+    bits = np.array([list(map(int, outcome)) for outcome in data.outcomes])
+    observed = data.all_events()
+    for qubit in range(12):
+        ones = np.bincount(observed.circuit, observed.count * bits[observed.outcome, qubit]) / 200
+        predicted = design.target(data.circuits, [qubit])[:, 1].detach().numpy()
+        assert (np.abs(ones - predicted) <= 4 * np.sqrt(predicted * (1 - predicted) / 200 + 1e-12)).all()
 
 
 @pytest.mark.parametrize("n_qubits", [3, 8])

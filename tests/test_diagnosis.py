@@ -274,7 +274,12 @@ def test_extended_models_are_diagnosed_too(options):
     )
     passes = [torchgst.simulate(now, circuits, 500, seed=seed) for seed, now in enumerate(turned)]
     diagnosis = diagnosed(Dataset.from_passes(passes), family=options.get("family", ()))["diagnosis"]
-    assert diagnosis["cause"] == ("unknown" if "family" in options else "drift")
+    if "family" in options:
+        assert diagnosis["cause"] == "unknown" and "--family" in diagnosis["not_tried"]["drift"]
+        return
+    largest = diagnosis["drift"]["trajectories"][0]
+    assert diagnosis["cause"] == "drift" and (largest["gate"], largest["term"]) == ("Gxpi2:0", "X")
+    assert largest["values"][-1] - largest["values"][0] == pytest.approx(0.08, abs=0.015)
 
 
 @pytest.mark.slow

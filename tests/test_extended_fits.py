@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from kinds import OVER_ROTATION, kind
 from support import SHARED, analysed, close, events_of, needs_shared, saved, summary_of
 from test_runs import interrupt_in, run_on_two
 
@@ -28,9 +29,9 @@ def measured(device, count=300, lengths=range(13), infidelity=None, shots=1000, 
 
 
 def assert_covers(entry, name, true, widest):
+    """The 95% interval itself, on a fixed seed. `test_intervals_cover_over_many_draws` checks the rate."""
     low, high = entry["intervals"][name]
-    margin = (high - low) / 4  # three standard errors in all
-    assert low - margin <= true <= high + margin and high - low < widest
+    assert low <= true <= high and high - low < widest
 
 
 def extra_figures(model, ideal):
@@ -62,7 +63,7 @@ def test_figures_match_closed_forms():
 
 
 def test_a_measurement_that_disturbs_its_neighbour():
-    analysis = analysed(measured(measuring_pair()[0], 500))
+    analysis = analysed(measured(measuring_pair()[0], 500, seed=1))
     entry = analysis.summary["instruments"]["Iz:1"]
     assert analysis.summary["verdict"] == "good" and entry["reset_error"] is None
     assert_covers(entry, "readout_fidelity", 0.98, 0.006)
@@ -209,3 +210,26 @@ def test_ibm_perth(job, deviance, fidelities):
 def test_a_transmon_that_shows_its_third_level():
     summary = analysed(torchgst.read_dataset(SHARED / "data/measured/transmons-three-level/Q2_xgate.txt")).summary
     assert summary["gates"]["Gxpi2:Q2"]["over_rotation"] == pytest.approx(0.0147, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "true"),
+    [
+        ("instrument", ("instruments", "Iz:0", "readout_fidelity"), 0.97),
+        ("three levels", ("gates", "Gypi2:0", "leakage"), 0.005),
+        ("family", ("gates", "Gyr:0", "angle_scale"), 1.0),
+    ],
+)
+def test_intervals_cover_over_many_draws(name, path, true):
+    """Twenty pulls have an rms of 1 ± 0.16, so errors that are off by half would fail."""
+    section, subject, figure = path
+    pulls = []
+    for seed in range(10):
+        summary = torchgst.analyze(kind(name, seed).fit()).summary
+        for entry, key, value in (
+            (summary[section][subject], figure, true),
+            (summary["gates"]["Gxpi2:0"], "over_rotation", OVER_ROTATION),
+        ):
+            low, high = entry["intervals"][key]
+            pulls.append(((low + high) / 2 - value) / ((high - low) / 3.92))
+    assert 0.55 < np.sqrt(np.mean(np.square(pulls))) < 1.45

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from torchgst.fitting.options import FitOptions
     from torchgst.fitting.result import FitResult
     from torchgst.fitting.runtime.session import Step
-    from torchgst.fitting.tree.circuit_loss import CircuitLoss
     from torchgst.geometry import ComplexStiefel
     from torchgst.io.counts.datasets import read_dataset
     from torchgst.io.counts.writing import write_dataset
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     from torchgst.models.distances import mean_squared_error, mean_variation_error
     from torchgst.models.kinds import extend, fix_gauge
     from torchgst.models.noise import simulate
+    from torchgst.models.parametric.circuit_loss import CircuitLoss
     from torchgst.models.register.builtins import builtin
     from torchgst.models.register.extended.module import ExtendedGateSet
     from torchgst.models.register.extended.needs import standard_target
@@ -55,7 +55,7 @@ _MODULES = {
     ".models.register.builtins": ("builtin",),
     ".models.register.extended.needs": ("standard_target",),
     ".optim": ("SaddleFreeNewton",),
-    ".fitting.tree.circuit_loss": ("CircuitLoss",),
+    ".models.parametric.circuit_loss": ("CircuitLoss",),
     ".fitting.losses": ("deviance",),
     ".fitting.options": ("FitOptions",),
     ".fitting.runtime.session": ("Step",),

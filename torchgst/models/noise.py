@@ -1,4 +1,7 @@
-"""Noise models and a simulator. Each function returns a new module, which shares no gradient with its arguments."""
+"""Noise models and a simulator. Each function returns a new module, which shares no gradient with its arguments.
+
+On a `LocalGateSet`, noise acts on each gate's own qubits.
+"""
 
 from __future__ import annotations
 
@@ -75,10 +78,12 @@ def apply_channel(model: Any, kraus: Any, gates: Iterable[str] | None = None) ->
 
 
 @builds_new_parameters
-def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> GateSet:
+def depolarize(model: Any, gates: float = 0.0, *, state: float = 0.0, measurement: float = 0.0) -> Any:
     """Apply ρ ↦ (1 − p)ρ + p·1/d after each gate, to the state, and before the measurement."""
     if not all(0 <= strength <= 1 for strength in (gates, state, measurement)):
         raise InputError("a depolarising strength must lie between 0 and 1")
+    if isinstance(model, LocalGateSet):
+        return of_chip.depolarize(model, gates, state, measurement)
     ptm, effects, rho = model.factors().pauli().map(Tensor.detach)
 
     def shrinking(strength: float) -> Tensor:
@@ -94,21 +99,26 @@ def depolarize(model: GateSet, gates: float = 0.0, *, state: float = 0.0, measur
 
 
 @builds_new_parameters
-def amplitude_damp(model: GateSet, amplitude: float) -> GateSet:
+def amplitude_damp(model: Any, amplitude: float) -> Any:
     """Follow each gate with K₁ = diag(1, Γ), K₂ = √(1 − Γ²)|0⟩⟨1| on every qubit, for Γ = `amplitude`."""
     if not abs(amplitude) <= 1 or model.dim & (model.dim - 1):
         raise InputError("amplitude damping needs qubits and an amplitude between -1 and 1")
     no_decay = [[1, 0], [0, amplitude]]
     decay = [[0, math.sqrt(1 - amplitude**2)], [0, 0]]
-    on_each_qubit = [np.array([no_decay, decay])] * channels.qubit_count(model.dim)
-    return apply_channel(model, reduce(np.kron, on_each_qubit))
+    on_one_qubit = np.array([no_decay, decay])
+    gate_sizes = (1, 2) if isinstance(model, LocalGateSet) else (channels.qubit_count(model.dim),)
+    for n_qubits in gate_sizes:
+        model = apply_channel(model, reduce(np.kron, [on_one_qubit] * n_qubits))
+    return model
 
 
 @builds_new_parameters
-def rotate_randomly(model: GateSet, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> GateSet:
+def rotate_randomly(model: Any, gamma: float, *, seed: int = 0, gates: Iterable[str] | None = None) -> Any:
     """Follow each gate with its own exp(iγH), H drawn from the GUE."""
     if not abs(gamma) < 1e6:
         raise InputError(f"gamma: expected a finite strength, got {gamma}")
+    if isinstance(model, LocalGateSet):
+        return of_chip.rotate_randomly(model, gamma, seeded(seed, "rotations"), gates)
     hamiltonians = gue(len(model.operations), 1, model.dim, model.dim, generator=seeded(seed, "rotations"))
     return apply_channel(model, torch.linalg.matrix_exp(1j * gamma * hamiltonians), gates)
 
@@ -201,8 +211,8 @@ RANDOM_DEVICES: dict[str, Callable[..., GateSet]] = {
 
 @builds_new_parameters
 def noisy_device(
-    ideal: GateSet | str, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
-) -> GateSet:
+    ideal: Any, *, depolarizing: float = 0.001, gamma: float = 0.001, spam: float = 0.01, seed: int = 0
+) -> Any:
     """The paper's noise: a GUE rotation and depolarising per gate, and depolarising before measurement."""
     ideal = builtin(ideal) if isinstance(ideal, str) else ideal
     return depolarize(rotate_randomly(ideal, gamma, seed=seed), depolarizing, measurement=spam)

@@ -194,9 +194,9 @@ class Gates(Section):
     def _extra_table(self) -> list[Table]:
         names = [name for name in EXTRA_TITLES if any(getattr(gate.figures, name) for gate in self.gates)]
         rows = [
-            [gate.label, *(extra_text(name, getattr(gate.figures, name)) for name in names)]
+            [gate.label, *(extra_text(name, getattr(gate.figures, name) or Figure()) for name in names)]
             for gate in self.gates
-            if names and getattr(gate.figures, names[0]) and not gate.facts.fixed
+            if any(getattr(gate.figures, name) for name in names) and not gate.facts.fixed
         ]
         return [Table(["gate", *map(EXTRA_TITLES.__getitem__, names)], rows)] if rows else []
 

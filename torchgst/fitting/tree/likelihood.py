@@ -51,6 +51,10 @@ class TreeLikelihood(Likelihood):
         records = self.records and Records(self.records.circuit[indices], self.records.shots.index_select(1, rows))
         return TreeLikelihood(self.circuits.select(indices), self.counts.index_select(1, rows), records)
 
+    def to(self, dtype: torch.dtype) -> TreeLikelihood:
+        records = self.records and self.records._replace(shots=self.records.shots.to(dtype))
+        return TreeLikelihood(self.circuits, self.counts.to(dtype), records)
+
     def up_to_length(self, length: float) -> TreeLikelihood:
         return self.select(np.flatnonzero(self.lengths <= length))
 

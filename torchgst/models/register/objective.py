@@ -124,10 +124,13 @@ class KrausExpansion(Expansion):
 
         A step Δ also adds Δ†Δ to a gate's noise, which long circuits punish. Taking that back along the stiff
         directions lets a step follow the curved valley, where a straight one would have to stay short.
-        That takes the whole Gauss-Newton matrix, so without one the steps stay straight.
+        Without a whole matrix, that is done for the stiffest of them, the strength of the noise.
         """
         if self._factor is None or self.entry_curvature is None:
-            return vectors
+            if len(vectors) > 1:
+                return vectors  # a batch of resamples or of starts takes no fewer steps for it
+            parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
+            return self.joined([space.without_added_noise(tangent) for space, tangent in parts]).to(vectors.dtype)
         wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
         for _ in range(_BENDS):
             # Up to second order this is the geodesic, and it needs no matrix exponential.

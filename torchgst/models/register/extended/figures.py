@@ -71,8 +71,13 @@ class ExtraFigures:
     def _add_leakage(self, label: str) -> None:
         inside, slots = self.space.projector, self.roster.slots_of(label)
         outside = np.eye(len(inside)) - inside
-        self.functions[Name(label, "leakage")] = self._linear(self._trace(outside, slots, _as_state(inside)))
-        self.functions[Name(label, "seepage")] = self._linear(self._trace(inside, slots, _as_state(outside)))
+        weights = np.ones(len(self.roster.slots))
+        for family in self.roster.families:
+            if family.label == label:
+                weights[slots] = family.weights(np.array([family.reference_angle]))[0]
+        for name, end, origin in ("leakage", outside, inside), ("seepage", inside, outside):
+            form = weights[:, None, None] * self._trace(end, slots, _as_state(origin))
+            self.functions[Name(label, name)] = self._linear(form)
 
     def _add_family(self, index: int, label: str, scale: float, *, has_range: bool) -> None:
         slopes = Slopes(self.roster, self.device)

@@ -191,15 +191,13 @@ def with_levels(
     old = model.roster
     if levels < model.levels:
         raise InputError("the target or start has three levels, so --levels 2 cannot be used")
-    if old.families or len(old.space.qubits) > MAX_LEAKY_QUBITS:
-        raise InputError(
-            f"a third level is supported on up to {MAX_LEAKY_QUBITS} qubits, and not together with --family; "
-            "use --drop 2 or --merge 2=1"
-        )
+    if len(old.space.qubits) > MAX_LEAKY_QUBITS:
+        raise InputError(f"a third level is supported on up to {MAX_LEAKY_QUBITS} qubits; use --drop 2 or --merge 2=1")
     space = old.space._replace(levels=levels)
     outside = np.eye(space.dim) - space.projector
     factors = model.double_factors().to(torch.device("cpu"))
-    slots = [_lifted_channel(kraus, space) for kraus in factors.kraus[: len(old.gates)]]
+    n_channels = len(old.slots) - sum(map(len, old.instrument_slots))
+    slots = [_lifted_channel(kraus, space) for kraus in factors.kraus[:n_channels]]
     instruments = []
     for label, results in old.instruments:
         branches = {name: space.padded(each.detach().cpu().numpy()) for name, each in model.instrument(label).items()}
@@ -223,7 +221,7 @@ def with_levels(
     spam = GateSet.from_unitaries({"[]": np.eye(space.dim)}, rho=rho, effects=np.stack(list(effects.values())))
     roster = replace(old, space=space, instruments=tuple(instruments))
     lifted: Factors = spam.double_factors()._replace(kraus=stacked(slots))
-    return ExtendedGateSet(lifted, roster, tuple(effects), model.fixed)
+    return ExtendedGateSet(lifted, roster, tuple(effects), model.fixed, model.angle_scales)
 
 
 def _without_zeros(kraus: np.ndarray) -> np.ndarray:

@@ -113,7 +113,11 @@ def generator_of(label: str, space: Space) -> np.ndarray:
         raise InputError(
             f"{excerpt(label)} is no family: expected Gxr, Gyr or Gzr on one qubit, or Gczr or Gzzr on two"
         )
-    return embed(GENERATORS[gate.name], positions, len(space.qubits))
+    own = Space(gate.targets or space.qubits, space.levels).padded(GENERATORS[gate.name]).astype(complex)
+    if gate.name == "Gzr" and space.levels == 3:
+        # A change of frame turns level 2 twice as far as level 1. The other families leave it alone.
+        own[2, 2] = 2 * own[1, 1] - own[0, 0]
+    return embed(own, positions, len(space.qubits), space.levels)
 
 
 class Piece(NamedTuple):

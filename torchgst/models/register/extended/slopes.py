@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgst.models.register.extended.roster import Roster
+from torchgst.models.register.extended.space import Space
 
 
 def real_form(operators: np.ndarray) -> np.ndarray:
@@ -22,7 +23,9 @@ def real_form(operators: np.ndarray) -> np.ndarray:
 class Slopes:
     def __init__(self, roster: Roster, device: torch.device) -> None:
         self.slots = [roster.slots_of(family.label) for family in roster.families]
-        self.quadratures = [torch.from_numpy(_quadratures(each)).to(device) for each in roster.generators()[:-1]]
+        self.quadratures = [
+            torch.from_numpy(_quadratures(each, roster.space)).to(device) for each in roster.generators()[:-1]
+        ]
         self.lines = [torch.from_numpy(_line_through(family.knots)).to(device) for family in roster.families]
 
     def __call__(self, gates: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,9 +38,11 @@ class Slopes:
         return slopes, offsets
 
 
-def _quadratures(generator: np.ndarray) -> np.ndarray:
+def _quadratures(generator: np.ndarray, space: Space) -> np.ndarray:
     """(2, D, D): their overlaps with a transfer matrix are proportional to cos φ and sin φ."""
-    energies, axes = np.linalg.eigh(generator)
+    inclusion = np.eye(space.dim)[:, space.inside]
+    energies, axes = np.linalg.eigh(inclusion.T @ generator @ inclusion)
+    axes = inclusion @ axes
     is_upper = energies > energies.mean()
     coherences = np.einsum("ia,jb->abij", axes[:, is_upper], axes[:, ~is_upper].conj()).reshape(-1, *generator.shape)
     adjoints = coherences.conj().swapaxes(1, 2)

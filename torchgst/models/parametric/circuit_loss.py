@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchgst.data.dataset import Dataset, as_dataset
-from torchgst.errors import InputError
+from torchgst.errors import InputError, InputWarning, listed
 from torchgst.fitting.losses import Deviance
 from torchgst.fitting.runtime.resources import memory_budget
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.models.parametric.slots import Slot, likelihood_in_slots, slots_of
 from torchgst.quantum.factors import Transfer
 
 
@@ -23,8 +25,11 @@ class CircuitLoss:
         data: circuits and counts.
         parametrisation: takes the optimizer's parameters, in their order, and returns the real tensors
             `gates` (n, d², d²), `effects` (m, d²) and `state` (d²) in the normalised Pauli basis, ordered as
-            `data.labels` and `data.outcomes`. `torch.func` differentiates and batches it, so it must be pure.
+            `labels` and `data.outcomes`. `torch.func` differentiates and batches it, so it must be pure.
         memory: the budget for work arrays, as in `fit`.
+
+    Attributes:
+        labels: those of the data, with an instrument once for each of its results, as in `Iz:0=p1`.
     """
 
     def __init__(
@@ -33,6 +38,8 @@ class CircuitLoss:
         self.data = as_dataset(data)
         self.parametrisation = parametrisation
         self.memory = memory
+        self._slots = slots_of(self.data)
+        self.labels = tuple(map(str, self._slots))
         self._loss: TransferLoss | None = None
 
     def expand(self, points: Sequence[Tensor]) -> Expansion:
@@ -57,20 +64,19 @@ class CircuitLoss:
         """Built on first use, when the parametrisation has shown its dimension, device and precision."""
         if self._loss is None:
             example = self._checked(self.parametrisation(*points))
-            self._loss = TransferLoss(
-                self.data.circuits,
-                self.data.counts[None].to(example.state),
-                Deviance,
-                dim=example.dim,
-                n_models=1,
-                memory=memory_budget(self.memory, example.state.device),
-            )
+            device = example.state.device
+            likelihood = likelihood_in_slots([self.data], self._slots, device).to(example.state.dtype)
+            self._loss = likelihood.loss(Deviance, example.dim, memory_budget(self.memory, device))
         return self._loss
 
     def _checked(self, parts: Sequence[Tensor]) -> Transfer:
         shapes = [tuple(part.shape) for part in parts]
         size = shapes[-1][-1]
-        expected = [(len(self.data.labels), size, size), (len(self.data.outcomes), size), (size,)]
+        if shapes[0][0] == len(self.data.labels) < len(self._slots):
+            message = f"the mid-circuit results are not used; for that, return a gate for each of {listed(self.labels)}"
+            warnings.warn(message, InputWarning, stacklevel=5)
+            self._slots = list(map(Slot, self.data.labels))
+        expected = [(len(self._slots), size, size), (len(self.data.outcomes), size), (size,)]
         if shapes != expected or not all(part.is_floating_point() for part in parts):
             raise InputError(f"the parametrisation must return real gates, effects and state of shapes {expected}")
         return Transfer(*parts)
