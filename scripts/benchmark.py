@@ -23,6 +23,7 @@ SUITES = (
     "processes",
     "derivatives",
     "coverage",
+    "honesty",
     "shrink",
     "cross-check",
     "design",
@@ -50,13 +51,13 @@ def main() -> None:
     add(
         "--seeds",
         type=int,
-        help="default: 3 in races, 100 for coverage, 20 for diagnosis, 6 for chips, 2 for shrink, else 10",
+        help="default: 3 in races, 100 for coverage and honesty, 20 for diagnosis, 6 for chips, 2 for shrink, else 10",
     )
     add("--device", default="cpu", help="for torchgst: cpu or cuda[:k]")
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import chips, derivatives, diagnosis, precision, race, reliability, scaling, tables, workloads
+    from studies import chips, derivatives, diagnosis, honesty, precision, race, reliability, scaling, tables, workloads
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -88,6 +89,7 @@ def main() -> None:
         "processes": partial(scaling.processes, out, device),
         "derivatives": derivatives.derivatives,
         "coverage": partial(precision.precision, device, seeds or 100),
+        "honesty": partial(honesty.honesty, device, seeds or 100),
         "shrink": partial(precision.shrinkage, device, seeds or 2),
         "cross-check": partial(precision.cross_check, device, seeds or 10),
         "design": partial(reliability.design_gain, device, seeds or 10),

@@ -43,8 +43,8 @@ def any_circuits(chip, count, longest, seed=0):
     return torchgst.Circuits(dict.fromkeys(circuits))
 
 
-def slow_probabilities(chip, circuit):
-    """Qubits must be named 0, 1, 2, ..."""
+def slow_probabilities(chip, circuit, side_effects=None):
+    """Qubits must be named 0, 1, 2, ... `side_effects` gives gates further Kraus operators, and their qubits."""
     n, crosstalk = len(chip.qubits), chip.crosstalk()
     rho = np.ones((1, 1))
     for own in chip.rho().detach().numpy():
@@ -59,6 +59,8 @@ def slow_probabilities(chip, circuit):
         gates |= {f"Gi:{q}": [q] for q in range(n) if all(q not in qubits for qubits in gates.values())}
         for label, qubits in gates.items():
             rho = after(chip.channel(label).detach().numpy(), qubits)
+        for label in gates.keys() & (side_effects or {}):
+            rho = after(*side_effects[label])
         for q in range(n):
             angles = [sum(crosstalk.get((label, (q,), axis), 0) for label in gates) for axis in "XYZ"]
             generator = sum(

@@ -254,8 +254,8 @@ def test_resamples_hold_records_that_the_data_never_showed():
     circuits = [*draw_circuits(device, 60, range(8), 0), *(["Iz:0"] * count for count in range(10, 14))]
     data = torchgst.simulate(device, circuits, 40)
     result = torchgst.fit(data, rank=2)
-    estimate = estimate_of(Session(result.options), result, AnalysisOptions.checked(12, True, DEFAULT_WEIGHTS))
     with torch.no_grad():
+        estimate = estimate_of(Session(result.options), result, AnalysisOptions.checked(12, True, DEFAULT_WEIGHTS))
         refits = refit_resamples(estimate).point
     fidelity = ExtraFigures(estimate.module, estimate.target).functions[Name("Iz:0", "readout_fidelity")]
     mean, own = (float(fidelity(to_transfer(points).gates).mean()) for points in (refits, estimate.point))

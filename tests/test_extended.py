@@ -163,7 +163,6 @@ def test_every_format_holds_records(tmp_path, name):
         ("Gx:0[Iz:1Iz:0]  p0:p0:00:1 p1:p0:11:1\n", [], "ascending order"),
         ("Gx:0Iz:0  p0:0:1 p1:1:1\n", ["--init", "random"], "--init random is not supported"),
         ("Gx:0Iz:0  p0:0:1 p1:1:1\n", ["--shrink"], "--shrink is not supported"),
-        ("Gxr;1:0  0:1 1:1\n", ["--family", "Gxr", "--levels", 3], "not together with --family"),
         ("Gxr;1:0  0:1 1:1\n", ["--family", "Gyr"], "no circuit holds Gyr"),
         ("Gxr;1:0  0:1 1:1\n", ["--family", "Gq"], "expected some of Gxr"),
         ("[Gxr;1:0Gx:1]  00:1 11:1\n", ["--family", "Gxr"], "--fix Gxr:0"),

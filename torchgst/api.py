@@ -117,9 +117,8 @@ def run_analysis(
     group.require_same("analysis options", repr((options, result.status, result.target is None)))
 
     def analysis() -> Analysis:
-        estimate = kinds.estimate_of(session, result, options)
-        summary = interpret(estimate).to_json()
-        return Analysis(estimate.model.module(estimate.point), estimate.reference, summary)
+        estimate, sections = interpret(lambda fitted: kinds.estimate_of(session, fitted, options), result)
+        return Analysis(estimate.model.module(estimate.point), estimate.reference, sections.to_json())
 
     with threads.managed(result.model.work(len(result.data))):
         return session.within_memory(analysis)

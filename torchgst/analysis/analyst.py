@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from torchgst.analysis.bootstrap import refit_resamples
@@ -11,27 +11,46 @@ from torchgst.analysis.estimate import Estimate, Verdict
 from torchgst.analysis.fit_test import fit_test
 from torchgst.analysis.linear import LinearEstimate, linear_estimate
 from torchgst.analysis.posterior import Posterior
+from torchgst.analysis.rivals import alike_but_different, as_rival, nearest_to_target, with_other_solutions
+from torchgst.analysis.sections.findings import Findings, turns_the_wrong_way
 from torchgst.analysis.sections.gates import ErrorBars
+from torchgst.analysis.sections.gauge import AMBIGUITY
 from torchgst.analysis.sections.results import Caveats, Sections
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.stability import Stability
 from torchgst.data.timeline import Timeline
+from torchgst.errors import listed
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.result import FitResult
 
 
-def interpret(estimate: Estimate) -> Sections:
+def interpret(estimate_of: Callable[[FitResult], Estimate], result: FitResult) -> tuple[Estimate, Sections]:
+    """Of several solutions that fit alike, the one nearest to the target."""
+    estimate = estimate_of(result)
+    sections = _described(estimate)
+    rivals = alike_but_different(sections, estimate.rivals(sections))
+    if nearer := nearest_to_target(sections, rivals):
+        rivals = [as_rival(result.model, sections), *(rival for rival in rivals if rival is not nearer)]
+        estimate = estimate_of(replace(result, model=nearer.module, deviance=nearer.deviance))
+        sections = replace(_described(estimate), run=sections.run)
+    sections = with_other_solutions(sections, rivals)
+
+    timeline = Timeline.of(result.data)
+    stability = Stability.of(estimate.entries_in_time(timeline) if timeline else [])
+    sections = replace(sections, stability=stability, test=stability.judged(sections.test))
+    return estimate, estimate.diagnosed(sections, timeline)
+
+
+def _described(estimate: Estimate) -> Sections:
     result = estimate.result
     verdict = _verdict(estimate)
     posterior = _posterior(estimate, verdict)
     sections = estimate.describe(posterior, verdict)
+    if verdict.test.verdict == "underdetermined":
+        with_bars = (finding for finding in sections.findings.findings if finding.standard_error is not None)
+        sections = replace(sections, findings=Findings(findings=tuple(with_bars)))
     notes = (*result.warnings, *_caveats_of_fit(result), *estimate.notes, *_caveats_of_bars(posterior, verdict))
-
-    timeline = Timeline.of(result.data)
-    stability = Stability.of(estimate.entries_in_time(timeline) if timeline else [])
-    test = stability.judged(sections.test)
-    sections = replace(sections, stability=stability, test=test, caveats=Caveats(warnings=notes))
-    return estimate.diagnosed(sections, timeline) if result.options.diagnose else sections
+    return replace(sections, caveats=Caveats(warnings=(*notes, *_caveats_of_gates(sections))))
 
 
 def _verdict(estimate: Estimate) -> Verdict:
@@ -49,13 +68,16 @@ def _posterior(estimate: Estimate, verdict: Verdict) -> Posterior:
     group, options = estimate.session.group, estimate.options
     is_poor = group.agree(verdict.test.verdict == "poor")
     linear = _linear_estimate(estimate, is_poor)
-    posterior = Posterior(channels=estimate.model.channels(estimate.point)[0], open_errors=estimate.open_errors(linear))
-    if linear is not None and not group.agree(verdict.test.verdict == "underdetermined"):
+    posterior = Posterior(
+        channels=estimate.model.channels(estimate.point)[0],
+        open_errors=estimate.open_errors(),
+        is_underdetermined=group.agree(verdict.test.verdict == "underdetermined"),
+    )
+    if linear is not None:
         posterior = replace(posterior, linear=linear, is_poor=is_poor, error_bars=ErrorBars("hessian"))
     elif not options.bootstrap:
         estimate.notes.append(
-            "Hessian error bars need a converged fit of enough circuits, and a model of moderate size; "
-            "--bootstrap works for any."
+            "Hessian error bars need a converged fit, and a model of moderate size; --bootstrap works for any."
         )
     return _with_bootstrap(estimate, posterior) if options.bootstrap else posterior
 
@@ -106,3 +128,17 @@ def _caveats_of_bars(posterior: Posterior, verdict: Verdict) -> Iterator[str]:
         )
     elif posterior.error_bars.method and verdict.test.verdict == "poor":
         yield "Error bars cover shot noise only, not the misfit of the model."
+
+
+def _caveats_of_gates(sections: Sections) -> Iterator[str]:
+    if swapped := [gate.label for gate in sections.gates.gates if gate.facts.qubits_reversed]:
+        yield (
+            f"{listed(swapped)} act(s) as the target would with the two qubits in reverse order. A label names the "
+            "control first, but Qiskit's matrices and bit strings put it last; check the order."
+        )
+    backwards = [gate.label for gate in sections.gates.gates if turns_the_wrong_way(gate)]
+    if backwards and not sections.gauge.gauge_alternatives:
+        yield (
+            f"{AMBIGUITY} Reversing the rotations about two axes of a qubit changes no count, unless it is the target "
+            f"of a CNOT. So in place of {listed(backwards)}, it may be other gates that turn the wrong way."
+        )

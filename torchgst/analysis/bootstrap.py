@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -27,6 +28,9 @@ def refit_resamples(estimate: Estimate) -> Iterate:
     size = int(session.number_once("bootstrap batch size", partial(_batch_size, estimate)))
     # Stored batches are reused only if they were drawn and gauge-fixed in the same way.
     name = f"bootstrap {options.parametric} {tuple(options.weights)}{estimate.convention}"
+    first_deviance = session.number_once("deviance of the first solution", lambda: estimate.result.deviance)
+    if not math.isclose(estimate.result.deviance, first_deviance, rel_tol=1e-9):
+        name += " of another solution"
     batches = [range(first, min(first + size, options.bootstrap)) for first in range(0, options.bootstrap, size)]
     first, *others = (
         session.once(f"{name} {batch.start} to {batch.stop}", partial(_refit, estimate, batch)) for batch in batches

@@ -50,8 +50,8 @@ def measure_distances(
 
     found, intervals, linear = Measurement.exact(distances), None, posterior.linear
     if linear is not None:
-        centre = posterior.channels[None]
-        intervals = interval(centre + linear.shift if posterior.is_corrected else centre, linear.deviations)
+        centre = posterior.channels + linear.shift
+        intervals = interval(centre, linear.deviations)
         found = replace(found, error=_as_error(intervals))
         if posterior.is_poor:
             found = replace(found, robust_error=_as_error(interval(centre, linear.sandwich)))

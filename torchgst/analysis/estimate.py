@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
-from torchgst.analysis.linear import LinearEstimate, Linearisation
+from torchgst.analysis.linear import Linearisation, linear_estimate
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import Posterior
 from torchgst.analysis.sections.fit_test import FitTest
@@ -22,11 +22,20 @@ from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.records import Point
 from torchgst.fitting.runtime.session import Session
 
+# So many deviations give a spread to 10%, which is enough to tell open from determined.
+_OPEN_SAMPLES = 50
+
 
 class Verdict(NamedTuple):
     run: RunFacts
     test: FitTest
     failing_qubits: tuple[str, ...]  # if the likelihood can tell
+
+
+class Rival(NamedTuple):
+    module: Any
+    deviance: float
+    angles: dict[str, list[float]]  # by gate, as `GateFigures.hamiltonian`
 
 
 class Estimate(ABC, Generic[Point]):
@@ -63,12 +72,20 @@ class Estimate(ABC, Generic[Point]):
         """Those that the data determine."""
 
     @abstractmethod
-    def open_errors(self, linear: LinearEstimate | None) -> Tensor | None:
-        """Rows for `Posterior.open_errors`, given the linear estimate in the gauge. None if there are none."""
-
-    @abstractmethod
     def describe(self, posterior: Posterior, verdict: Verdict) -> Sections:
         """Every figure."""
+
+    def open_errors(self) -> Tensor | None:
+        """Rows for `Posterior.open_errors`; None if there are none. By default, what is left of a wide prior."""
+        if self.linearisation is None:
+            self.notes.append("Without Hessian error bars, it is not checked which figures these circuits determine.")
+            return None
+        deviations = linear_estimate(self.linearisation, self.linearisation.wide_prior()).deviations
+        return self.without_gauge(deviations[:_OPEN_SAMPLES] * (len(deviations) / _OPEN_SAMPLES) ** 0.5)
+
+    def rivals(self, sections: Sections) -> list[Rival]:
+        """Other optima of the likelihood that might fit as well."""
+        return []
 
     def n_to_outnumber(self, count: ParameterCount) -> int:
         """The parameters that the independent frequencies must exceed, for the fit to be testable."""
@@ -91,5 +108,5 @@ class Estimate(ABC, Generic[Point]):
         return [Entries.of(self.result.data, timeline)]
 
     def diagnosed(self, sections: Sections, timeline: Timeline | None) -> Sections:
-        """With what larger models say about the misfit."""
+        """With what larger models say about the misfit. The dear ones are tried only if the options ask for it."""
         return sections

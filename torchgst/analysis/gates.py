@@ -30,6 +30,8 @@ DIAMOND_TOLERANCE = 1e-9
 GAUGE_RESPONSE = 1e-4
 # A far gate's axis is known only roughly, so even the angle about it responds by up to this share of the others.
 _SLIGHT_RESPONSE = 0.05
+# In process fidelity. A CNOT differs from its reverse by 15/16, and an ECR by 1.
+_FAR_NEARER = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +118,7 @@ class JudgedGates:
 
         But if only angles are free it is Σθ²/4, which their variance makes too high.
         """
-        if not (self.group.has_only_angles and posterior.is_corrected):
+        if not self.group.has_only_angles or posterior.linear is None:
             return measured
         angles, dim = measured.hamiltonian, self.merit.dim
         of_process = ((angles.corrected - angles.value).square() - angles.error.square()).sum(-1) / 4
@@ -151,13 +153,15 @@ class JudgedGates:
 
         # The share describes the estimate itself, so it is not corrected.
         share = replace(measured.coherent_share, corrected=measured.coherent_share.value)
+        # Open errors leave the gauge open too, and with it the angles that depend on it.
+        has_no_gauge = self.is_open[:, None] & self._angle_depends_on_gauge()
         is_open_norm = self.has_open_angle & ~self.merit.rotation_charts.is_valid
         axis = Measurement.exact(measured.rotation_axis.value)  # a direction, whose components have no intervals
         return GateValues(
             process_infidelity=measured.process_infidelity.figures(PROBABILITY, reason, self.is_open),
             average_infidelity=measured.average_infidelity.figures(PROBABILITY, reason, self.is_open),
             unitarity=as_its_parts(measured.unitarity).figures(PROBABILITY, reason, self.has_open_noise),
-            hamiltonian=measured.hamiltonian.figures(ANGLE, reason),
+            hamiltonian=measured.hamiltonian.figures(ANGLE, reason, has_no_gauge),
             commuting_angles=[None] * len(self.is_open),
             stochastic=measured.stochastic.figures(PROBABILITY, reason),
             stochastic_rate=measured.stochastic_rate.figures(PROBABILITY, reason),
@@ -210,8 +214,8 @@ class JudgedGates:
 
     def _facts(self) -> list[GateFacts]:
         merit, facts = self.merit, []
-        for label, rotation, is_idle, dependence in zip(
-            self.group.labels, merit.rotations, merit.is_idle, self._gauge_dependence(), strict=True
+        for label, rotation, is_idle, dependence, is_reversed in zip(
+            self.group.labels, merit.rotations, merit.is_idle, self._gauge_dependence(), self._reversed(), strict=True
         ):
             angle, axis = (0.0 if is_idle else None), None
             if rotation:
@@ -219,14 +223,34 @@ class JudgedGates:
                 angle = rotation.angle
                 axis = {term: weight for term, weight in self._by_term(weights.tolist()).items() if abs(weight) > 1e-9}
             is_fixed = label in self.group.fixed
-            facts.append(GateFacts(target_angle=angle, target_axis=axis, fixed=is_fixed, gauge_dependent=dependence))
+            facts.append(
+                GateFacts(
+                    target_angle=angle,
+                    target_axis=axis,
+                    fixed=is_fixed,
+                    gauge_dependent=dependence,
+                    qubits_reversed=is_reversed,
+                )
+            )
         return facts
 
-    def _gauge_dependence(self) -> list[GaugeDependence]:
+    def _reversed(self) -> list[bool]:
+        targets, infidelity = self.group.targets, self.measured.process_infidelity.value
+        if self.merit.dim != 4:
+            return [False] * len(targets)
+        exchanged = channels.unitary_to_ptm(targets.reshape(-1, 2, 2, 2, 2).permute(0, 2, 1, 4, 3).reshape(-1, 4, 4))
+        if_reversed = 1 - (channels.kraus_to_ptm(self.group.kraus) * exchanged).sum((1, 2)) / 16
+        is_entangling = torch.tensor(self.merit.is_entangling, device=targets.device)
+        return (is_entangling & ~self.is_open & (infidelity - if_reversed > _FAR_NEARER)).tolist()
+
+    def _angle_depends_on_gauge(self) -> Tensor:
+        """(n, T)."""
         errors = self.group.gauge_errors
         generators = channels.unitary_generators(self.merit.dim, errors).flatten(1)
-        angles = (errors.flatten(-2) @ generators.mT).norm(dim=0)
-        threshold = (_SLIGHT_RESPONSE * angles.amax(-1, keepdim=True)).clamp_min(GAUGE_RESPONSE)
-        rates = self.merit.rates_of(errors).norm(dim=0)
-        flags = zip((angles > threshold).tolist(), (rates > GAUGE_RESPONSE).tolist(), strict=True)
+        responses = (errors.flatten(-2) @ generators.mT).norm(dim=0)
+        return responses > (_SLIGHT_RESPONSE * responses.amax(-1, keepdim=True)).clamp_min(GAUGE_RESPONSE)
+
+    def _gauge_dependence(self) -> list[GaugeDependence]:
+        rates = self.merit.rates_of(self.group.gauge_errors).norm(dim=0)
+        flags = zip(self._angle_depends_on_gauge().tolist(), (rates > GAUGE_RESPONSE).tolist(), strict=True)
         return [GaugeDependence(*(tuple(compress(self.terms, own)) for own in both)) for both in flags]

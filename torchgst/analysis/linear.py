@@ -34,6 +34,10 @@ class Linearisation(ABC):
     def prior(self) -> GaussianPrior:
         """What positivity allows."""
 
+    def wide_prior(self) -> GaussianPrior:
+        """One that allows large errors of every kind. What the data leave of it is open."""
+        return self.prior()
+
     @abstractmethod
     def curvature(self, prior: GaussianPrior) -> Curvature:
         """F + Λ."""

@@ -53,6 +53,7 @@ class Measurement:
     error: Tensor  # of `corrected`, from shot noise
     robust_error: Tensor  # of a poor fit, with its misfit taken for noise
     open_spread: Tensor
+    is_underdetermined: bool = False
 
     @classmethod
     def exact(cls, value: Tensor) -> Measurement:
@@ -61,7 +62,11 @@ class Measurement:
         return cls(value, value, unknown, unknown, torch.zeros_like(value))
 
     def is_open(self, unit: Unit) -> Tensor:
-        return self.open_spread > unit.open_from
+        spread = self.open_spread
+        if self.is_underdetermined and not unit.is_probability:
+            # With so few frequencies, a large error comes from the prior. Positivity justifies none for an angle.
+            spread = torch.hypot(spread, self.error.nan_to_num())
+        return spread > unit.open_from
 
     def figures(self, unit: Unit, reason: str, is_open: Tensor | None = None) -> Any:
         """Nested tuples of `Figure`. Those that are not determined, or that `is_open` marks, get the `reason`."""
@@ -85,16 +90,13 @@ class Posterior:
     channels: Tensor
     linear: LinearEstimate | None = None
     is_poor: bool = False
-    """A step along the residuals of a poor fit would mean nothing, so none is taken."""
+    """Then the misfit counts as noise too, in a second set of errors."""
+    is_underdetermined: bool = False
     resamples: Tensor | None = None
     """(S, T), the refits of a bootstrap."""
     open_errors: Tensor | None = None
     """(C, T), each as large as the data allow."""
     error_bars: ErrorBars = _NO_BARS
-
-    @property
-    def is_corrected(self) -> bool:
-        return self.linear is not None and not self.is_poor
 
     def measure(self, function: Function) -> list[Measurement]:
         """One for each of the function's results."""
@@ -107,10 +109,12 @@ class Posterior:
             return torch.cat([torch.cat(_as_rows(function(batch), sizes), 1) for batch in batches])
 
         whole = self._measured(flat, torch.cat([value.flatten() for value in values]))
-        columns = zip(*(column.split(sizes) for column in vars(whole).values()), strict=True)
-        return [
-            Measurement(*(each.view(value.shape) for each in own)) for own, value in zip(columns, values, strict=True)
-        ]
+        tensors = whole.value, whole.corrected, whole.error, whole.robust_error, whole.open_spread
+        measurements = []
+        for value, *parts in zip(values, *(tensor.split(sizes) for tensor in tensors), strict=True):
+            measurement = Measurement(*(part.view(value.shape) for part in parts))
+            measurements.append(replace(measurement, is_underdetermined=self.is_underdetermined))
+        return measurements
 
     def _measured(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Measurement:
         def slopes(rows: Tensor) -> Tensor:
@@ -121,9 +125,7 @@ class Posterior:
         if linear is not None:
             shift, deviations, sandwich = linear.mapped(slopes)
             found = self._with_linear_errors(found, shift[0], deviations.norm(dim=0), sandwich.norm(dim=0))
-        if linear is not None and self.open_errors is linear.deviations:
-            found = replace(found, open_spread=deviations.norm(dim=0))
-        elif self.open_errors is not None:
+        if self.open_errors is not None:
             found = replace(found, open_spread=slopes(self.open_errors).norm(dim=0))
         if self.resamples is not None and len(value):
             # Positivity squeezes the refits but not the corrected values, so their scatter can only widen an error.
@@ -132,10 +134,10 @@ class Posterior:
         return found
 
     def _with_linear_errors(self, exact: Measurement, shift: Tensor, error: Tensor, sandwich: Tensor) -> Measurement:
+        corrected = replace(exact, corrected=exact.value + shift)
         if self.is_poor:
-            return replace(exact, error=error, robust_error=torch.maximum(error, sandwich))
-        error = torch.where(sandwich > _CLEARLY_LARGER * error, sandwich, error)
-        return replace(exact, corrected=exact.value + shift, error=error)
+            return replace(corrected, error=error, robust_error=torch.maximum(error, sandwich))
+        return replace(corrected, error=torch.where(sandwich > _CLEARLY_LARGER * error, sandwich, error))
 
 
 def _as_rows(tensors: Sequence[Tensor], sizes: list[int]) -> list[Tensor]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +23,34 @@ class Marginals:
         self.n_cells = n_cells or len(data)
         self.weights = events.count
         self._known: dict[tuple[int, ...], np.ndarray] = {}
+
+    @cached_property
+    def shots(self) -> np.ndarray:
+        """(cells,)."""
+        return np.bincount(self.cells, self.weights, self.n_cells)
+
+    @cached_property
+    def chances_of_one(self) -> np.ndarray:
+        """(cells, n): the share of each cell's shots in which each bit is 1."""
+        ones = [np.bincount(self.cells, self.weights * bit, self.n_cells) for bit in self.bits]
+        return np.stack(ones, 1) / self.shots[:, None]
+
+    @cached_property
+    def covariances(self) -> np.ndarray:
+        """(cells, n, n): of the bits, over each cell's shots."""
+        by_cell = np.split(np.argsort(self.cells, kind="stable"), np.bincount(self.cells).cumsum()[:-1])
+        found = np.empty((self.n_cells, len(self.bits), len(self.bits)), np.float32)
+        for covariance, own, total in zip(found, by_cell, self.shots, strict=True):
+            shares, bits = (self.weights[own] / total).astype(np.float32), self.bits[:, own].astype(np.float32)
+            centred = (bits - (bits @ shares)[:, None]) * np.sqrt(shares)
+            covariance[:] = centred @ centred.T
+        return found
+
+    def weighted(self, factors: np.ndarray) -> Marginals:
+        """With each event's count multiplied by its factor (E,)."""
+        other = copy.copy(self)
+        other.weights, other._known = self.weights * factors, {}
+        return other
 
     def of(self, qubits: Sequence[int]) -> np.ndarray:
         """(cells, 2^k), with the first qubit as the left bit."""

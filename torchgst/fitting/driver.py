@@ -108,7 +108,7 @@ class _Fitter:
         start = self.model.start(session, self.setup, self.likelihood)
         start = start._replace(point=map_point(session.group.broadcast, start.point))
         self.search = start.search
-        if start.model is not self.model:
+        if start.model is not self.setup.model:
             self.model = start.model
             self.likelihood = self.model.likelihood([self.setup.data], session.device)
 

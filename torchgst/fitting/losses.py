@@ -20,6 +20,10 @@ from torch import Tensor
 _FLOOR = 1e-6
 # A probability that rounding cannot tell from zero.
 _ROUNDING = 1e-15
+# A record that is expected so often is seen in 95% of all data sets.
+_SURE_TO_BE_SEEN = 3.0
+# Of a rarer record's probability: the floor of each outcome's, far below any readout error.
+_RAREST_OUTCOME = 1e-3
 
 
 def _shots(counts: Tensor, given: Tensor | None) -> Tensor:
@@ -109,17 +113,36 @@ class Deviance:
 
 
 class ExpectedDeviance(Deviance):
-    """The stiffness averaged over data sets, so that an outcome never seen still carries information."""
+    """The stiffness averaged over data sets, so that an outcome never seen still carries information.
+
+    Records that were never seen have no row. So each row stands for as many as its chance to be seen leaves out
+    (Horvitz and Thompson), and only a row that was sure to be seen can resolve its outcomes to half a count.
+    """
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         slope, _ = super().derivatives(probabilities)
-        # n shots cannot tell a probability below half a count from zero.
-        return slope, 2 * self.shots / torch.maximum(probabilities, 0.5 / self.shots)
+        chance_to_be_seen, floored = self._floored(probabilities)
+        return slope, 2 * self.shots / (chance_to_be_seen * floored)
+
+    def _floored(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's chance to be seen, and the probabilities, raised to what its shots can tell from zero."""
+        of_row = probabilities.clamp_min(0).sum(-1, keepdim=True)
+        expected = (self.shots * of_row).clamp_min(_FLOOR)
+        is_sure = expected > _SURE_TO_BE_SEEN
+        floor = torch.where(is_sure, 0.5 / self.shots, _RAREST_OUTCOME * expected / self.shots)
+        chance_to_be_seen = torch.where(self._added > 0, 1, -torch.expm1(-expected))
+        return chance_to_be_seen, torch.maximum(probabilities, torch.where(self._added > 0, 0.5 / self.shots, floor))
 
 
 class Pearson(ExpectedDeviance):
-    """The derivatives of Σ n (p − y)²/p with the denominator held: the deviance without its pull towards p ≥ 0."""
+    """The derivatives of Σ n (p − y)²/p with the denominator held: the deviance without its pull towards p ≥ 0.
+
+    Probabilities sum to 1, so a constant can be taken off the slope. With 2n taken off, a cell with no count and no
+    floor has no slope, and so the records that were never seen need no row.
+    """
 
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        _, stiffness = super().derivatives(probabilities)
-        return stiffness * (probabilities - self.frequencies) + 2 * (self._added - self.shots), stiffness
+        chance_to_be_seen, floored = self._floored(probabilities)
+        unresolved = self.shots * (1 - probabilities / floored) / chance_to_be_seen
+        slope = 2 * (self._added - self.counts / floored - unresolved)
+        return slope, 2 * self.shots / (chance_to_be_seen * floored)

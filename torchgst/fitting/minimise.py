@@ -118,8 +118,7 @@ class _Batch(Generic[Point]):
         """With the step counted as small or as failed."""
         objective = self.objective
         tolerance = objective.tolerance(self.tolerance, step.loss) + self.stage.relative_tolerance * step.loss
-        curvature, follows_failure = objective.largest_curvature(step), state.failed_steps > 0
-        is_small = is_small_step(step, tolerance, curvature, objective.curvature_bound, follows_failure)
+        is_small = is_small_step(step, tolerance, objective.curvature_bound, follows_failure=state.failed_steps > 0)
         has_failed = (step.decrease <= 0) & ~is_small
         credit = SMALL_STEPS_TO_CONVERGE
         if self.stage.confirm and not objective.is_conclusive(self.anchor, state):

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchgst.fitting.losses import Loss
 from torchgst.fitting.runtime.records import Iterate, Point
-from torchgst.optim import StepInfo
 
 
 class Stage(NamedTuple):
@@ -80,10 +79,6 @@ class StageObjective(ABC, Generic[Point]):
     def tolerance(self, usual: float, loss: Tensor) -> Tensor | float:
         """The gain below which a step that ends at `loss` is small."""
         return usual
-
-    def largest_curvature(self, step: StepInfo) -> Tensor:
-        """(S,): at least the curvature along the gradient of the last step."""
-        return step.max_curvature
 
     def freeze(self, anchor: Point) -> Tensor:
         """Build the matrix, and return the deviance (S,) at the anchor."""

@@ -52,7 +52,7 @@ def register_target(config: RunConfig, data: Dataset, sources: TargetSources) ->
 
 
 def chip_target(config: RunConfig, data: Dataset, sources: TargetSources) -> FoundTarget:
-    refuse_unsupported(config.analysis(), config.fit)
+    refuse_unsupported(config.analysis())
     # The run's own target holds the graph, in case its file has changed.
     options = replace(config.fit, coupling=None if sources.own_copy else read_coupling(config.fit.coupling))
     source = sources.own_copy or config.target or _design_target(sources.data_path) or sources.of_earlier_run

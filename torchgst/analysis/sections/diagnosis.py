@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, Picture, Table, note
@@ -68,19 +68,36 @@ class GateChange:
     leakage_standard_error: float | None = None
 
 
+@dataclass(frozen=True)
+class MissingTerm:
+    """One that a chip's model lacks. `gate`, `qubits` and `term` are spelled as in its crosstalk."""
+
+    gate: str | None
+    qubits: tuple[int, ...]
+    term: str
+    kind: str  # "hamiltonian", "stochastic", "readout" or "drift"
+    value: float  # an angle, or a probability
+    standard_error: float
+    text: str
+    flag: str | None  # what would add it to the model
+
+
 @dataclass(frozen=True, kw_only=True)
 class Diagnosis:
+    """A register gets refits of larger models and a wildcard, and a chip gets `terms`."""
+
     cause: str | None
     text: str
-    explained: float | None
-    candidates: dict[str, Candidate]
-    not_tried: dict[str, str]  # with the reason
-    wildcard: dict[str, float]
-    trustworthy: bool | None  # whether the wildcard is small against every gate's own error
-    trust_text: str
-    gates: dict[str, GateChange]
+    explained: float | None = None
+    candidates: dict[str, Candidate] = field(default_factory=dict)
+    not_tried: dict[str, str] = field(default_factory=dict)  # with the reason
+    wildcard: dict[str, float] = field(default_factory=dict)
+    trustworthy: bool | None = None  # whether the wildcard is small against every gate's own error
+    trust_text: str = ""
+    gates: dict[str, GateChange] = field(default_factory=dict)
     context: tuple[ContextTerm, ...] = ()
     drift: DriftFacts | None = None
+    terms: tuple[MissingTerm, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +136,8 @@ class Diagnosed(Section):
         if (found := self.diagnosis) is None:
             return []
         terms = [term.sentence() for term in found.context[:n_terms]] if len(found.context) > 1 else []
+        if 0 < len(terms) < len(found.context):
+            terms.append(f"and {len(found.context) - len(terms)} more, in summary.json")
         skipped = [f"Not tried: {_TITLES.get(name, name)}, {why}." for name, why in found.not_tried.items()]
         return [
             _models(found),
@@ -134,7 +153,7 @@ def _models(found: Diagnosis) -> Table:
     for name, model in found.candidates.items():
         chance = "-" if model.p_value is None else f"{model.p_value:.1g}" if model.p_value > 1e-15 else "< 1e-15"
         share = "-" if model.explained is None else f"{model.explained:.0%}"
-        deviance = f"{model.deviance:.1f}" + " (predicted)" * (not model.refitted)
+        deviance = f"{model.deviance:.1f}" if model.refitted else f"{model.deviance:.1f} (predicted)"
         rows.append([_TITLES.get(name, name), str(model.rank), deviance, str(model.parameters), chance, share])
     return Table(["model", "rank", "deviance", "parameters", "p-value", "misfit explained"], rows)
 
@@ -156,8 +175,6 @@ def _gates(found: Diagnosis) -> Table:
         if has_leakage:
             row.append(Figure(gate.leakage, gate.leakage_standard_error).scientific() if gate else "-")
         rows.append(row)
-    revised = " -> revised" * any(gate.revised_diamond_distance is not None for gate in found.gates.values())
-    return Table(
-        ["gate", "wildcard", f"diamond distance{revised}", f"process infidelity{revised}", *["leakage"] * has_leakage],
-        rows,
-    )
+    revised = " -> revised" if any(gate.revised_diamond_distance is not None for gate in found.gates.values()) else ""
+    header = ["gate", "wildcard", f"diamond distance{revised}", f"process infidelity{revised}"]
+    return Table([*header, "leakage"] if has_leakage else header, rows)

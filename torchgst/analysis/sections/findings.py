@@ -13,7 +13,10 @@ from torchgst.analysis.sections.instruments import InstrumentResult
 from torchgst.analysis.sections.section import Section
 
 _NEGLIGIBLE = 1e-10  # process infidelity: rounding
-_PER_GATE = 6
+# However many larger noise rates there are, so many rotations are shown too: they are what a lab can correct.
+_ROTATIONS_SHOWN = 3
+ROTATIONS = ("over_rotation", "hamiltonian")
+_COHERENT = (*ROTATIONS, "crosstalk", "angle_scale", "angle_offset", "reversed")
 _IN_REPORT = 12
 # An over-rotation is named, in place of its Pauli terms, if it accounts for this share of their infidelity.
 _ACCOUNTS_FOR = 0.8
@@ -31,6 +34,7 @@ class Finding:
     infidelity: float  # the process infidelity that it causes
     gauge_dependent: bool
     text: str
+    qubits: tuple[str, ...] = ()  # on a chip, those that it concerns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +50,18 @@ class Findings(Section):
         found = []
         for gate in gates:
             candidates = [*_noise(gate), *_extras(gate), *(rotation_findings(gate) if has_target else ())]
-            found += _ranked(finding for finding, figure in candidates if figure.stands_out(n_errors))[:_PER_GATE]
+            found += [finding for finding, figure in candidates if figure.stands_out(n_errors)]
         for instrument in instruments:
             found += [finding for finding, figure in _of_instrument(instrument) if figure.stands_out(n_errors)]
         return cls(findings=tuple(_ranked(found)))
 
     def lines(self, count: int = _IN_REPORT) -> list[str]:
-        return [finding.text for finding in self.findings[:count]]
+        """The largest, and the largest rotations."""
+        rotations = [finding for finding in self.findings if finding.kind in _COHERENT][:_ROTATIONS_SHOWN]
+        lines = [each.text for rank, each in enumerate(self.findings) if rank < count or each in rotations]
+        if len(lines) < len(self.findings):
+            lines.append(f"and {len(self.findings) - len(lines)} more, in summary.json")
+        return lines
 
     def chapters(self) -> list[Chapter]:
         if not self.findings:
@@ -88,6 +97,10 @@ def _rotation_infidelity(angle: Figure) -> float:
 
 
 def rotation_findings(gate: GateResult) -> Iterator[_Candidate]:
+    if gate.facts.qubits_reversed:
+        whole = gate.figures.process_infidelity
+        yield from _finding(gate, "reversed", whole, whole.best or 0, "acts with its qubits in reverse order")
+        return
     terms = dict(gate.figures.hamiltonian or {})
     axis = gate.facts.target_axis or {}
     over = gate.figures.over_rotation
@@ -127,6 +140,8 @@ def _is_part_of(term: str, axis: Iterable[str]) -> bool:
 
 
 def turns_the_wrong_way(gate: GateResult) -> bool:
+    if gate.figures.angle_scale is not None:
+        return (gate.figures.angle_scale.value or 0) < 0
     target, over_rotation = gate.facts.target_angle or 0.0, gate.figures.over_rotation.value or 0.0
     # Near 0 and π, both senses are the same gate.
     has_a_sense = 2 * _WRONG_WAY < target < math.pi - 2 * _WRONG_WAY
@@ -157,6 +172,8 @@ def _extras(gate: GateResult) -> Iterator[_Candidate]:
         excess = Figure.estimated(scale.value - 1, scale.standard_error, scale.robust_error)
         sign = math.copysign(1.0, scale.value - 1)
         text = f"turns {excess.plain(100 * sign, '%')} too {'far' if sign > 0 else 'little'}"
+        if turns_the_wrong_way(gate):
+            text = f"turns the wrong way: its angles are scaled by {scale.plain()}"
         infidelity = math.sin((scale.value - 1) * (gate.facts.reference_angle or 0) / 2) ** 2
         yield from _finding(gate, "angle_scale", excess, infidelity, text)
     if offset := figures.angle_offset:

@@ -77,6 +77,7 @@ class GateFacts:
     target_axis: dict[str, float] | None
     fixed: bool
     gauge_dependent: GaugeDependence
+    qubits_reversed: bool = False  # whether it is far nearer to its target with the two qubits exchanged
     reference_angle: float | None = None  # for a family: the angle that its other figures describe
 
 

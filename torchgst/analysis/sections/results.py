@@ -17,6 +17,7 @@ from torchgst.analysis.sections.gauge import GaugeFacts
 from torchgst.analysis.sections.instruments import Instruments
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
+from torchgst.analysis.sections.solutions import OtherSolutions
 from torchgst.analysis.sections.spam import Spam
 from torchgst.analysis.stability import Stability
 
@@ -40,6 +41,7 @@ class Sections:
     stability: Stability = field(default_factory=Stability)
     diagnosis: Diagnosed = field(default_factory=Diagnosed)
     gauge: GaugeFacts
+    solutions: OtherSolutions = field(default_factory=OtherSolutions)
     gates: Gates
     spam: Spam
     instruments: Instruments = field(default_factory=Instruments)

@@ -17,10 +17,13 @@ class DenseCurvature(Factorised):
     """It works in the precision of `matrix` (P, P), which it overwrites. Results have that of the columns."""
 
     def __init__(self, matrix: Tensor, rounding: float | None = None) -> None:
-        # Along the gauge, the rounding of F can exceed the prior.
-        matrix.diagonal().mul_(1 + (rounding or relative_rounding(matrix.dtype)))
-        # The transpose is the same matrix, in the column order that LAPACK wants.
-        self.factor, self.failure = torch.linalg.cholesky_ex(matrix.mT)
+        # Along the gauge, the rounding of F can exceed the prior. Where most directions are open, it does so by more.
+        for growth in 1, 10, 100:
+            matrix.diagonal().mul_(1 + growth * (rounding or relative_rounding(matrix.dtype)))
+            # The transpose is the same matrix, in the column order that LAPACK wants.
+            self.factor, self.failure = torch.linalg.cholesky_ex(matrix.mT)
+            if not self.failure:
+                break
 
     def forward(self, columns: Tensor) -> Tensor:
         return self._solved(self.factor, columns, upper=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,40 +12,41 @@ from torch import Tensor
 from torchgst.analysis.estimate import Estimate, Verdict
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.gates import DIAMOND_TOLERANCE, GateGroup, JudgedGates
-from torchgst.analysis.linear import LinearEstimate
 from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
 from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
 from torchgst.analysis.sections.figure import Figure
-from torchgst.analysis.sections.findings import Findings, turns_the_wrong_way
+from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.gates import GateResult, Gates, significance
 from torchgst.analysis.sections.gauge import GaugeFacts
 from torchgst.analysis.sections.spam import Readout, Spam
 from torchgst.analysis.stability import Entries
 from torchgst.data.timeline import Timeline
-from torchgst.errors import InputError
+from torchgst.errors import InputError, listed
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.likelihood import Residuals
-from torchgst.fitting.options import FitOptions
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters import checks
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
+from torchgst.models.chip.diagnosis import with_diagnosis
 from torchgst.models.chip.findings import chip_findings
 from torchgst.models.chip.linear import ChipLinearisation
 from torchgst.models.chip.model import ChipModel
 from torchgst.models.chip.module import crosstalk_terms
 from torchgst.models.chip.parts import DOUBLE, SINGLE, Points
+from torchgst.models.chip.score_tests import missing_terms
 from torchgst.models.chip.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
 from torchgst.models.chip.system import turns_about_z
+from torchgst.models.chip.term_sizes import with_refined_sizes
 
 # The approximation is worth a warning from this share of a probability's shot noise.
 _NOTICEABLE = 0.5
 
 
-def refuse_unsupported(options: AnalysisOptions, of_fit: FitOptions) -> None:
-    if options.weights != DEFAULT_WEIGHTS or of_fit.diagnose:
-        raise InputError("--gauge-weights and --diagnose are not supported with --model local")
+def refuse_unsupported(options: AnalysisOptions) -> None:
+    if options.weights != DEFAULT_WEIGHTS:
+        raise InputError("--gauge-weights is not supported with --model local")
 
 
 class ChipEstimate(Estimate[Points]):
@@ -53,7 +55,7 @@ class ChipEstimate(Estimate[Points]):
 
     def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
         super().__init__(session, result, options)
-        refuse_unsupported(options, result.options)
+        refuse_unsupported(options)
         self.chip, self.reference = result.model.chip, result.target
         self.model = ChipModel(result.model, result.target, held=result.model)
         self.likelihood = self.model.likelihood([result.data], session.device)
@@ -74,10 +76,6 @@ class ChipEstimate(Estimate[Points]):
 
     def count_parameters(self) -> ParameterCount:
         return self._linearisation.count_parameters()
-
-    def open_errors(self, linear: LinearEstimate | None) -> Tensor | None:
-        """The prior is wide for all but the shape of the noise, so what is open shows in the deviations themselves."""
-        return None if linear is None else linear.deviations
 
     def entries_in_time(self, timeline: Timeline) -> list[Entries]:
         return checks.entries_in_time(self.result.data, timeline, self.loss.network.partition)
@@ -103,7 +101,7 @@ class ChipEstimate(Estimate[Points]):
             all_crosstalk=terms,
             state_errors=dict(zip(names, starts_in_one.figures(PROBABILITY, REASON), strict=True)),
         )
-        self.notes += self._caveats(gates, facts.approximation, has_bars)
+        self.notes += self._caveats(facts.approximation, has_bars)
         return ChipSections(
             run=verdict.run,
             test=verdict.test,
@@ -119,6 +117,13 @@ class ChipEstimate(Estimate[Points]):
             findings=Findings(findings=chip_findings(gates, readout, facts, n_errors) if has_bars else ()),
             chip=facts,
         )
+
+    def diagnosed(self, sections: Any, timeline: Timeline | None) -> ChipSections:
+        if self.result.status != "converged" or sections.test.verdict == "underdetermined":
+            return sections
+        is_thorough = self.result.options.diagnose
+        terms = missing_terms(self.loss, self.likelihood.marginals, self.channels, timeline, is_thorough)
+        return with_diagnosis(sections, with_refined_sizes(terms, self._linearisation), is_asked=is_thorough)
 
     def _gates(self, posterior: Posterior, part: int) -> tuple[GateResult, ...]:
         chip, device = self.chip, self.session.device
@@ -155,17 +160,17 @@ class ChipEstimate(Estimate[Points]):
             error, interval = angle.robust_error or angle.standard_error, angle.robust_interval or angle.interval
             yield CrosstalkTerm(*term, angle.value, error, interval, tuple(names[qubit] for qubit in term.qubits))
 
-    def _caveats(self, gates: tuple[GateResult, ...], approximation: Approximation, has_bars: bool) -> Iterator[str]:
+    def _caveats(self, approximation: Approximation, has_bars: bool) -> Iterator[str]:
         data = self.result.data
         if approximation.largest_error > _NOTICEABLE / (2 * math.sqrt(data.n_shots / len(data))):
             yield (
                 "The ZZ between clusters is so strong that its approximation is about as large as shot noise. "
                 "Infidelities beside the strongest couplers may be too high; shorter circuits would help."
             )
-        if any(turns_the_wrong_way(gate) for gate in gates):
+        if shared := [self.chip.qubits[qubit] for qubit in self._linearisation.objective.gauge.shared_drives]:
             yield (
-                "Reversing both the X and the Y gates of a qubit changes no count, unless it is the target of a CNOT. "
-                "So where one of them turns the wrong way, it may be the other that does."
+                f"The neighbours of qubit(s) {listed(shared)} are never idle, so no data can tell a gate's own "
+                "rotation from their drives. What all their gates have in common is counted as the gate's own."
             )
         if not has_bars:
             yield "Without error bars there are no findings."

@@ -65,7 +65,7 @@ def chip_findings(
 
 def _qualified(candidate: _Candidate, chip: ChipFacts) -> Finding:
     """Where the model fails, the fit bends it to mimic what it lacks."""
-    finding = candidate.finding
+    finding = replace(candidate.finding, qubits=tuple(candidate.qubits))
     if set(chip.misfit_qubits).isdisjoint(candidate.qubits):
         return finding
     return replace(finding, text=f"{finding.text} (doubtful: the model fails there)")

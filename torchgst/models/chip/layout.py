@@ -117,8 +117,12 @@ class Chip:
         return self.qubits.index(str(qubit))
 
     def number(self, qubit: int) -> int:
-        """As `summary.json` gives it: its name if all names are numbers, and else its place."""
-        return int(self.qubits[qubit]) if all(map(str.isdecimal, self.qubits)) else qubit
+        return number_of(self.qubits, qubit)
+
+
+def number_of(names: Sequence[str], qubit: int) -> int:
+    """As `summary.json` gives a qubit: its name if all names are numbers, and else its place."""
+    return int(names[qubit]) if all(map(str.isdecimal, names)) else qubit
 
 
 def _edge(a: int, b: int) -> Edge:

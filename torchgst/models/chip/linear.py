@@ -8,12 +8,14 @@ shape be about as large as the noise is. An effect's coordinates are those of ou
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgst.analysis.linear import Linearisation
+from torchgst.analysis.posterior import PROBABILITY
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace_probes
 from torchgst.fitting.curvature.elimination import SparseCurvature
 from torchgst.geometry.batched import eye
@@ -33,6 +35,8 @@ _LOOSE = 0.5
 _LEAST_NOISE = 1e-4
 # Where no entangling gate tells a state's impurity from the readout's, it is this uncertain, and the readout's.
 _IMPURITY = 0.01
+# What each coordinate of a shape could hide if the data said nothing about it. Two qubits share that among far more.
+_LARGE_NOISE = (0.15, 0.05)
 
 
 class _Part(NamedTuple):
@@ -66,14 +70,65 @@ class ChipLinearisation(Linearisation):
         self.coordinates = Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free)
         self._scores = -self.coordinates.pulled(self.objective.signed_gradients).mT / 2
         self.score = self._scores[0]
+        self._factorised: tuple[GaussianPrior, SparseCurvature] | None = None
 
     def prior(self) -> GaussianPrior:
+        return self._usual_prior
+
+    @cached_property
+    def _usual_prior(self) -> GaussianPrior:
         widths = torch.cat([part.widths.flatten() for part in self.parts])
         return GaussianPrior(widths**-2, torch.cat([part.centre.flatten() for part in self.parts]))
 
+    def wide_prior(self) -> GaussianPrior:
+        """Wide for the gates whose noise may be strong. If its strength is known, positivity bounds its shape."""
+        _, samples = self._wide_system[1].solve_and_sample(self.score[None])
+        errors = self.coordinates.split(samples.square().mean(0).sqrt()[:, None])
+        # The strength follows the D − 1 rotations.
+        is_unknown = [own[:, size - 1] > PROBABILITY.open_from for own, size in zip(errors, (4, 16), strict=False)]
+        if not self.objective.loss.group.agree(torch.cat(is_unknown).any()):
+            return self._usual_prior
+        return self._widened(is_unknown)
+
+    def _widened(self, is_chosen: Sequence[Tensor]) -> GaussianPrior:
+        """`is_chosen` (n, 1) marks gates on one qubit, and then those on two."""
+        widths = [part.widths for part in self.parts]
+        for index, chosen in enumerate(is_chosen):
+            widths[index] = torch.maximum(widths[index], _LARGE_NOISE[index] * chosen)
+        return self._usual_prior._replace(precisions=torch.cat([own.flatten() for own in widths]) ** -2)
+
+    @cached_property
+    def _wide_prior(self) -> GaussianPrior:
+        """For all gates."""
+        return self._widened([torch.ones_like(part.widths[:, :1], dtype=torch.bool) for part in self.parts[:2]])
+
+    @cached_property
+    def _wide_system(self) -> tuple[System, SparseCurvature]:
+        """Both the count of parameters and the open errors need it."""
+        system = self._system(self.coordinates, self._blocks_of(self._wide_prior))
+        return system, system.factorised(0.0)
+
+    def _blocks_of(self, prior: GaussianPrior) -> list[Tensor]:
+        return [own[..., 0].diag_embed() for own in self.coordinates.split(prior.precisions[:, None])]
+
     def curvature(self, prior: GaussianPrior) -> SparseCurvature:
-        blocks = [own[..., 0].diag_embed() for own in self.coordinates.split(prior.precisions[:, None])]
-        return self._system(self.coordinates, blocks).factorised(0.0)
+        # The error bars and the open errors mostly share their prior, and then its factorisation.
+        if self._factorised is None or self._factorised[0] is not prior:
+            self._factorised = prior, self._wide_system[0].with_blocks(self._blocks_of(prior)).factorised(0.0)
+        return self._factorised[1]
+
+    def _absorbed_by_linear_fit(self) -> float:
+        """What the fit has absorbed, found without a count of its active Kraus operators.
+
+        A linear fit under the wide prior absorbs a known deviance, whatever the rank and the boundary. It would gain
+        2bᵀx − xᵀFx over the fit, which has therefore absorbed the rest.
+        """
+        (system, curvature), prior = self._wide_system, self._wide_prior
+        times_information = partial(system.times, only_data=True)
+        probes = trace_probes(len(self.score), _TRACE_PROBES, self.score)
+        in_all = curvature.count_parameters(times_information, probes).absorbed_deviance
+        shift = curvature.solve((self.score + prior.times(prior.centre[None])).mT)
+        return in_all - float(shift[:, 0] @ (2 * self.score - times_information(shift)[:, 0]))
 
     def signed_scores(self) -> Tensor:
         return self._scores[1:]
@@ -82,14 +137,19 @@ class ChipLinearisation(Linearisation):
         return self.coordinates.pushed(coordinates)
 
     def count_parameters(self) -> ParameterCount:
-        """At the fit's own rank, where the curvature of the Kraus map holds unneeded operators at zero."""
+        """At the fit's own rank, where the curvature of the Kraus map holds unneeded operators at zero.
+
+        That count is too low by about an eighth, since operators that still grow when the fit stops count too little.
+        The linear fit has no such bias, but is misled if the rank is too low. So the larger of the two is right.
+        """
         objective = self.objective
         gradient = objective.signed_gradients[:, 0] + objective.pull(self.channels)[1]
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)
         probes = trace_probes(len(system.pattern.group_of), _TRACE_PROBES, gradient)
-        return system.factorised(1e-6).count_parameters(lambda columns: system.times(columns, only_data=True), probes)
+        count = system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)
+        return count._replace(absorbed_deviance=max(count.absorbed_deviance, self._absorbed_by_linear_fit()))
 
     def _system(self, coordinates: Coordinates, blocks: list[Tensor]) -> System:
         gauge, loss = self.objective.gauge, self.objective.loss

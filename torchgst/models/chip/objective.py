@@ -18,7 +18,8 @@ from torchgst.fitting.tree.expansion import from_real
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, WIDTHS, ZZ, Channels, Points
-from torchgst.models.chip.system import Coordinates, Gauge, Pattern, System
+from torchgst.models.chip.resting import tilts_of
+from torchgst.models.chip.system import PIN, Coordinates, Gauge, Pattern, System
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import Part
 from torchgst.quantum.channels import operator_basis
@@ -95,8 +96,6 @@ class Tangents:
 class LocalObjective:
     """The optimizer gets those parts of `start` that are not empty."""
 
-    curvature_along_gradient: Tensor  # (1,) at the latest expansion
-
     def __init__(
         self,
         loss: ClusterLoss,
@@ -105,17 +104,19 @@ class LocalObjective:
         prior: ChipPrior,
         most_rows: int,
         n_probes: int = 0,
+        resting: Sequence[int] = (),
     ) -> None:
         self.loss = loss
         self.start = start
         self.is_free = is_free
         self.prior = prior
-        self.gauge = Gauge(loss.schedule.chip, prior.centre, is_free)
+        self.gauge = Gauge(loss.schedule, prior.centre, is_free)
         loss.hold_fields(start.channels())
         self.first_deviance, self.matrices, self.signed_gradients = loss.curvature(
             start.channels(), most_rows, n_probes
         )
         self.pattern: Pattern | None = None
+        self.held_still = tilts_of(resting, loss.schedule.chip, start.channels()) if resting else None
 
     def whole(self, parameters: Sequence[Tensor]) -> Points:
         given = iter(parameters)
@@ -150,21 +151,14 @@ class LocalExpansion:
         if objective.pattern is None:
             supports = list(loss.regions.values())
             objective.pattern = Pattern(loss.schedule.chip, supports, channels, coordinates.widths, objective.gauge)
-        self.system = System(
-            objective.pattern,
-            coordinates,
-            objective.matrices,
-            self.space.blocks(torch.abs, objective.prior.strengths),
-            objective.gauge,
-        )
+        blocks = self.space.blocks(torch.abs, objective.prior.strengths)
+        for block, jacobian, tilts in zip(blocks, coordinates.jacobians, objective.held_still or (), strict=False):
+            block += PIN * (jacobian @ tilts.mT) @ (tilts @ jacobian.mT)
+        self.system = System(objective.pattern, coordinates, objective.matrices, blocks, objective.gauge)
         self.value = (value + penalty)[None]
         self.gradient = coordinates.pulled(gradient[:, None]).mT
         self.dimension = self.gradient.shape[1]
         self.agree = loss.group.agree
-        objective.curvature_along_gradient = self._curvature_along(self.gradient)
-
-    def _curvature_along(self, vector: Tensor) -> Tensor:
-        return torch.linalg.vecdot(vector, self.hessian_product(vector)) / vector.square().sum(1).clamp_min(1e-300)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
         return self.system.times(vector.mT).mT

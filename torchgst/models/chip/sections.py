@@ -87,13 +87,11 @@ class ChipSections(Sections):
     chip: ChipFacts
 
     def text(self) -> str:
-        findings = self.findings.findings
         lines = self.findings.lines(_ON_TERMINAL) or ["nothing that is determined stands out"]
-        if len(findings) > _ON_TERMINAL:
-            lines.append(f"and {len(findings) - _ON_TERMINAL} more, in summary.json")
         return as_text(
             [
                 Paragraph(f"{len(self.chip.qubits)} qubits, {self.run.headline()}\n{self.test.verdict_text}"),
+                *self.diagnosis.headline(),
                 self.overview(),
                 *self.run.terminal(),
                 Items(lines, "What to recalibrate (± one standard error):"),

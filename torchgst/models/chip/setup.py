@@ -19,7 +19,7 @@ from torchgst.models.chip.layout import VIRTUAL_Z, Chip
 from torchgst.models.chip.model import ChipModel
 from torchgst.models.chip.module import LocalGateSet
 
-_UNSUPPORTED = ("shrink", "diagnose", "povm_rank", "state_rank", "dim", "method", "loss")
+_UNSUPPORTED = ("shrink", "povm_rank", "state_rank", "dim", "method", "loss")
 # Bytes for each gate on two qubits, and for each qubit: their share of the Gauss-Newton matrix and of its factor.
 _BYTES_PER_COUPLER, _BYTES_PER_QUBIT = 3 << 20, 1 << 19
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from geoopt import ManifoldParameter
 from torch import Tensor
 
@@ -20,8 +19,8 @@ from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import STRONG, strongest_first
 from torchgst.models.chip.objective import LocalExpansion, LocalObjective
 from torchgst.models.chip.parts import Channels, Points
+from torchgst.models.chip.resting import resting_qubits
 from torchgst.models.chip.system import PIN
-from torchgst.optim import StepInfo
 from torchgst.quantum.factors import STIEFEL
 
 # After so many steps the matrix is built again, whatever they gained.
@@ -68,7 +67,8 @@ class ChipStage(StageObjective[Points]):
         # Before all circuits have been fitted, the ZZ angles are too rough to decide on the clusters.
         self.merged = [] if is_warm_up else strongest_first(points.zz.tolist())
         loss = self.likelihood.loss(self.session, self.group, self.merged)
-        self.objective = LocalObjective(loss, points, self.is_free, self.stage.prior, _ROWS)
+        resting = resting_qubits(loss, self.likelihood.marginals, points.channels())
+        self.objective = LocalObjective(loss, points, self.is_free, self.stage.prior, _ROWS, resting=resting)
         return self.objective.first_deviance[None]
 
     def is_stale(self, anchor: Iterate[Points], state: Iterate[Points]) -> bool:
@@ -96,10 +96,6 @@ class ChipStage(StageObjective[Points]):
 
     def deviance(self, loss: Tensor) -> Tensor:
         return loss - self.objective.pull(self.objective.whole(self.parameters).channels())[0]
-
-    def largest_curvature(self, step: StepInfo) -> Tensor:
-        """The step's own subspace holds only the Newton direction, along which the curvature is least."""
-        return torch.maximum(step.max_curvature, self.objective.curvature_along_gradient)
 
     def watched(self, point: Points) -> tuple[dict[str, Tensor], None]:
         """A few figures, in place of one for each gate."""

@@ -7,6 +7,7 @@ J is block diagonal, with one block for each gate, state, readout and angle. The
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ from torchgst.contraction.plan import on_device
 from torchgst.fitting.curvature.elimination import Elimination, SparseCurvature
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import Support, positions
+from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.parts import WIDTHS, Channels
+from torchgst.models.chip.parts import DOUBLE, DRIVES, SINGLE, WIDTHS, Channels
 from torchgst.quantum.channels import unitary_generators
 
 # A width of 1e-4 rad, far below any standard error.
@@ -48,14 +50,44 @@ def turnable_qubits(chip: Chip, target: Channels, is_free: Sequence[Tensor]) -> 
     return is_turnable
 
 
+def drives_like_own_rotations(schedule: Schedule, is_free_gate: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """If a qubit's neighbours are never idle, adding one angle to all their drives and taking it off the qubit's own
+    gates changes nothing. For each such qubit: its drives (k,), and the projector (k, k) on these changes."""
+    chip, found = schedule.chip, {}
+    layers = np.unique(schedule.layer)
+    for qubit in range(len(chip.qubits)):
+        situations = np.unique(
+            np.stack([schedule.gate_at[layers, qubit], schedule.context_at[layers, qubit]], 1), axis=0
+        )
+        acting = schedule.context_drives[situations[:, 1]]
+        drives, gates = np.setdiff1d(acting, [len(chip.drives)]), np.unique(situations[:, 0])
+        has_drive = (acting[:, :, None] == drives).any(1).astype(float)
+        has_gate = (situations[:, :1] == gates[is_free_gate[gates]]).astype(float)
+        if not has_drive.size or not has_gate.size:
+            continue
+        beyond_gates = has_drive - has_gate @ np.linalg.pinv(has_gate) @ has_drive
+        # Combinations that act in no layer at all stay open.
+        projector = _row_space(has_drive) - _row_space(beyond_gates)
+        if projector.trace() > 0.5:
+            found[qubit] = drives, projector
+    return found
+
+
+def _row_space(matrix: np.ndarray) -> np.ndarray:
+    _, values, axes = np.linalg.svd(matrix, full_matrices=False)
+    return axes[values > 1e-9].T @ axes[values > 1e-9]
+
+
 class Gauge:
     """A unitary on each qubit changes no probability, apart from the axis of its ZZ.
 
     Its Z axis is taken to be that of its readout. Unless a fixed gate forbids it, it is then turned about Z until its
     one-qubit gates are nearest to their targets, where their distance has no component along g = [L_Z, target].
+    Drives that no circuit tells from the gates' own rotations are held at zero too.
     """
 
-    def __init__(self, chip: Chip, target: Channels, is_free: Sequence[Tensor]) -> None:
+    def __init__(self, schedule: Schedule, target: Channels, is_free: Sequence[Tensor]) -> None:
+        chip = schedule.chip
         self.qubit = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
         self.index = on_device(self.qubit, target.states.device)
         self.n_qubits = len(chip.qubits)
@@ -64,13 +96,23 @@ class Gauge:
         # The X and Y parts of the effects.
         self.is_tilt = target.map(torch.zeros_like)
         self.is_tilt.effects[..., 1:3] = 1
+        is_free_gate = torch.cat([is_free[SINGLE], is_free[DOUBLE]]).cpu().numpy()
+        # For some qubits: their drives (k,), and the projector (k, k) on the combinations that are held at zero.
+        self.shared_drives = {
+            qubit: (on_device(drives, self.index.device), torch.from_numpy(projector).to(target.drives))
+            for qubit, (drives, projector) in drives_like_own_rotations(schedule, is_free_gate).items()
+        }
 
     def pull(self, change: Channels) -> Tensor:
         """Half the Hessian of the penalty, times `change`, as flat numbers."""
         overlaps = (self.directions * change.single.flatten(1)).sum(1)
         angles = overlaps.new_zeros(self.n_qubits).index_add_(0, self.index, overlaps)
         on_gates = (angles[self.index, None] * self.directions).view_as(change.single)
-        return PIN * self.is_tilt._replace(single=on_gates, effects=self.is_tilt.effects * change.effects).flat()
+        on_drives = torch.zeros_like(change.drives)
+        for drives, projector in self.shared_drives.values():
+            on_drives[drives] = projector @ change.drives[drives]
+        on_effects = self.is_tilt.effects * change.effects
+        return PIN * self.is_tilt._replace(single=on_gates, effects=on_effects, drives=on_drives).flat()
 
 
 class Pattern:
@@ -163,17 +205,34 @@ class System:
     ) -> None:
         self.pattern = pattern
         self.from_data = list(map(coordinates.in_region, matrices, pattern.supports))
+        self.coordinates = coordinates
+        self.gauge = gauge
+        self.own = self._own_elements(blocks)
+
+    def with_blocks(self, blocks: Sequence[Tensor]) -> System:
+        other = copy.copy(self)
+        other.own = self._own_elements(blocks)
+        return other
+
+    def _own_elements(self, blocks: Sequence[Tensor]) -> list[Tensor]:
+        """For each group of the pattern: its blocks, and the penalty that holds its gauge."""
+        pattern, coordinates, gauge = self.pattern, self.coordinates, self.gauge
         tilts = zip(blocks, coordinates.jacobians, gauge.is_tilt, WIDTHS, strict=True)
         blocks = [block + 2 * PIN * (each * mask.view(-1, 1, width)) @ each.mT for block, each, mask, width in tilts]
         turns = torch.zeros_like(gauge.is_tilt.flat())
         turns[: gauge.directions.numel()] = gauge.directions.flatten()
         turns = coordinates.pulled(turns[:, None])[:, 0]
-        self.own = []
+        elements = []
         for members, variables in zip(pattern.members, pattern.own_variables, strict=True):
-            turn = turns[variables]
-            self.own.append(
-                torch.block_diag(*(blocks[part][entry] for part, entry in members)).addr_(turn, turn, alpha=2 * PIN)
-            )
+            element = torch.block_diag(*(blocks[part][entry] for part, entry in members))
+            elements.append(element.addr_(turns[variables], turns[variables], alpha=2 * PIN))
+        for qubit, (drives, projector) in gauge.shared_drives.items():
+            # A qubit's drives are the last coordinates of its group.
+            own = [entry for part, entry in pattern.members[qubit] if part == DRIVES]
+            is_same = (torch.tensor(own, device=drives.device)[:, None] == drives).to(projector)
+            penalty = torch.kron((is_same @ projector @ is_same.mT).contiguous(), eye(3, projector))
+            elements[qubit][-len(penalty) :, -len(penalty) :] += 2 * PIN * penalty
+        return elements
 
     def times(self, columns: Tensor, *, only_data: bool = False) -> Tensor:
         """H, or its first term, times `columns` (coordinates, k)."""

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.analysis.estimate import Estimate
+from torchgst.analysis.estimate import Estimate, Rival
 from torchgst.analysis.figures.diamond import Distances
+from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.gates import GateGroup, JudgedGates
 from torchgst.analysis.posterior import Posterior
 from torchgst.analysis.sections.results import Sections
@@ -25,6 +26,8 @@ from torchgst.geometry import seeded
 from torchgst.models.register.errors.count import KrausLinearisation, count_parameters
 from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.model import KrausModel
+from torchgst.models.register.refit import Refitter
+from torchgst.models.register.rivals import rival_points
 from torchgst.models.register.spam import RegisterSpam
 from torchgst.quantum.factors import Factors, Transfer
 
@@ -42,6 +45,8 @@ class RegisterEstimate(Estimate[Factors]):
     likelihood: TreeLikelihood
     linearisation: KrausLinearisation | None
     reference: GateSet
+    target: Factors
+    """With the model's own slots."""
     qubits: tuple[str, ...]
 
     @abstractmethod
@@ -114,7 +119,26 @@ class RegisterEstimate(Estimate[Factors]):
         spam = RegisterSpam(self.view, ideal.pauli(), seen.outcomes, self.qubits, movable.povm and movable.state)
         return gates, spam.judged(posterior, gauge_changes, reason)
 
+    def on_register(self, unitaries: Tensor) -> Tensor:
+        """From unitaries (..., d, d) on the qubits to those on the model's whole space."""
+        return unitaries
+
+    def rivals(self, sections: Sections) -> list[Rival]:
+        if self.linearisation is None or self.result.target is None:
+            return []
+        refitter = Refitter(self.session, self.model, self.likelihood)
+        targets = self.reference.double_factors().kraus[:, 0]
+        found = []
+        for factors, deviance in rival_points(refitter, self.point.take(0), self.target, sections, self.on_register):
+            module = self.model.module(self.fix_gauge(factors.take(None)))
+            seen = module.qubit_view()
+            angles = Merit(targets, seen.double_factors().kraus)(seen.double_factors().pauli().gates).hamiltonian
+            found.append(Rival(module, deviance, dict(zip(seen.labels, angles.tolist(), strict=True))))
+        return found
+
     def diagnosed(self, sections: Sections, timeline: Timeline | None) -> Sections:
+        if not self.result.options.diagnose:
+            return sections
         # The diagnosis needs SciPy, which takes longer to import than a small fit.
         from torchgst.models.register.diagnosis.bench import Bench
         from torchgst.models.register.diagnosis.diagnose import diagnosed

@@ -23,7 +23,7 @@ from torchgst.fitting.tree.chunks import predict
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH
 from torchgst.models.register.gateset import GateSet, movable_parts
-from torchgst.models.register.mix_ups import outcome_warnings
+from torchgst.models.register.mix_ups import mix_up_warnings
 from torchgst.models.register.search.starts import COLD_PADDING, WARM_PADDING, FixedParts, prepared
 from torchgst.models.register.stage import KrausStage
 from torchgst.quantum.factors import Factors, Movable, Ranks, parameter_count
@@ -95,8 +95,7 @@ class KrausModel(Model[Factors, TreeLikelihood]):
     def screened(self, session: Session, setup: Setup, likelihood: TreeLikelihood) -> tuple[Self, list[str]]:
         if setup.target is None:
             return self, []
-        target = setup.target.double_factors().to(session.device)
-        return self, outcome_warnings(likelihood, setup.data.outcomes, target, session.memory)
+        return self, mix_up_warnings(setup.data, setup.target)
 
     def start(self, session: Session, setup: Setup, likelihood: TreeLikelihood) -> Start:
         return Start(self, self.point_of(setup.start, session.device), setup.padding)

@@ -10,7 +10,6 @@ from torchgst.analysis.estimate import Verdict
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
 from torchgst.analysis.gates import DIAMOND_TOLERANCE, JudgedGates
-from torchgst.analysis.linear import LinearEstimate
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import PROBABILITY, Posterior
 from torchgst.analysis.sections.figure import Figure
@@ -38,6 +37,7 @@ from torchgst.quantum.factors import Factors, Transfer, parameter_count
 
 # The dimension. On four qubits, each of the dozens of steps towards the bars takes 1e11 operations.
 _LINEAR_BARS_UP_TO = 9
+_TOO_FEW = "There are too few circuits to tell. Add random ones of many lengths, as `torchgst design` draws them."
 
 
 class PlainEstimate(RegisterEstimate):
@@ -49,6 +49,7 @@ class PlainEstimate(RegisterEstimate):
         self.factors, self.gauge = self.placement.choice.estimate, self.placement.choice.gauge
         self.point, self.transfer = self.factors.take(None), self.factors.pauli()
         self.reference = GateSet(self.placement.reference, result.model.labels, result.model.outcomes)
+        self.target = self.gauge.target
         self.qubits = qubit_names(result.data, self.factors.dim)
 
         is_held = self.placement.held_at is not None
@@ -83,7 +84,7 @@ class PlainEstimate(RegisterEstimate):
     def bytes_to_fix_gauge(self) -> int:
         return self.gauge.bytes_per_model()
 
-    def open_errors(self, linear: LinearEstimate | None) -> Tensor | None:
+    def open_errors(self) -> Tensor | None:
         errors = self.placement.open_errors
         if errors is None:
             self.notes.append("The model is too large to check which figures these circuits determine.")
@@ -92,7 +93,7 @@ class PlainEstimate(RegisterEstimate):
         return as_changes(errors, self.gauge)
 
     def describe(self, posterior: Posterior, verdict: Verdict) -> Sections:
-        reason, errors, anchor = "", self.placement.open_errors, self.gauge.anchor
+        reason, errors, anchor = _TOO_FEW, self.placement.open_errors, self.gauge.anchor
         if errors is not None and errors.size:
             reason = advice(errors, NoiselessGates.of(anchor), self.result.data.labels, self.qubits)
         targets = self.placement.reference.kraus

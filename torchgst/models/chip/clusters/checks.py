@@ -74,17 +74,13 @@ def overlap(marginals: Marginals, partition: np.ndarray) -> float:
     """What the correlations between clusters add to the variance of the deviance."""
     if not partition.any():
         return 0.0
-    by_circuit = np.argsort(marginals.cells, kind="stable")
     total = 0.0
-    for leaders, own in zip(partition, np.split(by_circuit, np.bincount(marginals.cells).cumsum()[:-1]), strict=True):
-        shots, bits = marginals.weights[own].astype(np.float32), marginals.bits[:, own].astype(np.float32)
-        centred = (bits - (bits @ shots / shots.sum())[:, None]) * np.sqrt(shots)
-        covariance = centred @ centred.T
+    for leaders, covariance, shots in zip(partition, marginals.covariances, marginals.shots, strict=True):
         variances = covariance.diagonal()
-        is_counted = (leaders[:, None] != leaders) & (np.minimum.outer(variances, variances) > 0.1)
+        is_counted = (leaders[:, None] != leaders) & (np.minimum.outer(variances, variances) > 0.1 / shots)
         # Independent bits show a squared correlation of 1/(shots − 1) by chance.
         squares = covariance[is_counted] ** 2 / np.outer(variances, variances)[is_counted]
-        total += float(squares.sum() - len(squares) / max(1.0, shots.sum() - 1))
+        total += float(squares.sum() - len(squares) / max(1.0, shots - 1))
     return 2 * max(0.0, total)
 
 

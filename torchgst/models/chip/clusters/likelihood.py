@@ -53,7 +53,7 @@ class ClusterLikelihood(Likelihood):
 
     def curvature_bound(self) -> Tensor:
         """As for a whole register, but each layer of a cluster has a gate, drives and an edge for each qubit."""
-        shots = np.bincount(self.marginals.cells, self.marginals.weights)
+        shots = self.marginals.shots
         operations = 3 * LARGEST_CLUSTER * (self.schedule.lengths + 2.0)
         is_counted = self.schedule.lengths <= self.longest
         bound = 8 * shots[is_counted] @ operations[is_counted] ** 2

@@ -8,7 +8,7 @@ are a cluster in some circuit, and each region's term involves only the entries 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -87,13 +87,17 @@ class ClusterLoss:
             probabilities = sweep.probabilities.double()
             yield sweep, loss.value(probabilities), *loss.derivatives(probabilities)
 
-    def value_and_gradient(self, channels: Channels) -> tuple[Tensor, Channels]:
+    def value_and_gradient(
+        self, channels: Channels, changes: Sequence[Tensor] | None = None
+    ) -> tuple[Tensor, Channels]:
+        """With `changes` (B, 2^k) of each batch's probabilities, how the gradient responds to them instead."""
         value = channels.zz.new_zeros(())
         # The spare last row collects what is no gate and no angle.
         totals = [value.new_zeros(len(part) + 1, width) for part, width in zip(channels, WIDTHS, strict=True)]
-        for sweep, own, slope, _ in self._sweeps(channels):
+        for index, (sweep, own, slope, stiffness) in enumerate(self._sweeps(channels)):
             value += own
-            by_use = sweep.pull_back(slope.to(self.dtype).unsqueeze(1))
+            weights = slope if changes is None else stiffness * changes[index]
+            by_use = sweep.pull_back(weights.to(self.dtype).unsqueeze(1))
             for total, entries, gradients in zip(totals, sweep.batch.entries, by_use, strict=True):
                 total += _summed(gradients[:, 0], entries, len(total))
         flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))

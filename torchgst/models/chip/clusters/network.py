@@ -208,6 +208,14 @@ class Sweep:
         spam = by_effects.reshape(-1, n_rows, 8), by_states.reshape(-1, n_rows, 4)
         return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives]
 
+    def sensitivities(self, weights: Tensor) -> Tensor:
+        """(steps, k, r, 6): the gradients of `weights` · p by errors on each qubit after each layer. They are the
+        angles about X, Y and Z, and then the probabilities of those Pauli errors."""
+        self.pull_back(weights)
+        diagonal = self._pairing.diagonal(dim1=-2, dim2=-1)[..., _X:]
+        # A Pauli error reverses the other two components of the Bloch vector.
+        return torch.cat([self._torque, -2 * (diagonal.sum(-1, keepdim=True) - diagonal)], -1)
+
     def _through_steps(self, by_matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the gradients (steps, k, r, 4, 4) by the steps' matrices to those by gates, outer edges and drives.
 
@@ -219,6 +227,7 @@ class Sweep:
         # λρᵀ just after the drives. Its antisymmetric part is the torque.
         pairing = (by_matrix.flatten(2, 3) @ self.before_fields.mT).view_as(by_matrix)
         torque = torch.stack([pairing[..., b, a] - pairing[..., a, b] for a, b in ((_Y, _Z), (_Z, _X), (_X, _Y))], -1)
+        self._torque, self._pairing = torque, pairing
         by_outward = torque.new_zeros(*batch.outward.shape, n_rows)
         if self.logarithmic_slopes is not None:
             slopes, shrinking = self.logarithmic_slopes.unsqueeze(-1), pairing[..., _X, _X] + pairing[..., _Y, _Y]
@@ -241,10 +250,13 @@ def _turned(matrices: Tensor, factor: Tensor) -> Tensor:
     return torch.stack([identity, cosine * x - sine * y, sine * x + cosine * y, z], -2)
 
 
-def fields_of(batches: list[Batch], tables: Tables, schedule: Schedule) -> Tensor:
-    """⟨Z⟩ by moment and qubit, flattened, from a pass without the edges between clusters."""
+def fields_of(batches: list[Batch], tables: Tables, schedule: Schedule, *, always: bool = False) -> Tensor:
+    """⟨Z⟩ by moment and qubit, flattened, from a pass without the edges between clusters.
+
+    If no edge leaves a cluster they are not needed, and so are zero unless `always` is set.
+    """
     fields = tables.zz.new_zeros(len(schedule.layer) * (len(schedule.chip.qubits) + 1))
-    if not any(batch.outward.shape[-1] for batch in batches):
+    if not batches or not (always or any(batch.outward.shape[-1] for batch in batches)):
         return fields
     values = torch.cat([Sweep(batch, tables, None).own_fields.flatten() for batch in batches])
     return fields.index_copy(0, torch.cat([batch.own_fields.flatten() for batch in batches]), values)

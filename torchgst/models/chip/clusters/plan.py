@@ -64,8 +64,8 @@ class Network:
                 n_rows = min(2 ** clusters.qubits.shape[1], ROWS_AT_ONCE)
                 self.batches += batches_of(schedule, clusters, n_rows, most_numbers, device)
 
-    def fields(self, tables: Tables) -> Tensor:
-        return fields_of(self.batches, tables, self.schedule)
+    def fields(self, tables: Tables, *, always: bool = False) -> Tensor:
+        return fields_of(self.batches, tables, self.schedule, always=always)
 
     def probabilities(self, tables: Tables, fields: Tensor | None = None) -> list[Tensor]:
         """(B, 2^k) for each batch."""

@@ -5,6 +5,7 @@ prior is centred on the estimate.
 
 The prior stands for positivity. An operator of weight λ may change its block's Choi matrix by about λ + ε, where ε
 is the size of that block's noise. So the leading operator is free, and the others are about as uncertain as large.
+But positivity says nothing about ε itself, so that one combination is left to the data.
 
 With a third level, ε is the noise on inputs from the computational subspace. An amplitude between that subspace and
 the rest shows only in its square, so a linear model would take it for unbounded. It gets a narrow prior instead.
@@ -15,7 +16,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchgst.contraction.real_form import to_transfer
+from torchgst.contraction.real_form import EFFECTS, GATES, to_transfer
 from torchgst.fitting.curvature.base import N_SAMPLES, GaussianPrior
 from torchgst.fitting.curvature.dense import DenseCurvature
 from torchgst.fitting.losses import Pearson
@@ -24,6 +25,7 @@ from torchgst.fitting.tree.expansion import as_real
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.geometry.batched import eigh
+from torchgst.geometry.blocks import times_blocks
 from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.objective import KrausExpansion
@@ -34,6 +36,8 @@ from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, paramete
 _FULL_RANK_UP_TO = 4000
 # Coordinates up to which F is built at all: six gates of rank 6 on two qutrits, in 300 MB.
 MOST_COORDINATES = 6000
+# Coordinates up to which a first pass sets the prior's widths. Beyond, a factorisation takes seconds.
+_TWO_PASSES_UP_TO = 2500
 # The best gates of today have about this much noise.
 _LEAST_NOISE = 1e-5
 # What a block could hide if the data said nothing about it.
@@ -109,11 +113,33 @@ class TangentLinearisation(KrausLinearisation):
         return self._information(expansion.parametrisation, [space.jacobian for space in expansion.spaces])
 
     def prior(self) -> GaussianPrior:
-        return self._prior(_LEAST_NOISE)
+        least_noise = [self.score.new_tensor(_least_noise(space)) for space in self.spaces]
+        if len(self.fisher) <= _TWO_PASSES_UP_TO:
+            # A fit can leave a gate with no noise by chance. Its noise may be as large as the error of its strength.
+            _, samples = self.curvature(self._prior(least_noise)).solve_and_sample(self.score[None])
+            by_point = [self._strength_slopes(space)[..., None] for space in self.spaces]
+            errors = times_blocks(samples[None], by_point)[0].square().mean(0).sqrt().clamp(_LEAST_NOISE, _LARGE_NOISE)
+            # An instrument is one point, whose error holds for the blocks of all its results.
+            parts = zip(least_noise, errors.split([len(each[0]) for each in by_point]), strict=True)
+            least_noise = [torch.maximum(least, own.view(1, 1, -1, 1)) for least, own in parts]
+        return self._prior(least_noise)
+
+    @staticmethod
+    def _noise_rows(space: TangentSpace, is_inside: Tensor) -> Tensor:
+        """The rows of each block on the computational subspace, without their leading part."""
+        on_inside = (space.rows.unflatten(-1, (-1, len(is_inside))) * is_inside).flatten(-2)
+        leading = eigh(on_inside @ on_inside.mH)[1][..., -1:]
+        return on_inside - leading @ (leading.mH @ on_inside)
+
+    def _strength_slopes(self, space: TangentSpace) -> Tensor:
+        """(1, n, p): how the strength ε of each gate's or instrument's noise changes with its coordinates."""
+        gradient = 2 * self._noise_rows(space, self.is_inside) / space.rows.shape[-1]
+        slopes = space.real_basis @ as_real(gradient.reshape(space.point.shape), 3)[:, 0, :, :, None]
+        return slopes[..., 0] if space.part.form is GATES else torch.zeros_like(slopes[..., 0])
 
     def wide_prior(self) -> GaussianPrior:
         """One that allows large errors. What the data leave of it is open."""
-        return self._prior(_LARGE_NOISE)
+        return self._prior([space.rows.real.new_tensor(_LARGE_NOISE) for space in self.spaces])
 
     def curvature(self, prior: GaussianPrior) -> DenseCurvature:
         return DenseCurvature(prior.added_to(self.fisher))
@@ -125,21 +151,39 @@ class TangentLinearisation(KrausLinearisation):
     def changes(self, coordinates: Tensor) -> Tensor:
         return self.parametrisation.changes(self.jacobians, coordinates[None]).flat()[0]
 
-    def _prior(self, least_noise: float) -> GaussianPrior:
+    def _prior(self, least_noise: list[Tensor]) -> GaussianPrior:
         precisions, eigenvectors = [], []
         coherences = self.parametrisation.restrict(crossings(self.transfer, self.is_inside))
-        for space, jacobian, is_coherence in zip(self.spaces, self.jacobians, coherences, strict=True):
+        for space, jacobian, is_coherence, least in zip(
+            self.spaces, self.jacobians, coherences, least_noise, strict=True
+        ):
             weights, axes = eigh(space.rows @ space.rows.mH)
             # One operator alone can take the whole noise, which must be only a few widths away.
-            on_inside = (space.rows.unflatten(-1, (-1, len(self.is_inside))) * self.is_inside).flatten(-2)
-            noise = eigh(on_inside @ on_inside.mH)[0][..., :-1].sum(-1, keepdim=True) / space.rows.shape[-1] ** 0.5
-            allowed = weights + noise.clamp_min(least_noise)
+            noise_weight = self._noise_rows(space, self.is_inside).abs().square().sum((-2, -1))[..., None]
+            allowed = weights + torch.maximum(noise_weight / space.rows.shape[-1] ** 0.5, least)
             # A change Δ of an operator changes the Choi matrix by √λ Δ.
             precision = axes * (weights.clamp_min(1e-14) / allowed**2).unsqueeze(-2) @ axes.mH
             basis = space.basis.reshape(*space.basis.shape[:2], *space.part.rows_shape)
             images = as_real((precision @ basis).reshape(space.basis.shape), 3).transpose(1, 2)
             amplitudes = jacobian * is_coherence.reshape(*jacobian.shape[:2], 1, -1) / AMPLITUDE_WIDTH
             values, vectors = eigh(images @ space.real_basis.mT + amplitudes @ amplitudes.mT)
+            values, vectors = _with_free_strength(values.clamp_min(1e-14), vectors, self._strength_slopes(space))
             precisions.append(values.clamp_min(1e-14).flatten())
             eigenvectors.append(vectors)
         return GaussianPrior(torch.cat(precisions), torch.zeros_like(self.score), eigenvectors)
+
+
+def _least_noise(space: TangentSpace) -> float:
+    """Circuits of one length let a fit move all of the readout's noise into the gates, so that may always be large."""
+    return _LARGE_NOISE if space.part.form is EFFECTS else _LEAST_NOISE
+
+
+def _with_free_strength(precisions: Tensor, axes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Widen Λ, given by its eigenvalues (1, n, p) and eigenvectors, until the figure with these `slopes` (1, n, p) has
+    the width `_LARGE_NOISE`. For any one value of that figure, the prior stays as it is."""
+    along_axes = (slopes[..., None, :] @ axes)[..., 0, :]
+    variance = (along_axes.square() / precisions).sum(-1, keepdim=True).clamp_min(1e-100)
+    excess = (1 / variance - _LARGE_NOISE**-2).clamp_min(0)
+    widened = precisions.diag_embed() - (excess * along_axes)[..., None] * along_axes[..., None, :]
+    precisions, turn = eigh(widened)
+    return precisions, axes @ turn

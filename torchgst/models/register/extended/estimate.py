@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchgst.analysis.estimate import Verdict
 from torchgst.analysis.gates import JudgedGates
-from torchgst.analysis.linear import LinearEstimate, linear_estimate
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
 from torchgst.analysis.sections.figure import Figure
@@ -25,10 +24,12 @@ from torchgst.errors import InputError
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
+from torchgst.geometry.batched import identity_like
 from torchgst.models.register.errors.tangent import TangentLinearisation, is_affordable
 from torchgst.models.register.estimate import RegisterEstimate, some_gauges
 from torchgst.models.register.extended.figures import ExtraFigures, Name
 from torchgst.models.register.extended.gauge import ExtendedGauge, inside_levels
+from torchgst.models.register.extended.hidden_level import hides_level_2, read_as_in
 from torchgst.models.register.extended.model import ExtendedModel
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.valley import settled
@@ -68,6 +69,8 @@ class ExtendedEstimate(RegisterEstimate):
             Refitter(session, self.model, self.likelihood),
             result.target.double_factors().to(device),
         )
+        if hides_level_2(fitted):
+            self.target = read_as_in(self.target, fitted)
         self.gauge = ExtendedGauge(fitted, self.target, options.weights)
         estimate = refitter.shared(self.gauge.choose(refitter.shared(fitted.double_factors().to(device))))
         if result.status == "converged":
@@ -92,6 +95,11 @@ class ExtendedEstimate(RegisterEstimate):
     def view(self, channels: Tensor) -> Transfer:
         return self.on_qubits(self.transfer.like(channels))
 
+    def on_register(self, unitaries: Tensor) -> Tensor:
+        space = self.module.roster.space
+        inclusion = torch.eye(space.dim, dtype=unitaries.dtype, device=unitaries.device)[:, space.inside]
+        return inclusion @ unitaries @ inclusion.mT + identity_like(inclusion.mT) - inclusion @ inclusion.mT
+
     def n_parameters(self) -> int:
         return max(0, self.model.n_parameters(self.point) - self.factors.dim**2)
 
@@ -108,12 +116,6 @@ class ExtendedEstimate(RegisterEstimate):
     def bytes_to_fix_gauge(self) -> int:
         return 200 * self.transfer.flat().numel()
 
-    def open_errors(self, linear: LinearEstimate | None) -> Tensor | None:
-        if self.linearisation is None or linear is None:
-            self.notes.append("Without Hessian error bars, it is not checked which figures these circuits determine.")
-            return None
-        return self.without_gauge(linear_estimate(self.linearisation, self.linearisation.wide_prior()).deviations)
-
     def describe(self, posterior: Posterior, verdict: Verdict) -> Sections:
         ideal = self.reference.double_factors()
         distances = self.on_qubits.diamond_distances(ideal.kraus[:, 0], self.session.memory)
@@ -122,7 +124,7 @@ class ExtendedEstimate(RegisterEstimate):
         by_name = self._extra_figures(posterior, judged)
         gates = tuple(self._with_extras(gate, by_name) for gate in judged.results())
         instruments = Instruments.of(self.module.roster.instruments, by_name)
-        if self.module.levels == 3 and not any("2" in outcome for outcome in self.module.outcomes):
+        if hides_level_2(self.module):
             self.notes.append("The readout does not show level 2, so each leakage is the least that explains the data.")
         return Sections(
             run=verdict.run,

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,9 +29,11 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import Records, TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
+from torchgst.models.register.extended.hidden_level import hides_level_2, qubits_leaning_to_zero, read_as_zero
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.slopes import Slopes
 from torchgst.models.register.extended.steps import Encoding
+from torchgst.models.register.mix_ups import with_best_senses
 from torchgst.models.register.model import WARM_UP, KrausModel
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT, second_look
 from torchgst.quantum.factors import Factors
@@ -47,6 +49,8 @@ _MOST_ROUNDS = 4
 @dataclass(frozen=True)
 class ExtendedModel(KrausModel):
     template: ExtendedGateSet
+    leaning_to_zero: tuple[int, ...] = ()
+    """The qubits whose hidden level 2 may be read as 0."""
 
     def channels(self, points: Factors) -> Tensor:
         """In the real form, in which the computational subspace is a set of entries."""
@@ -65,6 +69,26 @@ class ExtendedModel(KrausModel):
         if roster.instruments:
             records = Records(circuit, first.counts.sum(1)[torch.from_numpy(circuit)].view(1, -1, 1).to(device))
         return TreeLikelihood(circuits, torch.from_numpy(counts).to(device), records)
+
+    def screened(self, session: Session, setup: Setup, likelihood: TreeLikelihood) -> tuple[Self, list[str]]:
+        model, notes = super().screened(session, setup, likelihood)
+        if setup.padding is not Padding.COLD:
+            return model, notes
+        if hides_level_2(self.template) and self.movable.povm:
+            model = replace(model, leaning_to_zero=tuple(qubits_leaning_to_zero(setup.data, self.template)))
+        if self.template.roster.families:
+            model = replace(model, template=with_best_senses(self.template, setup.data))
+        return model, notes
+
+    def refine(self, session: Session, likelihood: TreeLikelihood, start: Factors) -> Iterate[Factors]:
+        refine = super().refine
+        solution = refine(session, likelihood, start)
+        if not self.leaning_to_zero:
+            return solution
+        other = read_as_zero(start.take(0), self.template, list(self.leaning_to_zero)).take(None)
+        other = self.padded(other, start.ranks.kraus, Padding.SAFE, likelihood, seeded(session.options.seed, "padding"))
+        rival = session.once("level 2 read as 0", lambda: refine(session, likelihood, other))
+        return rival if float(rival.deviance) < float(solution.deviance) else solution
 
     def start(self, session: Session, setup: Setup, likelihood: TreeLikelihood) -> Start:
         start = super().start(session, setup, likelihood)

@@ -1,9 +1,9 @@
 """Choose among extended estimates that fit equally well, by refitting under a weak prior.
 
 Where the data are silent, the prior holds the gates at their targets. It also settles two kinds of gauge as far as
-positivity lets it: noise that could belong to the state goes to the measurements, and a level that the readout does
-not show is taken to be as distinct as can be, which gives the least leakage that explains the data. Such a readout
-also lets the fit follow the noise with coherent leakage, so that is held near zero unless the data clearly need it.
+positivity lets it: noise that could belong to the state goes to the measurements, and a third level is taken to be
+as distinct as can be, which gives the least leakage that explains the data. A readout that does not show it also
+lets the fit follow the noise with coherent leakage, so that is held near zero unless the data clearly need it.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.models.register.errors.tangent import AMPLITUDE_WIDTH, crossings
 from torchgst.models.register.extended.gauge import inside_entries, inside_levels
+from torchgst.models.register.extended.hidden_level import hides_level_2
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.refit import Refitter
 from torchgst.quantum.factors import Factors, Transfer
@@ -27,6 +28,8 @@ _HOLD = 10.0
 # are the fallback where the data object.
 _PULLS = (250.0, 25.0)
 _DEVIANCE_ALLOWED = 0.25
+# A less distinct third level lets the fit follow more of the noise, so only four standard errors are evidence for it.
+_RULED_OUT = 16.0
 # Following the noise with coherent leakage gains a deviance of about 15 per gate. Twice that is evidence for it.
 _COHERENT_GAIN = 30.0
 # Entries beyond which a refit would take longer than the fit did: eleven maps on two qubits.
@@ -41,9 +44,9 @@ def settled(
     if here.flat().numel() > _MOST_ENTRIES:
         return estimate, None
     inside = inside_entries(model, here.state.device)
-    hides_level_2 = model.levels == 3 and not any("2" in outcome for outcome in model.outcomes)
+    is_hidden = hides_level_2(model)
     is_diagonal = torch.eye(model.dim, dtype=inside.dtype, device=inside.device).flatten()
-    leaked = is_diagonal * (1 - inside) if hides_level_2 else torch.zeros_like(inside)
+    leaked = is_diagonal * (1 - inside)
     likeliest = (here.effects == here.effects.amax(0)).to(inside)
     # A centre beyond the boundary makes the pull linear, so that it does not fade on the way.
     centre = Transfer(wanted.gates, 2 * likeliest * leaked, 2 * wanted.state)
@@ -51,16 +54,16 @@ def settled(
     # A poor fit has gained more by following its misfit in directions that are nearly open.
     allowed = _DEVIANCE_ALLOWED * max(1.0, deviance / refitter.likelihood.counts.numel())
     attempts = [_Attempt(0.0)]
-    if hides_level_2 or model.instrument_slots:
+    if model.levels == 3 or model.instrument_slots:
         attempts = [*map(_Attempt, _PULLS), *attempts]
-    if hides_level_2:
+    if is_hidden:
         attempts.insert(0, _Attempt(_PULLS[0], is_incoherent=True))
     for pull, is_incoherent in attempts:
         state = torch.full_like(here.state, pull if model.instrument_slots else 0.0)
         weights = Transfer(
             (_HOLD * inside).expand_as(here.gates), (pull * leaked).expand_as(here.effects), state
         ).flat()
-        limit = deviance + allowed
+        limit = deviance + allowed + (_RULED_OUT if pull and model.levels == 3 else 0.0)
         if is_incoherent:
             weights, limit = weights + coherences, limit + _COHERENT_GAIN * len(here.gates)
         prior = Prior(centre, 1.0, _EntryWeights(weights))

@@ -1,0 +1,78 @@
+"""What a chip's model lacks, in words, and what that means for its verdict and its findings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchgst.analysis.sections.diagnosis import Diagnosed, Diagnosis, MissingTerm
+from torchgst.analysis.sections.figure import Figure
+from torchgst.analysis.sections.findings import Finding, Findings
+from torchgst.models.chip.layout import number_of, only_gate
+from torchgst.models.chip.score_tests import Term
+from torchgst.models.chip.sections import ChipSections
+
+_CAUSES = {"hamiltonian": "crosstalk", "stochastic": "crosstalk", "readout": "readout", "drift": "drift"}
+
+
+def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: bool) -> ChipSections:
+    """Terms that stand out make the fit poor, whatever its total deviance."""
+    if not terms and not is_asked:
+        return sections
+    names, test = sections.chip.qubits, sections.test
+    missing = tuple(_named(term, names) for term in terms)
+    cause, text = None, "No term that the model lacks stands out."
+    if missing:
+        cause, text = _CAUSES[missing[0].kind], f"The model lacks a term: {missing[0].text}."
+        if missing[0].flag:
+            text += f" To fit it, {missing[0].flag}."
+        if test.verdict == "good":
+            total = test.verdict_text[0].lower() + test.verdict_text[1:].replace(": ", ", ", 1)
+            test = replace(test, verdict="poor", verdict_text=f"Poor fit: the model lacks a term. In total: {total}")
+    elif test.verdict == "poor":
+        cause, text = "unknown", "No single term of crosstalk, readout or drift explains the misfit."
+
+    kept = [
+        finding for finding in sections.findings.findings if not any(_mimics(finding, term, names) for term in terms)
+    ]
+    findings = Findings(findings=(*map(_as_finding, missing), *kept))
+    diagnosis = Diagnosed(diagnosis=Diagnosis(cause=cause, text=text, terms=missing))
+    return replace(sections, test=test, findings=findings, diagnosis=diagnosis)
+
+
+def _named(term: Term, names: Sequence[str]) -> MissingTerm:
+    size, own, flag = Figure(term.value, term.standard_error), [names[qubit] for qubit in term.qubits], None
+    if term.kind == "stochastic":
+        text = f"{term.gate} puts the error {term.term} on qubit {own[0]} in {size.percent()} of its uses"
+    elif term.kind == "readout":
+        text = f"the bits of qubits {own[0]} and {own[1]} flip together in {size.percent()} of shots"
+    elif term.kind == "drift":
+        size = Figure(abs(term.value), term.standard_error)
+        text = f"{term.gate} turns qubit {own[0]} about {term.term} by an angle that drifts by ±{size.angle()}"
+    elif term.gate is None:
+        text = f"qubits {own[0]} and {own[1]} have a ZZ coupling of {size.angle()} per layer"
+        flag = f"add the pair [{own[0]}, {own[1]}] to --coupling"
+    else:
+        text = f"{term.gate} turns qubit {own[0]} by {size.angle()} about {term.term}"
+        flag = f"add the pair [{only_gate(term.gate).targets[0]}, {own[0]}] to --coupling"
+    numbers = tuple(number_of(names, qubit) for qubit in term.qubits)
+    return MissingTerm(term.gate, numbers, term.term, term.kind, size.value or 0.0, term.standard_error, text, flag)
+
+
+def _as_finding(term: MissingTerm) -> Finding:
+    subject = term.gate or f"qubits {', '.join(map(str, term.qubits))}"
+    size = term.value if term.kind in ("stochastic", "readout") else math.sin(term.value / 2) ** 2
+    text = f"{term.text} (not in the model)"
+    return Finding(subject, "missing_term", term.term, term.value, term.standard_error, size, False, text)
+
+
+def _mimics(finding: Finding, term: Term, names: Sequence[str]) -> bool:
+    """Whether the finding may be the fit's way to imitate the term, on a qubit that the term acts on."""
+    if {names[qubit] for qubit in term.qubits}.isdisjoint(finding.qubits):
+        return False
+    if term.kind == "readout":
+        return finding.kind in ("readout", "preparation", "stochastic")
+    if term.kind == "hamiltonian" and finding.kind not in ("readout", "preparation"):
+        return finding.kind == "stochastic" or abs(finding.value) < 1.5 * abs(term.value)
+    return finding.kind in ("stochastic", "readout", "preparation") and finding.infidelity < 2 * abs(term.value)

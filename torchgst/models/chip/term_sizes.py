@@ -1,0 +1,85 @@
+"""The size of a term that a chip's model lacks, with the model's own parameters following it.
+
+With the term's own score b_θ and information F_θ, its overlap c with the model's coordinates, and their linear
+estimate x and precision H,
+
+    θ = (b_θ − cᵀx) / I,   variance 1/I,   I = F_θ − cᵀH⁻¹c
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgst.models.chip.clusters.batch import Batch
+from torchgst.models.chip.clusters.network import Sweep, Tables
+from torchgst.models.chip.linear import ChipLinearisation
+from torchgst.models.chip.module import AXES
+from torchgst.models.chip.score_tests import Term
+from torchgst.quantum.channels import unitary_generators
+
+# A central difference with this step loses four digits to curvature, and as many to single precision.
+_STEP = 1e-3
+# Each takes three passes through the circuits. Further terms keep the size that their score test gave.
+_MOST_REFINED = 5
+
+
+class _SweepWithTerm(Sweep):
+    """After its gates, each qubit gets 1 + s·generator, for the `strengths` s by moment and qubit."""
+
+    def __init__(self, batch: Batch, tables: Tables, fields: Tensor, generator: Tensor, strengths: Tensor) -> None:
+        self.errors = strengths[batch.own_fields][..., None, None] * generator
+        super().__init__(batch, tables, fields)
+
+    def _step_matrices(self, fields: Tensor | None) -> Tensor:
+        matrices = super()._step_matrices(fields)
+        return matrices + self.errors @ matrices
+
+
+def with_refined_sizes(terms: list[Term], linearisation: ChipLinearisation) -> list[Term]:
+    """Those of readout and drift overlap with no parameter, and stay as they are."""
+    chosen = [term for term in terms if term.kind in ("hamiltonian", "stochastic")][:_MOST_REFINED]
+    if not chosen:
+        return terms
+    loss, channels, prior = linearisation.objective.loss, linearisation.channels, linearisation.prior()
+    curvature = linearisation.curvature(prior)
+    shift = curvature.solve((linearisation.score + prior.times(prior.centre[None])).mT)[:, 0]
+    derivatives = [own.derivatives(each) for own, each in zip(loss.losses, loss.probabilities(channels), strict=True)]
+
+    def refined(term: Term) -> Term:
+        changes = _changes(term, linearisation)
+        pairs = list(zip(derivatives, changes, strict=True))
+        # The loss is twice the negative log-likelihood, and so are its derivatives.
+        score = -loss.group.sum(sum(((slope * change).sum() for (slope, _), change in pairs), shift.new_zeros(()))) / 2
+        own = loss.group.sum(sum(((stiffness * change**2).sum() for (_, stiffness), change in pairs), 0 * score)) / 2
+        response = loss.value_and_gradient(channels, changes)[1].flat()
+        overlap = linearisation.coordinates.pulled(response[:, None]) / 2
+        information = float(own - curvature.forward(overlap).square().sum())
+        if not information > 0:
+            return term
+        value = float(score - overlap[:, 0] @ shift) / information
+        return term._replace(value=value, standard_error=information**-0.5)
+
+    return [refined(term) if term in chosen else term for term in terms]
+
+
+def _changes(term: Term, linearisation: ChipLinearisation) -> list[Tensor]:
+    """∂p/∂θ (B, 2^k) for each batch."""
+    loss = linearisation.objective.loss
+    schedule, tables = loss.schedule, loss.tables(linearisation.channels)
+    strengths = tables.zz.new_zeros(len(schedule.layer), len(schedule.chip.qubits) + 1)
+    if term.gate is None:
+        z = loss.group.sum(loss.network.fields(tables, always=True)).view_as(strengths)
+        strengths[:, list(term.qubits)] = z[:, list(term.qubits[::-1])]
+    else:
+        is_applied = (schedule.gate_at == schedule.chip.gate(term.gate)).any(1)[schedule.layer]
+        strengths[:, term.qubits[0]] = torch.from_numpy(is_applied).to(strengths)
+    axis = AXES.index(term.term[0])
+    generator = unitary_generators(2, strengths)[axis] / 2**0.5
+    if term.kind == "stochastic":
+        generator = 2 * generator @ generator  # it reverses the two components that the rotation would turn
+
+    def probabilities(batch: Batch, size: float) -> Tensor:
+        return _SweepWithTerm(batch, tables, loss.fields, generator, size * strengths.flatten()).probabilities.double()
+
+    return [(probabilities(batch, _STEP) - probabilities(batch, -_STEP)) / (2 * _STEP) for batch in loss.batches]

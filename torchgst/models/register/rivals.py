@@ -1,0 +1,143 @@
+"""Where another optimum of a register's likelihood could lie.
+
+- At the target. Circuits that leave errors open let a fit wander far, and then claim a large rotation with a small
+  error bar. So the fit is repeated with the gates held near their targets.
+- At the mirror image. Circuits that end in a definite state, as in benchmarking, see only the squares of angles.
+- At an alias. If only long repeats pin an angle, as in a Ramsey scan, other values give the same fringes. So the
+  deviance is scanned along the best-known angles, and its other valleys are refitted.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.analysis.figures.angles import to_unitary
+from torchgst.analysis.sections.findings import ROTATIONS
+from torchgst.analysis.sections.results import Sections
+from torchgst.contraction import layout_of
+from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.minimise import minimise
+from torchgst.fitting.model import Padding
+from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.transfer_loss import Prior
+from torchgst.geometry import seeded
+from torchgst.geometry.batched import eye, identity_like
+from torchgst.models.register.model import WARM_UP
+from torchgst.models.register.refit import Refitter
+from torchgst.models.register.search.second_look import PRIOR_WEIGHT
+from torchgst.quantum.factors import Factors
+
+# Radians. Smaller rotations lie within the reach of the linear estimate, unless the circuits leave errors open.
+_LARGE = 0.15
+# A held fit that has not settled in so many steps is on its way back to the first solution.
+_HELD_STEPS = 30
+_ANGLES_SCANNED, _ALIASES_REFITTED = 2, 2
+# Points of a scan, and the bytes of all their sweeps, which take about a quarter of a second.
+_MOST_POINTS, _SCAN_BYTES = 2048, 1 << 28
+# A valley of the scan must come this near to the estimate's deviance, as a share of the typical excess.
+_DEEP = 0.1
+# Angles whose absence costs less deviance than this make no claim.
+_NOTICED = 2.0
+
+
+def rival_points(
+    refitter: Refitter, estimate: Factors, target: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
+) -> Iterator[tuple[Factors, float]]:
+    """Single gate sets, with their deviances. `on_register` lifts unitaries from the qubits to the model's space."""
+    has_open_angles = any(
+        angle.undetermined for gate in sections.gates.gates for angle in (gate.figures.hamiltonian or {}).values()
+    )
+    is_weak = has_open_angles or sections.test.verdict == "underdetermined"
+    claimed = [abs(finding.value) for finding in sections.findings.findings if finding.kind in ROTATIONS]
+    if refitter.agree(bool(claimed) and (is_weak or max(claimed) > _LARGE)):
+        yield from _held_near(refitter, target, estimate.ranks.kraus, is_weak)
+    starts = _mirror_images(refitter, estimate, sections, on_register)
+    if refitter.agree(is_weak):
+        starts += _aliases(refitter, estimate, sections, on_register)
+    for start in starts:
+        yield refitter.refit(start, Prior(to_transfer(start), PRIOR_WEIGHT), confirm=False)
+
+
+def _turned(refitter: Refitter, estimate: Factors, labels: list[str], unitaries: Tensor) -> tuple[Factors, np.ndarray]:
+    """K gate sets in which `unitaries` (K, gates, d, d) follow the gates `labels`; and their deviances."""
+    session, model, likelihood = refitter
+    with_identity = torch.cat([unitaries, identity_like(unitaries).expand(len(unitaries), 1, -1, -1)], 1)
+    own = [labels.index(label) if label in labels else len(labels) for label in model.template.operation_of_slot]
+    points = estimate.take(None).repeated(len(unitaries))._replace(kraus=with_identity[:, own, None] @ estimate.kraus)
+    deviances = likelihood.deviances(predict(likelihood.circuits, points, session.memory)).sum(-1)
+    return points, session.group.broadcast(deviances).cpu().numpy()
+
+
+def _mirror_images(
+    refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
+) -> list[Factors]:
+    """With the angles of all gates reversed, or those of one, if that costs less than to leave them out."""
+    gates = [gate for gate in sections.gates.gates if gate.figures.hamiltonian and not gate.facts.fixed]
+    if not gates:
+        return []
+    angles = [[angle.value or 0.0 for angle in (gate.figures.hamiltonian or {}).values()] for gate in gates]
+    real = estimate.state.real
+    choices = torch.cat([real.new_ones(1, len(gates)), eye(len(gates), real)])
+    removed = -choices[..., None] * real.new_tensor(angles)
+    unitaries = on_register(to_unitary(torch.cat([removed, 2 * removed])))
+    points, deviances = _turned(refitter, estimate, [gate.label for gate in gates], unitaries)
+    # If the data respond to the angles themselves, the mirror image costs four times as much as their absence.
+    absent, mirrored = np.split(deviances - sections.test.deviance, 2)
+    promising = np.flatnonzero((absent > _NOTICED) & (mirrored < absent))
+    best_first = promising[np.argsort(mirrored[promising])][:_ALIASES_REFITTED]
+    return [points.take(len(choices) + index) for index in best_first.tolist()]
+
+
+def _held_near(refitter: Refitter, target: Factors, rank: int, is_weak: bool) -> Iterator[tuple[Factors, float]]:
+    session, (_, model, likelihood) = refitter.session.unrecorded(), refitter
+    # With circuits that see everything, a target that misses the short ones by far cannot be the answer.
+    if not is_weak and refitter.agree(
+        likelihood.shortest(target.dim).unexplained(target.take(None), session.memory) > _DEEP
+    ):
+        return
+    prior = Prior(to_transfer(target), PRIOR_WEIGHT)
+    point = model.padded(target.take(None), rank, Padding.COLD, likelihood, seeded(0, "padding"))
+    for cutoff in likelihood.length_cutoffs(target.dim):
+        stage = WARM_UP._replace(prior=prior, max_steps=_HELD_STEPS)
+        point = minimise(session, f"length {cutoff}", model, likelihood.up_to_length(cutoff), point, stage).point
+    stage = model.final_stage(session)._replace(prior=prior, confirm=False, max_steps=_HELD_STEPS)
+    solution = minimise(session, "final", model, likelihood, point, stage)
+    yield solution.point.take(0), float(solution.deviance)
+
+
+def _aliases(
+    refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
+) -> Iterator[Factors]:
+    likelihood = refitter.likelihood
+    n_points = min(_MOST_POINTS, _SCAN_BYTES // layout_of(likelihood.circuits, estimate.dim).sweep_bytes)
+    known = [
+        (angle.error, gate.label, place, len(gate.figures.hamiltonian or ()))
+        for gate in sections.gates.gates
+        for place, (term, angle) in enumerate((gate.figures.hamiltonian or {}).items())
+        if angle.standard_error and not gate.facts.fixed and term not in gate.facts.gauge_dependent.hamiltonian
+    ]
+    chosen = sorted(known)[:_ANGLES_SCANNED] if n_points > 2 else []
+    # The longest circuit then turns by a quarter of a fringe from one point to the next.
+    step = math.pi / 2 / max(8, int(likelihood.lengths.max()))
+    half = min(n_points // 2, int(math.pi / step))
+    offsets = step * torch.arange(-half, half + 1, device=estimate.state.device).to(estimate.state.real)
+    for _, label, place, n_terms in chosen:
+        angles = offsets.new_zeros(len(offsets), 1, n_terms)
+        angles[:, 0, place] = offsets
+        points, deviances = _turned(refitter, estimate, [label], on_register(to_unitary(angles)))
+        for index in _other_valleys(deviances, half):
+            yield points.take(index)
+
+
+def _other_valleys(deviances: np.ndarray, centre: int) -> list[int]:
+    """The deepest local minima of a scan, beside the one at its `centre`."""
+    excess = deviances - deviances[centre]
+    inner = excess[1:-1]
+    is_valley = (inner < excess[:-2]) & (inner <= excess[2:]) & (inner < _DEEP * np.median(excess))
+    valleys = [index for index in (1 + np.flatnonzero(is_valley)).tolist() if abs(index - centre) > 1]
+    return sorted(valleys, key=lambda index: excess[index])[:_ALIASES_REFITTED]
