@@ -16,7 +16,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchgst.contraction.real_form import EFFECTS, GATES, to_transfer
+from torchgst.contraction.real_form import EFFECTS, GATES, STATE, to_transfer
 from torchgst.fitting.curvature.base import N_SAMPLES, GaussianPrior
 from torchgst.fitting.curvature.dense import DenseCurvature
 from torchgst.fitting.losses import Pearson
@@ -138,8 +138,9 @@ class TangentLinearisation(KrausLinearisation):
         return slopes[..., 0] if space.part.form is GATES else torch.zeros_like(slopes[..., 0])
 
     def wide_prior(self) -> GaussianPrior:
-        """One that allows large errors. What the data leave of it is open."""
-        return self._prior([space.rows.real.new_tensor(_LARGE_NOISE) for space in self.spaces])
+        """One that allows large errors, but not of the state: by convention, its noise is the measurements'."""
+        least_noise = [_LEAST_NOISE if space.part.form is STATE else _LARGE_NOISE for space in self.spaces]
+        return self._prior(list(self.score.new_tensor(least_noise)))
 
     def curvature(self, prior: GaussianPrior) -> DenseCurvature:
         return DenseCurvature(prior.added_to(self.fisher))

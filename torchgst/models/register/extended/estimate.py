@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgst.analysis.estimate import Verdict
 from torchgst.analysis.gates import JudgedGates
 from torchgst.analysis.options import AnalysisOptions
-from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
+from torchgst.analysis.posterior import ANGLE, PROBABILITY, Measurement, Posterior
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
 from torchgst.analysis.sections.gates import GateResult, Gates
@@ -150,6 +150,8 @@ class ExtendedEstimate(RegisterEstimate):
         measured = dict(zip(functions, posterior.measure(values), strict=True))
         figures = {}
         for name, measurement in measured.items():
+            if name.figure == "readout_fidelity":
+                measurement = _with_gauge_doubt(measurement, judged)
             reason = _SEEPAGE_REASON if name.figure == "seepage" else _REASON
             figures[name] = measurement.figures(PROBABILITY if name.is_probability else ANGLE, reason)
         for name in functions:
@@ -183,6 +185,16 @@ class ExtendedEstimate(RegisterEstimate):
                 own.setdefault("angle_scale", Figure(undetermined="All its gates have one angle; run some at another."))
                 facts = replace(facts, reference_angle=family.reference_angle)
         return GateResult(gate.label, replace(gate.figures, **own), facts)
+
+
+def _with_gauge_doubt(readout: Measurement, judged: JudgedGates) -> Measurement:
+    """Where 1 lies is a choice of gauge, which positivity bounds only by the noise of the best gate that drives."""
+    pairs = zip(judged.measured.stochastic_rate.value, judged.merit.is_idle, strict=True)
+    rates = [rate for rate, is_idle in pairs if not is_idle]
+    if not rates:
+        return readout
+    doubt = torch.stack(rates).nan_to_num().min() / 2
+    return replace(readout, error=readout.error.hypot(doubt), robust_error=readout.robust_error.hypot(doubt))
 
 
 def _bounded_by(qnd: Figure, readout: Figure, value: float) -> Figure:
