@@ -43,6 +43,8 @@ _MOST_POINTS, _SCAN_BYTES = 2048, 1 << 28
 _DEEP = 0.1
 # Angles whose absence costs less deviance than this make no claim.
 _NOTICED = 2.0
+# The deviance that a refit can regain, by following the noise anew at the mirror image.
+_REGAINED = 100.0
 
 
 def rival_points(
@@ -76,7 +78,7 @@ def _turned(refitter: Refitter, estimate: Factors, labels: list[str], unitaries:
 def _mirror_images(
     refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
 ) -> list[Factors]:
-    """With the angles of all gates reversed, or those of one, if that costs less than to leave them out."""
+    """With the angles of all gates reversed, or those of one, if that costs little more than to leave them out."""
     gates = [gate for gate in sections.gates.gates if gate.figures.hamiltonian and not gate.facts.fixed]
     if not gates:
         return []
@@ -88,7 +90,8 @@ def _mirror_images(
     points, deviances = _turned(refitter, estimate, [gate.label for gate in gates], unitaries)
     # If the data respond to the angles themselves, the mirror image costs four times as much as their absence.
     absent, mirrored = np.split(deviances - sections.test.deviance, 2)
-    promising = np.flatnonzero((absent > _NOTICED) & (mirrored < absent))
+    is_cheap = mirrored < np.maximum(absent, np.minimum(3 * absent, _REGAINED))
+    promising = np.flatnonzero((absent > _NOTICED) & is_cheap)
     best_first = promising[np.argsort(mirrored[promising])][:_ALIASES_REFITTED]
     return [points.take(len(choices) + index) for index in best_first.tolist()]
 

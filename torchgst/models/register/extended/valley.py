@@ -54,8 +54,11 @@ def settled(
     # A poor fit has gained more by following its misfit in directions that are nearly open.
     allowed = _DEVIANCE_ALLOWED * max(1.0, deviance / refitter.likelihood.counts.numel())
     attempts = [_Attempt(0.0)]
-    if model.levels == 3 or model.instrument_slots:
+    if is_hidden or model.instrument_slots:
         attempts = [*map(_Attempt, _PULLS), *attempts]
+    elif model.levels == 3:
+        # A strong pull would also move what the data do say about the readout of level 2.
+        attempts.insert(0, _Attempt(_PULLS[-1]))
     if is_hidden:
         attempts.insert(0, _Attempt(_PULLS[0], is_incoherent=True))
     for pull, is_incoherent in attempts:
