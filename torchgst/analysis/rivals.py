@@ -27,9 +27,10 @@ _AS_NEAR = 2.0
 
 
 def _angles(sections: Sections) -> Iterator[tuple[str, int, str, Figure]]:
-    """Every error angle, with its gate, its place among the gate's, and its Pauli string."""
+    """Every error angle, with its gate, its place among the gate's, and its Pauli string. Fixed gates have none."""
     for gate in sections.gates.gates:
-        for place, (term, figure) in enumerate((gate.figures.hamiltonian or {}).items()):
+        angles = {} if gate.facts.fixed else gate.figures.hamiltonian or {}
+        for place, (term, figure) in enumerate(angles.items()):
             yield gate.label, place, term, figure
 
 

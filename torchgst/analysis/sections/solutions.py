@@ -18,7 +18,7 @@ class OtherSolution:
     def sentence(self) -> str:
         angles = [(label, term, angle) for label, own in self.hamiltonian.items() for term, angle in own.items()]
         angles.sort(key=lambda each: -abs(each[2]))
-        named = [f"{spoken(label)} has a {term} rotation of {Figure(angle).angle()}" for label, term, angle in angles]
+        named = [f"{spoken(label)} is off by {Figure(angle).angle()} about {term}" for label, term, angle in angles]
         more = f" and {len(named) - _ANGLES_NAMED} more" if len(named) > _ANGLES_NAMED else ""
         return (
             f"Another solution fits about as well (deviance {self.deviance:.1f}): in it, "

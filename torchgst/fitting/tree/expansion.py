@@ -122,6 +122,14 @@ class Expansion:
             from_loss = _pairing(transfer, gradient_change.map(lambda part: part.transpose(0, 1)))
             return [product.transpose(0, 1) for product in _gradients(from_curvature + from_loss, leaves)]
 
+    def derivatives_of_map(self, tangents: Sequence[Tensor]) -> tuple[Transfer, list[Tensor]]:
+        """Dφ[v] and the equation's first term, for tangents (S, V, ...). Neither needs a pass through the circuits."""
+        leaves, _, transfer_change = self._pushed_forward(tangents)
+        with _recording():
+            products = _gradients(_pairing(transfer_change, self.in_transfer_space.gradient), leaves)
+        changes = transfer_change.map(lambda part: part.detach().transpose(0, 1))
+        return changes, [product.transpose(0, 1) for product in products]
+
     def _pushed_forward(self, tangents: Sequence[Tensor]) -> tuple[list[Tensor], Transfer, Transfer]:
         """x, φ(x) and Dφ[v], recorded by autograd, with the leading dimensions (V, S)."""
         with _recording():

@@ -28,8 +28,8 @@ def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: b
         if missing[0].flag:
             text += f" To fit it, {missing[0].flag}."
         if test.verdict == "good":
-            total = test.verdict_text[0].lower() + test.verdict_text[1:].replace(": ", ", ", 1)
-            test = replace(test, verdict="poor", verdict_text=f"Poor fit: the model lacks a term. In total: {total}")
+            sentence = f"Poor fit: the model lacks a term, though the total deviance has N-sigma {test.n_sigma:.1f}."
+            test = replace(test, verdict="poor", verdict_text=sentence)
     elif test.verdict == "poor":
         cause, text = "unknown", "No single term of crosstalk, readout or drift explains the misfit."
 

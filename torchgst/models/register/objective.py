@@ -22,6 +22,7 @@ from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.frozen import FEW_ENTRIES
 from torchgst.fitting.tree.transfer_loss import TransferLoss
 from torchgst.geometry.blocks import block_diagonal, times_blocks
+from torchgst.models.register import tabulated
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.optim import DenseSystem
@@ -98,6 +99,20 @@ class KrausExpansion(Expansion):
             TangentSpace(part, point.to(precision.to_complex()), gradient.to(precision))
             for part, point, gradient in self._parts_of_gradient()
         ]
+
+    def _euclidean_products(self, tangents: Sequence[Tensor]) -> list[Tensor]:
+        # Under a dense preconditioner a step takes too few products to pay for a table.
+        if self._factor is not None or tangents[0].shape[1] > 1 or not tabulated.is_worthwhile(self.points):
+            return super()._euclidean_products(tangents)
+        vectors, table = self.joined(tangents), self._table
+        change = self.parametrisation.changes(table.jacobians, vectors)
+        response = self.in_transfer_space.gradient_change(change, gauss_newton=False)
+        from_loss = self.parametrisation.in_coordinates(table.jacobians, response)
+        return self.split(from_loss + times_blocks(vectors, table.curvatures))
+
+    @cached_property
+    def _table(self) -> tabulated.Table:
+        return tabulated.table_of(self, self.parametrisation)
 
     def hessian_product(self, vector: Tensor) -> Tensor:
         if self.is_exact:
