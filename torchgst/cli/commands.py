@@ -61,7 +61,7 @@ def design(out: Path, target: str | None = None, coupling: str | None = None, **
         chosen = torchgst.design(target and torchgst.read_target(target), coupling=coupling, **options)
     template = torchgst.save_design(chosen, out)
     print(chosen)
-    flags = "--model local " * is_local + f"--rank {chosen.rank}"
+    flags = f"--model local --rank {chosen.rank}" if is_local else f"--rank {chosen.rank}"
     print(f"Run them, enter the counts in {template}, then: torchgst fit {out} {flags} --out RUN_DIR")
 
 

@@ -115,7 +115,8 @@ class _Rows:
         per_step = self.size * (
             3 * self.n_outcomes * self.size if self.layout.products else self.n_gates + self.n_outcomes
         )
-        per_step += self.size**2 * bool(self.layout.blend)
+        if self.layout.blend:
+            per_step += self.size**2
         numbers = self.n_outcomes * self.n_gates * self.size**2 + per_step * self.layout.lengths[by_length]
         budget = max(1, self.slab_bytes // (self.n_models * self.transfer.state.element_size()))
         while len(by_length):

@@ -76,7 +76,8 @@ def _graph(size: int | None, coupling: Any, names: list[str] | None) -> tuple[li
         inside = (pair for pair in given if set(pair) <= set(names))
         pairs = list({frozenset(pair): pair for pair in reversed(list(inside))}.values())
     if not names or (size and size > _LARGEST_DENSE and size != len(names)):
-        raise InputError(f"the coupling has {len(names or ())} qubits" + f", but the target has {size}" * bool(size))
+        conflict = f", but the target has {size}" if size else ""
+        raise InputError(f"the coupling has {len(names or ())} qubits{conflict}")
     return names, pairs
 
 

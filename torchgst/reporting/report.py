@@ -60,7 +60,7 @@ def _block(block: Block, pictures: Mapping[str, Rendered]) -> str:
             return f'<p class="{escape(classes)}">{escape(text)}</p>'
         case Items(lines, heading, is_ranked) if lines:
             tag = "ol" if is_ranked else "ul"
-            introduction = f"<p>{escape(heading)}</p>" * bool(heading)
+            introduction = f"<p>{escape(heading)}</p>" if heading else ""
             return f"{introduction}<{tag}>{_each('li', lines)}</{tag}>"
         case Table():
             return f'<div class="table">{html_table(block)}</div>'

@@ -319,7 +319,7 @@ def format_blocks(
     """From the counts by circuit and time, which must be sorted."""
     names = {part for cell in cells.values() for name in cell for part in name.split(":")}
     _require_writable(circuits, [*names, *outcomes])
-    blocks = [f"## Outcomes = {', '.join(outcomes)}\n"] * bool(outcomes)
+    blocks = [f"## Outcomes = {', '.join(outcomes)}\n"] if outcomes else []
     for circuit, own in groupby(cells.items(), lambda item: item[0][0]):
         entries = [(repr(time), name, format_count(count)) for (_, time), cell in own for name, count in cell.items()]
         lines = (

@@ -106,7 +106,7 @@ def _formatted(
     """Each circuit has some `rows`, which follow it and its time."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(["circuit", *["time"] * bool(times), *header])
+    writer.writerow(["circuit", "time", *header] if times else ["circuit", *header])
     cell = circuit_cell(circuits)
     for index, own in enumerate(rows):
         start = [spreadsheet_safe(cell(index)), *([repr(times[index])] if times else [])]

@@ -221,7 +221,7 @@ def _wildcard(ladder: Ladder, data: Dataset) -> dict[str, float]:
 def _trust(
     wildcard: dict[str, float], gates: dict[str, GateChange], ladder: Ladder, sections: Sections
 ) -> tuple[bool | None, str]:
-    averages = " The figures and the wildcard are of the counts summed over time." * bool(ladder.instability)
+    averages = " The figures and the wildcard are of the counts summed over time." if ladder.instability else ""
     if sections.test.verdict == "underdetermined" or sections.test.n_sigma is None:
         return None, "With so few circuits the model fits almost anything, so the wildcard says little." + averages
     if moved := _moved(gates, sections):

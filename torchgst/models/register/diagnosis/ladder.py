@@ -99,7 +99,9 @@ class Ladder:
                 # The higher rank may have taken up part of this very cause.
                 alone = attempt(self.start)
                 beats_rank[name] = alone is not None and alone.gain - alone.n_parameters > below.net_gain
-        causes = [name for name, beats in beats_rank.items() if beats] or ["rank"] * is_raised
+        causes = [name for name, beats in beats_rank.items() if beats]
+        if is_raised and not causes:
+            causes = ["rank"]
         self.cause = self._best(causes)
 
     def _best(self, causes: list[str]) -> str | None:

@@ -40,7 +40,7 @@ class Moments(NamedTuple):
 
 def alike(values: np.ndarray, likelihood: TreeLikelihood, dim: int) -> np.ndarray:
     """A group (T,) for each time, by halving the groups along each column of `values` (T, K) in turn."""
-    n_halvings = _HALVINGS[dim == 2] * bool(values.shape[1])
+    n_halvings = _HALVINGS[dim == 2] if values.shape[1] else 0
     if float((likelihood.shots > 1e-6).double().mean()) < 0.5:
         values, n_halvings = np.arange(len(values))[:, None], _HALVINGS_OF_TIME
     groups = np.zeros(len(values), int)

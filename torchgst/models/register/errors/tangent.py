@@ -40,6 +40,8 @@ MOST_COORDINATES = 6000
 _TWO_PASSES_UP_TO = 2500
 # The best gates of today have about this much noise.
 _LEAST_NOISE = 1e-5
+# The whole error of a poor but usable readout.
+_READOUT_NOISE = 0.05
 # What a block could hide if the data said nothing about it.
 _LARGE_NOISE = 0.1
 # Its square is the standard error of a leakage in a usual experiment. Intervals then cover as they should.
@@ -175,8 +177,8 @@ class TangentLinearisation(KrausLinearisation):
 
 
 def _least_noise(space: TangentSpace) -> float:
-    """Circuits of one length let a fit move all of the readout's noise into the gates, so that may always be large."""
-    return _LARGE_NOISE if space.part.form is EFFECTS else _LEAST_NOISE
+    """Circuits of one length let a fit move all of the readout's noise into the gates, so that is never narrow."""
+    return _READOUT_NOISE if space.part.form is EFFECTS else _LEAST_NOISE
 
 
 def _with_free_strength(precisions: Tensor, axes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:

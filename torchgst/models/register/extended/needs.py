@@ -50,8 +50,12 @@ class Needs:
         return self.levels == 3 or bool(self.family_names) or self.has_instruments
 
     def description(self) -> str:
-        parts = ["a third level"] * (self.levels == 3) + ["mid-circuit measurements"] * self.has_instruments
-        return " and ".join(parts + ["--family"] * bool(self.family_names))
+        is_needed = {
+            "a third level": self.levels == 3,
+            "mid-circuit measurements": self.has_instruments,
+            "--family": bool(self.family_names),
+        }
+        return " and ".join(part for part in is_needed if is_needed[part])
 
     def _is_instrument(self, label: str) -> bool:
         return self.has_instruments and bool(instrument_gates(label))
