@@ -122,9 +122,11 @@ def test_a_poor_fit_also_gets_bars_that_follow_its_scatter():
     # Each shot counted 16 times: the scatter is four times what shot noise would be.
     analysis = analysed(Dataset(data.circuits, 16 * data.counts, data.outcomes))
     gate = analysis.summary["gates"]["Gxpi2:0"]
-    ratio = gate["robust_standard_errors"]["over_rotation"] / gate["standard_errors"]["over_rotation"]
-    # Both errors also hold the distance to the corrected value, which lowers their ratio.
-    assert analysis.summary["verdict"] == "poor" and 2.5 < ratio < 5
+    # Both errors also hold the distance to the corrected value, which is taken off.
+    shift = gate["process_infidelity"] - gate["bias_corrected"]["process_infidelity"]
+    robust, plain = (gate[key]["process_infidelity"] for key in ("robust_standard_errors", "standard_errors"))
+    ratio = ((robust**2 - shift**2) / (plain**2 - shift**2)) ** 0.5
+    assert analysis.summary["verdict"] == "poor" and ratio == pytest.approx(4, rel=0.25)
     assert analysis.sections.to_json() == analysis.summary
     assert "robust_standard_errors" not in analysed(data).summary["gates"]["Gxpi2:0"]
 
