@@ -38,6 +38,10 @@ class Linearisation(ABC):
         """One that allows large errors of every kind. What the data leave of it is open."""
         return self.prior()
 
+    def shift_of_simpler_model(self, prior: GaussianPrior, shift: Tensor) -> Tensor | None:
+        """(1, P), if the data do not rule out a model that lacks terms which are not linear. `shift` is this model's."""
+        return None
+
     @abstractmethod
     def curvature(self, prior: GaussianPrior) -> Curvature:
         """F + Λ."""
@@ -58,12 +62,18 @@ class LinearEstimate(NamedTuple):
     deviations: Tensor  # (C, T)
     sandwich: Tensor  # (C′, T), with no rows unless it was asked for
 
+    def averaged_with(self, other_shift: Tensor) -> LinearEstimate:
+        """Midway between two models, with half of their difference as a further deviation."""
+        half = (other_shift - self.shift) / 2
+        sandwich = torch.cat([self.sandwich, half]) if len(self.sandwich) else self.sandwich
+        return LinearEstimate(self.shift + half, torch.cat([self.deviations, half]), sandwich)
+
     def mapped(self, function: Callable[[Tensor], Tensor]) -> LinearEstimate:
         """Through one call of a linear function of rows."""
         return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
 
 
-def linear_estimate(linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False) -> LinearEstimate:
+def linear_estimate(linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False, average: bool = False) -> LinearEstimate:
     right_sides = linearisation.score + prior.times(prior.centre[None])
     if sandwich:
         scores = linearisation.signed_scores()
@@ -71,4 +81,6 @@ def linear_estimate(linearisation: Linearisation, prior: GaussianPrior, *, sandw
         right_sides = torch.cat([right_sides, noise / len(noise) ** 0.5])
     solutions, samples = linearisation.curvature(prior).solve_and_sample(right_sides)
     in_coordinates = LinearEstimate(solutions[:1], samples / len(samples) ** 0.5, solutions[1:])
+    if average and (other := linearisation.shift_of_simpler_model(prior, solutions[:1])) is not None:
+        in_coordinates = in_coordinates.averaged_with(other)
     return in_coordinates.mapped(linearisation.changes)

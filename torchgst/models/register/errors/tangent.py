@@ -25,7 +25,7 @@ from torchgst.fitting.tree.expansion import as_real
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.geometry.batched import eigh
-from torchgst.geometry.blocks import times_blocks
+from torchgst.geometry.blocks import block_diagonal, times_blocks
 from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.objective import KrausExpansion
@@ -46,6 +46,10 @@ _READOUT_NOISE = 0.05
 _LARGE_NOISE = 0.1
 # Its square is the standard error of a leakage in a usual experiment. Intervals then cover as they should.
 AMPLITUDE_WIDTH = 0.01
+# A width that outweighs what even 1e5 shots per circuit say about an amplitude.
+_PINNED = 1e-5
+# Following the noise with coherent leakage gains a deviance of up to 15 per gate. Twice that is evidence for it.
+COHERENT_GAIN = 30.0
 
 
 def crossings(like: Transfer, is_inside: Tensor) -> Transfer:
@@ -143,6 +147,29 @@ class TangentLinearisation(KrausLinearisation):
         """One that allows large errors, but not of the state: by convention, its noise is the measurements'."""
         least_noise = [_LEAST_NOISE if space.part.form is STATE else _LARGE_NOISE for space in self.spaces]
         return self._prior(list(self.score.new_tensor(least_noise)))
+
+    def shift_of_simpler_model(self, prior: GaussianPrior, shift: Tensor) -> Tensor | None:
+        """Without coherent leakage, with which a fit follows the noise and then finds a standard error more leakage.
+
+        Counts see only products of two amplitudes. To first order, those vanish once each amplitude is halved.
+        """
+        if bool(self.is_inside.all()):
+            return None
+        free = self.parametrisation
+        masks, entries = free.restrict(crossings(self.transfer, self.is_inside)), free.restrict(self.transfer)
+        penalties, pulls = [], []
+        for jacobian, is_amplitude, values in zip(self.jacobians, masks, entries, strict=True):
+            slopes = jacobian * is_amplitude.reshape(*jacobian.shape[:2], 1, -1)
+            wanted_changes = -values.reshape(*jacobian.shape[:2], -1, 1) / 2
+            penalties.append(slopes @ slopes.mT / _PINNED**2)
+            pulls.append((slopes @ wanted_changes).flatten() / _PINNED**2)
+        curvature = DenseCurvature(prior.added_to(self.fisher) + block_diagonal(penalties)[0])
+        simpler = curvature.solve((self.score + torch.cat(pulls))[:, None]).mT
+
+        lost_deviance = (simpler - shift) @ self.fisher @ (simpler - shift).mT
+        if self.expansion.loss.group.agree(lost_deviance <= COHERENT_GAIN * free.n_gates):
+            return simpler
+        return None
 
     def curvature(self, prior: GaussianPrior) -> DenseCurvature:
         return DenseCurvature(prior.added_to(self.fisher))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.tree.transfer_loss import Prior
-from torchgst.models.register.errors.tangent import AMPLITUDE_WIDTH, crossings
+from torchgst.models.register.errors.tangent import AMPLITUDE_WIDTH, COHERENT_GAIN, crossings
 from torchgst.models.register.extended.gauge import inside_entries, inside_levels
 from torchgst.models.register.extended.hidden_level import hides_level_2
 from torchgst.models.register.extended.module import ExtendedGateSet
@@ -30,8 +30,6 @@ _PULLS = (250.0, 25.0)
 _DEVIANCE_ALLOWED = 0.25
 # A less distinct third level lets the fit follow more of the noise, so only four standard errors are evidence for it.
 _RULED_OUT = 16.0
-# Following the noise with coherent leakage gains a deviance of about 15 per gate. Twice that is evidence for it.
-_COHERENT_GAIN = 30.0
 # Entries beyond which a refit would take longer than the fit did: eleven maps on two qubits.
 _MOST_ENTRIES = 3000
 
@@ -68,7 +66,7 @@ def settled(
         ).flat()
         limit = deviance + allowed + (_RULED_OUT if pull and model.levels == 3 else 0.0)
         if is_incoherent:
-            weights, limit = weights + coherences, limit + _COHERENT_GAIN * len(here.gates)
+            weights, limit = weights + coherences, limit + COHERENT_GAIN * len(here.gates)
         prior = Prior(centre, 1.0, _EntryWeights(weights))
         refit, new_deviance = refitter.refit(estimate, prior)
         if refitter.agree(new_deviance <= limit):
