@@ -86,7 +86,9 @@ def _linear_estimate(estimate: Estimate, is_poor: bool) -> LinearEstimate | None
     linearisation = estimate.linearisation
     if linearisation is None:
         return None
-    linear = linear_estimate(linearisation, linearisation.prior(), sandwich=is_poor or linearisation.shares_shots, average=True)
+    linear = linear_estimate(
+        linearisation, linearisation.prior(), sandwich=is_poor or linearisation.shares_shots, average=True
+    )
     if not estimate.session.group.agree(linear.deviations.isfinite().all()):
         estimate.notes.append("The Hessian could not be inverted, so it gives no error bars.")
         return None

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
-from torchgst.analysis.linear import Linearisation, linear_estimate
+from torchgst.analysis.linear import Linearisation
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import Posterior
 from torchgst.analysis.sections.fit_test import FitTest
@@ -80,8 +80,10 @@ class Estimate(ABC, Generic[Point]):
         if self.linearisation is None:
             self.notes.append("Without Hessian error bars, it is not checked which figures these circuits determine.")
             return None
-        deviations = linear_estimate(self.linearisation, self.linearisation.wide_prior()).deviations
-        return self.without_gauge(deviations[:_OPEN_SAMPLES] * (len(deviations) / _OPEN_SAMPLES) ** 0.5)
+        linearisation = self.linearisation
+        curvature = linearisation.curvature(linearisation.wide_prior())
+        _, samples = curvature.solve_and_sample(linearisation.score[None], _OPEN_SAMPLES)
+        return self.without_gauge(linearisation.changes(samples / len(samples) ** 0.5))
 
     def rivals(self, sections: Sections) -> list[Rival]:
         """Other optima of the likelihood that might fit as well."""

@@ -39,7 +39,7 @@ class Linearisation(ABC):
         return self.prior()
 
     def shift_of_simpler_model(self, prior: GaussianPrior, shift: Tensor) -> Tensor | None:
-        """(1, P), if the data do not rule out a model that lacks terms which are not linear. `shift` is this model's."""
+        """(1, P), if the data allow a model without some terms that are not linear. `shift` is this model's."""
         return None
 
     @abstractmethod
@@ -73,7 +73,9 @@ class LinearEstimate(NamedTuple):
         return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
 
 
-def linear_estimate(linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False, average: bool = False) -> LinearEstimate:
+def linear_estimate(
+    linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False, average: bool = False
+) -> LinearEstimate:
     right_sides = linearisation.score + prior.times(prior.centre[None])
     if sandwich:
         scores = linearisation.signed_scores()

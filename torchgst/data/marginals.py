@@ -63,11 +63,11 @@ class Marginals:
     def of_clusters(self, cell: np.ndarray, qubits: np.ndarray) -> np.ndarray:
         """(B, 2^k), for the cells (B,) and the qubits (B, k) of some clusters."""
         counts = np.empty((len(cell), 2 ** qubits.shape[1]))
-        regions, region = np.unique(qubits, axis=0, return_inverse=True)
+        regions, region = distinct_rows(qubits)
         for index, own in enumerate(map(tuple, regions.tolist())):
             if own not in self._known:
                 self._known[own] = self.of(own)
-            is_member = region.ravel() == index
+            is_member = region == index
             counts[is_member] = self._known[own][cell[is_member]]
         return counts
 
@@ -88,3 +88,16 @@ def as_strings(bits: np.ndarray) -> list[str]:
     """Undo `bits_of`."""
     text, width = (bits + ord("0")).astype(np.uint8).tobytes().decode(), bits.shape[1]
     return [text[start : start + width] for start in range(0, len(text), width)]
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of whole numbers (B, k), ascending, and which of them each row is.
+
+    `np.unique` with an axis gives the same, but sorts ten times slower.
+    """
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.ones(len(rows), bool)
+    is_new[1:] = np.diff(rows[order], axis=0).any(1)
+    index = np.empty(len(rows), np.int64)
+    index[order] = is_new.cumsum() - 1
+    return rows[order[is_new]], index

@@ -59,7 +59,7 @@ class ParameterCount(NamedTuple):
 
 class Curvature(ABC):
     @abstractmethod
-    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
         """H⁻¹ applied to rows (V, P), and random rows whose covariance is H⁻¹. NaN if H is singular."""
 
 
@@ -77,8 +77,8 @@ class Factorised(Curvature):
     def solve(self, columns: Tensor) -> Tensor:
         return self.backward(self.forward(columns))
 
-    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        noise = white_noise(N_SAMPLES, rows)
+    def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
+        noise = white_noise(most_samples, rows)
         both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
         return both[: len(rows)], both[len(rows) :]
 

@@ -37,9 +37,9 @@ class MatrixFreeCurvature(Curvature):
     """From solutions (V, P) to the figures (V, ...) that settle last."""
     group: Group
 
-    def solve_and_sample(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def solve_and_sample(self, rows: Tensor, most_samples: int = N_ITERATIVE_SAMPLES) -> tuple[Tensor, Tensor]:
         noise = self.shot_noise + self.prior.times(white_noise(len(self.shot_noise), rows), 0.5)
-        solutions = self._solved(torch.cat([rows, noise]))
+        solutions = self._solved(torch.cat([rows, noise[:most_samples]]))
         return solutions[: len(rows)], solutions[len(rows) :]
 
     def _times(self, rows: Tensor) -> Tensor:

@@ -65,10 +65,13 @@ class ChipEstimate(Estimate[Points]):
         self.loss = self.likelihood.loss(session, session.group, strongest_first(self.points.zz.tolist()))
         is_free, prior = result.model.free_entries(session.device), self.model.final_stage(session).prior
         self._linearisation = ChipLinearisation(self.loss, self.points, is_free, prior)
+        self._derivatives = self._linearisation.objective.at_start
         self.linearisation = self._linearisation if result.status == "converged" else None
 
     def residuals(self) -> Residuals:
-        return checks.cluster_residuals(self.loss, self.likelihood.marginals, self.channels)
+        return checks.cluster_residuals(
+            self.loss, self.likelihood.marginals, self.channels, self._derivatives.probabilities
+        )
 
     def n_parameters(self) -> int:
         """Each qubit has three angles of gauge."""
@@ -122,7 +125,9 @@ class ChipEstimate(Estimate[Points]):
         if self.result.status != "converged" or sections.test.verdict == "underdetermined":
             return sections
         is_thorough = self.result.options.diagnose
-        terms = missing_terms(self.loss, self.likelihood.marginals, self.channels, timeline, is_thorough)
+        terms = missing_terms(
+            self.loss, self.likelihood.marginals, self.channels, self._derivatives, timeline, is_thorough
+        )
         return with_diagnosis(sections, with_refined_sizes(terms, self._linearisation), is_asked=is_thorough)
 
     def _gates(self, posterior: Posterior, part: int) -> tuple[GateResult, ...]:

@@ -29,6 +29,8 @@ from torchgst.quantum import channels
 _ROWS = 32
 # They give the sandwich errors to 7%, and the count of parameters to a twentieth of the deviance's spread.
 _SIGN_PROBES, _TRACE_PROBES = 96, 16
+# They give an error to an eighth, which tells an open figure from a determined one.
+_ROUGH_SAMPLES = 32
 # What the data leave open keeps about this width: far more than any figure that counts as determined.
 _LOOSE = 0.5
 # The best gates of today have about this much noise.
@@ -65,10 +67,10 @@ class ChipLinearisation(Linearisation):
         self.channels = points.channels()
         self.objective = LocalObjective(loss, points, is_free, prior, _ROWS, _SIGN_PROBES)
         # The loss is twice the negative log-likelihood, and so are its derivatives.
-        self.information = [matrix.div_(2) for matrix in self.objective.matrices]
+        self.information = [matrix.div_(2) for matrix in self.objective.at_start.matrices]
         self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
         self.coordinates = Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free)
-        self._scores = -self.coordinates.pulled(self.objective.signed_gradients).mT / 2
+        self._scores = -self.coordinates.pulled(self.objective.at_start.signed_gradients).mT / 2
         self.score = self._scores[0]
         self._factorised: tuple[GaussianPrior, SparseCurvature] | None = None
 
@@ -82,7 +84,7 @@ class ChipLinearisation(Linearisation):
 
     def wide_prior(self) -> GaussianPrior:
         """Wide for the gates whose noise may be strong. If its strength is known, positivity bounds its shape."""
-        _, samples = self._wide_system[1].solve_and_sample(self.score[None])
+        _, samples = self._wide_system[1].solve_and_sample(self.score[None], _ROUGH_SAMPLES)
         errors = self.coordinates.split(samples.square().mean(0).sqrt()[:, None])
         # The strength follows the D − 1 rotations.
         is_unknown = [own[:, size - 1] > PROBABILITY.open_from for own, size in zip(errors, (4, 16), strict=False)]
@@ -143,7 +145,7 @@ class ChipLinearisation(Linearisation):
         The linear fit has no such bias, but is misled if the rank is too low. So the larger of the two is right.
         """
         objective = self.objective
-        gradient = objective.signed_gradients[:, 0] + objective.pull(self.channels)[1]
+        gradient = objective.at_start.signed_gradients[:, 0] + objective.pull(self.channels)[1]
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)

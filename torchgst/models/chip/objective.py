@@ -8,6 +8,7 @@ what the data leave open at the target, and a penalty holds the gauge.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ from torchgst.models.chip.resting import tilts_of
 from torchgst.models.chip.system import PIN, Coordinates, Gauge, Pattern, System
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import Part
-from torchgst.quantum.channels import operator_basis
+from torchgst.quantum.channels import choi_to_ptm, operator_basis
 
 # 1/width² for each part of `Channels`. With a width of 0.5, no figure that the data determine moves by a hundredth
 # of its error.
@@ -57,6 +58,22 @@ def _space(part: int, point: Tensor, gradient: Tensor) -> tuple[TangentSpace, Te
     return TangentSpace(Part(0, form, rows, real, (1, *point.shape[1:])), point[:, None], in_real_form), to_pauli
 
 
+def _gate_derivatives(isometries: Tensor) -> Tensor:
+    """(n, real numbers of an isometry, D²): how the transfer matrices of gates (n, rank·d, d) change with each."""
+    dim = isometries.shape[-1]
+    operators = torch.view_as_real(isometries.resolve_conj()).reshape(-1, 2 * dim**2)
+    return (operators @ _transfer_form(dim, isometries.device)).view(len(isometries), -1, dim**4)
+
+
+@cache
+def _transfer_form(dim: int, device: torch.device) -> Tensor:
+    """(2d², 2d²·D²). A transfer matrix is a quadratic form in each Kraus operator; this is its second derivative."""
+    units = torch.eye(2 * dim**2, dtype=torch.float64, device=device)
+    rows = torch.view_as_complex(units.view(2 * dim**2, dim**2, 2))
+    half = rows[:, None, :, None] * rows.conj()[None, :, None, :]
+    return choi_to_ptm(half + half.mH).flatten(1)
+
+
 class Tangents:
     """The coordinates of all points, where the loss has `gradient`."""
 
@@ -70,7 +87,10 @@ class Tangents:
                 jacobians.append(eye(width, own).expand(len(point), -1, -1))
                 continue
             self.spaces[part], to_pauli = _space(part, point, own)
-            jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
+            if part in (SINGLE, DOUBLE):
+                jacobians.append(self.spaces[part].real_basis[:, 0] @ _gate_derivatives(point))
+            else:
+                jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
         self.coordinates = Coordinates(tuple(jacobians)).of_free(is_free)
 
     def blocks(self, spectrum: Callable[[Tensor], Tensor], strengths: Sequence[float]) -> list[Tensor]:
@@ -112,9 +132,7 @@ class LocalObjective:
         self.prior = prior
         self.gauge = Gauge(loss.schedule, prior.centre, is_free)
         loss.hold_fields(start.channels())
-        self.first_deviance, self.matrices, self.signed_gradients = loss.curvature(
-            start.channels(), most_rows, n_probes
-        )
+        self.at_start = loss.curvature(start.channels(), most_rows, n_probes)
         self.pattern: Pattern | None = None
         self.held_still = tilts_of(resting, loss.schedule.chip, start.channels()) if resting else None
 
@@ -154,7 +172,7 @@ class LocalExpansion:
         blocks = self.space.blocks(torch.abs, objective.prior.strengths)
         for block, jacobian, tilts in zip(blocks, coordinates.jacobians, objective.held_still or (), strict=False):
             block += PIN * (jacobian @ tilts.mT) @ (tilts @ jacobian.mT)
-        self.system = System(objective.pattern, coordinates, objective.matrices, blocks, objective.gauge)
+        self.system = System(objective.pattern, coordinates, objective.at_start.matrices, blocks, objective.gauge)
         self.value = (value + penalty)[None]
         self.gradient = coordinates.pulled(gradient[:, None]).mT
         self.dimension = self.gradient.shape[1]

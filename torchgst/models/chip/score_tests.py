@@ -23,8 +23,7 @@ from torch import Tensor
 
 from torchgst.data.marginals import Marginals
 from torchgst.data.timeline import Timeline
-from torchgst.geometry import random_signs, seeded
-from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
 from torchgst.models.chip.clusters.network import Sweep
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.module import AXES
@@ -32,8 +31,6 @@ from torchgst.models.chip.parts import Channels
 
 # A sound chip is accused of some term in this share of the experiments, as rarely as by the fit test.
 _FALSE_ALARMS = 0.0025
-# Random residuals for each circuit. Over a few hundred circuits they give each standard error to about 5%.
-_PROBES = 3
 # Edges between two qubits, up to which their terms are always tested. `--diagnose` tests all pairs.
 _NEAR = 3
 # Half periods over the experiment, up to which drift is looked for.
@@ -69,14 +66,22 @@ class _Family(NamedTuple):
 
 
 def missing_terms(
-    loss: ClusterLoss, marginals: Marginals, channels: Channels, timeline: Timeline | None, is_thorough: bool
+    loss: ClusterLoss,
+    marginals: Marginals,
+    channels: Channels,
+    derivatives: Derivatives,
+    timeline: Timeline | None,
+    is_thorough: bool,
 ) -> list[Term]:
     """Those that stand out, best first. Each must do so beyond what the ones before it explain."""
     chip = loss.schedule.chip
     distances = _distances(chip)
     is_tested = (distances > 0) & ((distances <= _NEAR) | is_thorough)
-    layers = _Layers(loss, channels)
-    families = [layers.crosstalk(distances, is_tested), _readout_pairs(loss, marginals, channels, is_tested)]
+    layers = _Layers(loss, channels, derivatives.by_error)
+    families = [
+        layers.crosstalk(distances, is_tested),
+        _readout_pairs(loss, marginals, channels, derivatives.probabilities, is_tested),
+    ]
     if timeline is not None:
         families.append(layers.drift(marginals, timeline))
 
@@ -142,7 +147,7 @@ def _distances(chip: Chip) -> np.ndarray:
 class _Layers:
     """Each qubit's sensitivities after each layer, as tables (N, L, ...) that are zero beyond a circuit's end."""
 
-    def __init__(self, loss: ClusterLoss, channels: Channels) -> None:
+    def __init__(self, loss: ClusterLoss, channels: Channels, by_error: Tensor) -> None:
         self.loss = loss
         self.tables = loss.tables(channels)
         self.schedule = schedule = loss.schedule
@@ -152,15 +157,8 @@ class _Layers:
         self.moment = np.where(self.is_layer, schedule.first_moment[:, None] + steps, 0)
         self.gate_at = schedule.gate_at[schedule.layer]  # (moments, n)
 
-        generator = seeded(0, "score tests", loss.group.rank)
-
-        def with_probes(index: int, slope: Tensor, stiffness: Tensor) -> Tensor:
-            signs = random_signs(len(slope), _PROBES, slope.shape[1], generator=generator).to(slope)
-            return torch.cat([slope[:, None], signs * (2 * stiffness[:, None]).sqrt()], 1)
-
-        self.sensitivity = self._sensitivities(with_probes, 1 + _PROBES)  # (moments, n, r, 6)
-        fields = loss.group.sum(loss.network.fields(self.tables, always=True))
-        self.z = fields.view(len(schedule.layer), -1).cpu().numpy()
+        self.sensitivity = by_error.unflatten(0, (len(schedule.layer), -1)).cpu().numpy()  # (moments, n, r, 6)
+        self.z = loss.polarisations(channels).cpu().numpy()
 
     def _sensitivities(self, weights_of: Callable[[int, Tensor, Tensor], Tensor], n_rows: int) -> np.ndarray:
         """For the weights (B, r, 2^k) that `weights_of` makes from a batch's index, slope and stiffness."""
@@ -169,7 +167,8 @@ class _Layers:
         for index, (batch, own) in enumerate(zip(loss.batches, loss.losses, strict=True)):
             sweep = Sweep(batch, self.tables, loss.fields, keep=True)
             weights = weights_of(index, *own.derivatives(sweep.probabilities.double()))
-            table[batch.own_fields.flatten()] = sweep.sensitivities(weights.to(loss.dtype)).flatten(0, 1)
+            sweep.pull_back(weights.to(loss.dtype))
+            table[batch.own_fields.flatten()] = sweep.by_error.flatten(0, 1)
         return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6).cpu().numpy()
 
     def _summed(self, features: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
@@ -203,7 +202,7 @@ class _Layers:
                 ("stochastic", gates, by_gate[..., 3:]),
             ):
                 terms = [Term(kind, chip.labels[gate], (qubit,), axis) for gate in own.tolist() for axis in AXES]
-                yield _family(terms, scores.swapaxes(2, 3).reshape(len(scores), len(terms), 1 + _PROBES))
+                yield _family(terms, scores.swapaxes(2, 3).reshape(len(scores), len(terms), 1 + RESIDUAL_PROBES))
             for partner, half in zip(partners.tolist(), by_partner[..., 2].swapaxes(0, 1), strict=True):
                 # To each qubit, ZZ is a rotation about Z by the other's ⟨Z⟩.
                 pair = min(qubit, partner), max(qubit, partner)
@@ -236,7 +235,7 @@ class _Layers:
             probes = probes[:, :, None] * amplitudes[:, None, :, None, None]
             labels = [self.chip.labels[gate] for gate in gates.tolist()]
             terms = [Term("drift", label, (qubit,), axis) for label in labels for _ in waves for axis in AXES]
-            yield _Family(terms, scores.reshape(len(scores), -1), probes.reshape(len(scores), -1, _PROBES))
+            yield _Family(terms, scores.reshape(len(scores), -1), probes.reshape(len(scores), -1, RESIDUAL_PROBES))
 
 
 def _family(terms: list[Term], rows: np.ndarray) -> _Family:
@@ -245,13 +244,13 @@ def _family(terms: list[Term], rows: np.ndarray) -> _Family:
 
 
 def _readout_pairs(
-    loss: ClusterLoss, marginals: Marginals, channels: Channels, is_tested: np.ndarray
+    loss: ClusterLoss, marginals: Marginals, channels: Channels, by_batch: list[Tensor], is_tested: np.ndarray
 ) -> Iterator[_Family]:
     """Two bits that flip together with the chance θ gain a covariance of θ⟨ZZ⟩, beyond what single flips explain."""
     n_circuits, n_qubits = marginals.covariances.shape[:2]
     means = channels.zz.new_zeros(n_circuits, n_qubits)
     within = channels.zz.new_zeros(n_circuits, n_qubits, n_qubits)
-    for batch, probabilities in zip(loss.batches, loss.probabilities(channels), strict=True):
+    for batch, probabilities in zip(loss.batches, by_batch, strict=True):
         z = torch.from_numpy(1.0 - 2 * np.indices((2,) * batch.size).reshape(batch.size, -1)).to(probabilities)
         circuit, own = torch.from_numpy(batch.circuit).to(batch.device)[:, None], probabilities @ z.mT
         means[circuit, batch.sites] = own

@@ -69,7 +69,7 @@ class ChipStage(StageObjective[Points]):
         loss = self.likelihood.loss(self.session, self.group, self.merged)
         resting = resting_qubits(loss, self.likelihood.marginals, points.channels())
         self.objective = LocalObjective(loss, points, self.is_free, self.stage.prior, _ROWS, resting=resting)
-        return self.objective.first_deviance[None]
+        return self.objective.at_start.value[None]
 
     def is_stale(self, anchor: Iterate[Points], state: Iterate[Points]) -> bool:
         is_old = state.steps - anchor.steps >= _STEPS_PER_ANCHOR

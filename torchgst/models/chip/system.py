@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.plan import on_device
+from torchgst.data.marginals import distinct_rows
 from torchgst.fitting.curvature.elimination import Elimination, SparseCurvature
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import Support, positions
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.parts import DOUBLE, DRIVES, SINGLE, WIDTHS, Channels
+from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, Channels
 from torchgst.quantum.channels import unitary_generators
 
 # A width of 1e-4 rad, far below any standard error.
@@ -56,9 +57,8 @@ def drives_like_own_rotations(schedule: Schedule, is_free_gate: np.ndarray) -> d
     chip, found = schedule.chip, {}
     layers = np.unique(schedule.layer)
     for qubit in range(len(chip.qubits)):
-        situations = np.unique(
-            np.stack([schedule.gate_at[layers, qubit], schedule.context_at[layers, qubit]], 1), axis=0
-        )
+        own_gates, contexts = schedule.gate_at[layers, qubit], schedule.context_at[layers, qubit]
+        situations = distinct_rows(np.stack([own_gates, contexts], 1))[0]
         acting = schedule.context_drives[situations[:, 1]]
         drives, gates = np.setdiff1d(acting, [len(chip.drives)]), np.unique(situations[:, 0])
         has_drive = (acting[:, :, None] == drives).any(1).astype(float)
@@ -217,8 +217,8 @@ class System:
     def _own_elements(self, blocks: Sequence[Tensor]) -> list[Tensor]:
         """For each group of the pattern: its blocks, and the penalty that holds its gauge."""
         pattern, coordinates, gauge = self.pattern, self.coordinates, self.gauge
-        tilts = zip(blocks, coordinates.jacobians, gauge.is_tilt, WIDTHS, strict=True)
-        blocks = [block + 2 * PIN * (each * mask.view(-1, 1, width)) @ each.mT for block, each, mask, width in tilts]
+        blocks, tilts = list(blocks), coordinates.jacobians[EFFECTS] * gauge.is_tilt.effects.flatten(1)[:, None]
+        blocks[EFFECTS] = blocks[EFFECTS] + 2 * PIN * tilts @ tilts.mT
         turns = torch.zeros_like(gauge.is_tilt.flat())
         turns[: gauge.directions.numel()] = gauge.directions.flatten()
         turns = coordinates.pulled(turns[:, None])[:, 0]

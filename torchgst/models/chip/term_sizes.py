@@ -44,7 +44,8 @@ def with_refined_sizes(terms: list[Term], linearisation: ChipLinearisation) -> l
     loss, channels, prior = linearisation.objective.loss, linearisation.channels, linearisation.prior()
     curvature = linearisation.curvature(prior)
     shift = curvature.solve((linearisation.score + prior.times(prior.centre[None])).mT)[:, 0]
-    derivatives = [own.derivatives(each) for own, each in zip(loss.losses, loss.probabilities(channels), strict=True)]
+    probabilities = linearisation.objective.at_start.probabilities
+    derivatives = [own.derivatives(each) for own, each in zip(loss.losses, probabilities, strict=True)]
 
     def refined(term: Term) -> Term:
         changes = _changes(term, linearisation)
@@ -69,7 +70,7 @@ def _changes(term: Term, linearisation: ChipLinearisation) -> list[Tensor]:
     schedule, tables = loss.schedule, loss.tables(linearisation.channels)
     strengths = tables.zz.new_zeros(len(schedule.layer), len(schedule.chip.qubits) + 1)
     if term.gate is None:
-        z = loss.group.sum(loss.network.fields(tables, always=True)).view_as(strengths)
+        z = loss.polarisations(linearisation.channels)
         strengths[:, list(term.qubits)] = z[:, list(term.qubits[::-1])]
     else:
         is_applied = (schedule.gate_at == schedule.chip.gate(term.gate)).any(1)[schedule.layer]

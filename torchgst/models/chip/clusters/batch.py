@@ -58,6 +58,7 @@ class Batch:
         inward = np.array([between[:, i, j] for i, j in self.bonds], np.int64).reshape(-1, len(qubits)).T
 
         self.sites = on_device(qubits, device)  # (B, k)
+        self.cluster_of_step = on_device(cluster, device)  # (steps,)
         self.contexts = on_device(contexts, device)  # (steps, k)
         self.inward = on_device(inward, device)  # (B, bonds)
         self.outward = on_device(outward[cluster], device)  # (steps, k, boundary)

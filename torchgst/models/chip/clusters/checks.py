@@ -29,12 +29,12 @@ from torchgst.models.chip.sections import Approximation
 _CIRCUITS_CHECKED = 8
 
 
-def cluster_residuals(loss: ClusterLoss, marginals: Marginals, channels: Channels) -> Residuals:
+def cluster_residuals(loss: ClusterLoss, marginals: Marginals, channels: Channels, by_batch: list[Tensor]) -> Residuals:
     """With one term for every cluster of every circuit, from all processes."""
     size, names, partition = max(map(len, loss.regions)), loss.schedule.chip.qubits, loss.network.partition
     # One row for each cluster. Its qubits and outcomes are padded to the largest cluster's.
     rows = [channels.zz.new_zeros(0, 4 + size + 2 ** (size + 1))]
-    for batch, own, probabilities in zip(loss.batches, loss.losses, loss.probabilities(channels), strict=True):
+    for batch, own, probabilities in zip(loss.batches, loss.losses, by_batch, strict=True):
         # Single precision leaves the sum off by 1e-7, which a thousand shots would magnify.
         probabilities = probabilities.clamp_min(0) / probabilities.clamp_min(0).sum(1, keepdim=True)
         statistics = circuit_deviances(probabilities, own.counts), *null_by_circuit(probabilities, own.shots[:, 0])

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.plan import on_device
-from torchgst.data.marginals import Marginals
+from torchgst.data.marginals import Marginals, distinct_rows
 from torchgst.fitting.losses import ExpectedDeviance
 from torchgst.fitting.runtime.group import Group
 from torchgst.fitting.tree.transfer_loss import without_last_outcome
@@ -32,11 +32,19 @@ from torchgst.models.chip.parts import WIDTHS, Channels
 Support = tuple[np.ndarray, ...]
 
 
+# Over a few hundred circuits, so many random residuals give the standard error of a score to about 5%.
+RESIDUAL_PROBES = 3
+
+
 class Derivatives(NamedTuple):
     value: Tensor
     matrices: list[Tensor]  # for each region, in the numbers of its support
     # (numbers, probes): the gradient, and then the same with a random sign on each circuit's term.
     signed_gradients: Tensor
+    # (moments·(n + 1), 1 + RESIDUAL_PROBES, 6): the gradient by `Sweep.by_error` on each qubit after each layer, and
+    # then the same for random residuals of the size of shot noise. Like the signed gradients, only if asked for.
+    by_error: Tensor
+    probabilities: list[Tensor]  # of each batch
 
 
 class ClusterLoss:
@@ -71,6 +79,13 @@ class ClusterLoss:
     def hold_fields(self, channels: Channels) -> None:
         """Each cluster will feel its neighbours as they are in this model."""
         self.fields = self.network.fields(self.tables(channels))
+
+    def polarisations(self, channels: Channels) -> Tensor:
+        """⟨Z⟩ (moments, n + 1) from all processes, of the model whose fields are held."""
+        fields = self.fields
+        if not any(batch.outward.shape[-1] for batch in self.batches):
+            fields = self.network.fields(self.tables(channels), always=True)
+        return self.group.sum(fields.clone()).view(len(self.schedule.layer), -1)
 
     def probabilities(self, channels: Channels) -> list[Tensor]:
         return [own.double() for own in self.network.probabilities(self.tables(channels), self.fields)]
@@ -115,18 +130,34 @@ class ClusterLoss:
         signs[:, :1] = 1
         signed = like.new_zeros(channels.flat().numel(), n_probes)
         value = like.new_zeros(())
+        n_places = len(self.fields) if n_probes else 0
+        by_error, probabilities = like.new_zeros(n_places, 1 + RESIDUAL_PROBES, 6, dtype=self.dtype), []
         for sweep, own_value, slope, stiffness in self._sweeps(channels):
             value += own_value
-            layout = _ByRegion(sweep.batch, self.regions)
+            probabilities.append(sweep.probabilities.double())
+            layout, by_residual = _ByRegion(sweep.batch, self.regions), []
             for weights in _mixtures(stiffness, most_rows, generator).split(ROWS_AT_ONCE, 1):
                 for region, _, rows in layout.rows(sweep.pull_back(weights.to(self.dtype))):
                     add_gram(matrices[index_of[region]], rows.flatten(0, 1).double()[None])
-            by_use = sweep.pull_back(slope.to(self.dtype).unsqueeze(1)) if n_probes else []
-            for region, circuits, rows in layout.rows(by_use) if n_probes else ():
+                if n_probes:
+                    by_residual.append(_with_random_signs(sweep, generator))
+            if not n_probes:
+                continue
+            for region, circuits, rows in layout.rows(sweep.pull_back(slope.to(self.dtype).unsqueeze(1))):
                 own = on_device(places[index_of[region]], like.device)
                 signed.index_add_(0, own, rows[:, 0].mT.double() @ signs[circuits])
+            both = torch.cat([sweep.by_error, torch.stack(by_residual).sum(0)], 2)
+            by_error[sweep.batch.own_fields.flatten()] = both.flatten(0, 1)
         whole.copy_(self.group.sum(whole))
-        return Derivatives(self.group.sum(value), [mirrored(matrix)[0] for matrix in matrices], self.group.sum(signed))
+        value, signed, by_error = map(self.group.sum, (value, signed, by_error))
+        return Derivatives(value, [mirrored(matrix)[0] for matrix in matrices], signed, by_error, probabilities)
+
+
+def _with_random_signs(sweep: Sweep, generator: torch.Generator) -> Tensor:
+    """Random sums (steps, k, RESIDUAL_PROBES, 6) of the rows of `by_error`, with the variance of a deviance's slope."""
+    batch, rows = sweep.batch, sweep.by_error
+    signs = random_signs(len(batch.circuit), RESIDUAL_PROBES, rows.shape[2], generator=generator).to(rows)
+    return 2**0.5 * signs[batch.cluster_of_step, None] @ rows
 
 
 def _summed(rows: Tensor, groups: Tensor, n_groups: int) -> Tensor:
@@ -163,8 +194,8 @@ def _regions(schedule: Schedule, partition: np.ndarray, is_wanted: np.ndarray) -
     found: dict[tuple[int, ...], Support] = {}
     for circuit, qubits in clusters_in(partition):
         circuit, qubits = circuit[is_wanted[circuit]], qubits[is_wanted[circuit]]
-        regions, starts = np.unique(qubits, axis=0, return_index=True)
-        for region, circuits in zip(regions, np.split(circuit, starts[1:]), strict=False):
+        regions, region_of = distinct_rows(qubits)
+        for region, circuits in zip(regions, np.split(circuit, np.bincount(region_of).cumsum()[:-1]), strict=False):
             is_inside = np.zeros(len(chip.qubits), bool)
             is_inside[region] = True
             doubles = np.flatnonzero(is_inside[schedule.pairs[:, 0]] & schedule.is_used[circuits].any(0))
@@ -178,8 +209,8 @@ class _ByRegion:
     """Adds up a batch's gradients by use to one dense row for each cluster, in the numbers of its region."""
 
     def __init__(self, batch: Batch, supports: dict[tuple[int, ...], Support]) -> None:
-        regions, region = np.unique(batch.qubits, axis=0, return_inverse=True)
-        self.regions, region = list(map(tuple, regions.tolist())), region.ravel()
+        regions, region = distinct_rows(batch.qubits)
+        self.regions = list(map(tuple, regions.tolist()))
         by_region = np.argsort(region, kind="stable")
         self.n_clusters = np.bincount(region).tolist()
         self.circuits = on_device(batch.circuit[by_region], batch.device).split(self.n_clusters)

@@ -11,7 +11,7 @@ of k small matrices. States have the shape (B, r, 4^k), with r = 1 forward, and 
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -99,11 +99,21 @@ def _product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) ->
     """The adjoint state before `_product`, and the gradients (B, k, r, a, b) by its matrices. It uses up `inputs`."""
     count, n_rows = adjoint.shape[:2]
     gradients = []
-    for matrix in reversed(matrices.unbind(1)):
-        by_output = adjoint.reshape(count, n_rows, -1, matrix.shape[-2])
-        gradients.append(contract("nrjk,nij->nrki", by_output, inputs.pop()))
-        adjoint = contract("nrjk,nki->nrij", by_output, matrix)
+    # Products of small matrices are several times faster if the summed index is the last one of both factors.
+    for transposed in reversed(matrices.mT.contiguous().unbind(1)):
+        n_inputs, n_outputs = transposed.shape[1:]
+        by_output = adjoint.reshape(count, n_rows, -1, n_outputs)
+        gradient = contract("nkj,nij->nki", by_output.mT.reshape(count, n_rows * n_outputs, -1), inputs.pop())
+        gradients.append(gradient.view(count, n_rows, n_outputs, n_inputs))
+        adjoint = contract("nik,njk->nij", transposed, by_output.flatten(1, 2))
+        adjoint = adjoint.view(count, n_inputs, n_rows, -1).transpose(1, 2)
     return adjoint.reshape(count, n_rows, -1), torch.stack(gradients[::-1], 1)
+
+
+def _from_left(matrices: Tensor, states: Tensor) -> Tensor:
+    """(b, 16, 16) times each of the r states (b, r, 16, rest), as one product."""
+    by_input = states.mT.flatten(1, 2)
+    return contract("njk,nki->nji", by_input, matrices.mT).view_as(states.mT).mT
 
 
 class Sweep:
@@ -176,7 +186,8 @@ class Sweep:
     def pull_back(self, weights: Tensor) -> list[Tensor]:
         """For each part of `Channels`, the gradients (U, r, width) of `weights` (B, r, 2^k) · p at each of its uses.
 
-        The sweep must have been kept. The fields count as constants.
+        The sweep must have been kept. The fields count as constants. Afterwards `by_error` (steps, k, r, 6) has the
+        gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
         """
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         at_ends, by_effects = _product_adjoint(weights, self._readout(), inputs)
@@ -197,8 +208,8 @@ class Sweep:
             by_step.append(gradients)
             for group in reversed(coupled):
                 after = _to_front(adjoint.index_select(0, group.rows), batch.size, group.places)
-                by_double.append(contract("nrkj,nij->nrki", after, inputs.pop()).flatten(2))
-                before = contract("nrkj,nki->nrij", after, self.tables.channels.double.index_select(0, group.gates))
+                by_double.append(contract("nkj,nij->nki", after.flatten(1, 2), inputs.pop()).view(-1, n_rows, 256))
+                before = _from_left(self.tables.channels.double.index_select(0, group.gates).mT, after)
                 adjoint.index_copy_(0, group.rows, _from_front(before, batch.size, group.places))
         _, by_states = _product_adjoint(torch.cat([adjoint, at_ends[len(adjoint) :]]), self._preparation(), inputs)
         if batch.first_frames is not None:
@@ -208,14 +219,6 @@ class Sweep:
         spam = by_effects.reshape(-1, n_rows, 8), by_states.reshape(-1, n_rows, 4)
         return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives]
 
-    def sensitivities(self, weights: Tensor) -> Tensor:
-        """(steps, k, r, 6): the gradients of `weights` · p by errors on each qubit after each layer. They are the
-        angles about X, Y and Z, and then the probabilities of those Pauli errors."""
-        self.pull_back(weights)
-        diagonal = self._pairing.diagonal(dim1=-2, dim2=-1)[..., _X:]
-        # A Pauli error reverses the other two components of the Bloch vector.
-        return torch.cat([self._torque, -2 * (diagonal.sum(-1, keepdim=True) - diagonal)], -1)
-
     def _through_steps(self, by_matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From the gradients (steps, k, r, 4, 4) by the steps' matrices to those by gates, outer edges and drives.
 
@@ -224,16 +227,18 @@ class Sweep:
         batch, n_rows = self.batch, by_matrix.shape[2]
         if self.factor is not None:
             by_matrix = _turned(by_matrix, self.factor.conj().unsqueeze(-1))
-        # λρᵀ just after the drives. Its antisymmetric part is the torque.
-        pairing = (by_matrix.flatten(2, 3) @ self.before_fields.mT).view_as(by_matrix)
-        torque = torch.stack([pairing[..., b, a] - pairing[..., a, b] for a, b in ((_Y, _Z), (_Z, _X), (_X, _Y))], -1)
-        self._torque, self._pairing = torque, pairing
+        # λρᵀ just after the drives.
+        pairing = (by_matrix.flatten(2, 3) @ self.before_fields.mT).view(*by_matrix.shape[:3], 16)
+        self.by_error = pairing @ _error_generators(pairing.dtype, pairing.device)
+        torque = self.by_error[..., :3]
+
         by_outward = torque.new_zeros(*batch.outward.shape, n_rows)
         if self.logarithmic_slopes is not None:
-            slopes, shrinking = self.logarithmic_slopes.unsqueeze(-1), pairing[..., _X, _X] + pairing[..., _Y, _Y]
+            slopes, shrinking = self.logarithmic_slopes.unsqueeze(-1), -self.by_error[..., 5] / 2
             by_outward = slopes.real * shrinking.unsqueeze(2) + slopes.imag * torque[:, :, None, :, 2]
-        rotations = self.tables.rotations.index_select(0, batch.contexts.flatten())
-        by_single = contract("nrki,nkj->nrji", by_matrix.flatten(0, 1), rotations).flatten(2)
+        rotations = self.tables.rotations.mT.contiguous().index_select(0, batch.contexts.flatten())
+        by_output = by_matrix.flatten(0, 1).mT.reshape(len(rotations), 4 * n_rows, 4)
+        by_single = contract("nik,njk->nij", by_output, rotations).view(-1, n_rows, 4, 4).mT.flatten(2)
         degree = len(batch.entries[-1]) // max(1, len(by_single))
         return by_single, by_outward, torque.flatten(0, 1).repeat_interleave(degree, 0)
 
@@ -245,9 +250,28 @@ def _phase(angles: Tensor, like: Tensor) -> Tensor:
 
 def _turned(matrices: Tensor, factor: Tensor) -> Tensor:
     """With the rows x + iy of matrices (..., 4, columns) multiplied by `factor` (...)."""
+    flat = matrices.flatten(-2)
+    transverse, quarter_turn = _about_z(matrices.shape[-1], matrices.dtype, matrices.device)
     cosine, sine = factor.real.unsqueeze(-1), factor.imag.unsqueeze(-1)
-    identity, x, y, z = matrices.unbind(-2)
-    return torch.stack([identity, cosine * x - sine * y, sine * x + cosine * y, z], -2)
+    return flat.addcmul(cosine - 1, flat * transverse).addcmul(sine, flat @ quarter_turn).view(matrices.shape)
+
+
+@untraced
+@cache
+def _about_z(n_columns: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """For flattened matrices (4·columns): which entries lie in the rows x and y, and the generator that turns them."""
+    generator = np.zeros((4, 4))
+    generator[_X, _Y], generator[_Y, _X] = 1, -1
+    quarter_turn = torch.from_numpy(np.kron(generator, np.eye(n_columns))).to(device, dtype)
+    return quarter_turn.abs().sum(0), quarter_turn
+
+
+@cache
+def _error_generators(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(16, 6): the transfer matrices per radian about X, Y and Z, and then per unit of those Pauli errors."""
+    rotations = unitary_generators(2, torch.zeros(0, dtype=dtype, device=device)) / 2**0.5
+    # A Pauli error reverses the two components that the rotation would turn.
+    return torch.cat([rotations, 2 * rotations @ rotations]).flatten(1).mT.contiguous()
 
 
 def fields_of(batches: list[Batch], tables: Tables, schedule: Schedule, *, always: bool = False) -> Tensor:
