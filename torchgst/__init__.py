@@ -32,12 +32,14 @@ if TYPE_CHECKING:
     from torchgst.models.kinds import extend, fix_gauge
     from torchgst.models.noise import simulate
     from torchgst.models.parametric.circuit_loss import CircuitLoss
+    from torchgst.models.parametric.module import Parametric
     from torchgst.models.register.builtins import builtin
     from torchgst.models.register.extended.module import ExtendedGateSet
     from torchgst.models.register.extended.needs import standard_target
     from torchgst.models.register.gateset import GateSet
     from torchgst.optim import SaddleFreeNewton
     from torchgst.planning.design import Design, design
+    from torchgst.quantum.lindblad import evolve
     from torchgst.reporting import plots
     from torchgst.reporting.report import write_report
     from torchgst.training.cluster import train
@@ -56,6 +58,8 @@ _MODULES = {
     ".models.register.extended.needs": ("standard_target",),
     ".optim": ("SaddleFreeNewton",),
     ".models.parametric.circuit_loss": ("CircuitLoss",),
+    ".models.parametric.module": ("Parametric",),
+    ".quantum.lindblad": ("evolve",),
     ".fitting.losses": ("deviance",),
     ".fitting.options": ("FitOptions",),
     ".fitting.runtime.session": ("Step",),
@@ -89,6 +93,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "LocalGateSet",
+    "Parametric",
     "SaddleFreeNewton",
     "Step",
     "analyze",
@@ -97,6 +102,7 @@ __all__ = [
     "design",
     "deviance",
     "diamond_distance",
+    "evolve",
     "extend",
     "fit",
     "fix_gauge",

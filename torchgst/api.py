@@ -51,7 +51,8 @@ def fit(
     if writer is not None:
         callbacks.append(partial(log_scalars, writer))
     with threads.managed():
-        setup = kinds.checked_setup(data, target, init, FitOptions.from_keywords(options))
+        own, options = kinds.users_module(options)
+        setup = kinds.checked_setup(data, target, init, FitOptions.from_keywords(options), own)
     return run_fit(setup, callbacks, Progress(), Group.world() if distributed else ALONE)
 
 
@@ -74,6 +75,12 @@ class Analysis:
     def sections(self) -> Sections:
         """The same figures as typed, frozen records."""
         return kinds.sections_of(self.summary)
+
+    @property
+    def covariance(self) -> torch.Tensor | None:
+        """Of a `Parametric` model's flattened parameters, up to 300 of them. For other models, None."""
+        rows = self.summary.get("parameter_covariance")
+        return None if rows is None else torch.tensor(rows, dtype=torch.float64)
 
     def __repr__(self) -> str:
         return self.sections.text()
@@ -118,7 +125,7 @@ def run_analysis(
 
     def analysis() -> Analysis:
         estimate, sections = interpret(lambda fitted: kinds.estimate_of(session, fitted, options), result)
-        return Analysis(estimate.model.module(estimate.point), estimate.reference, sections.to_json())
+        return Analysis(estimate.reported_module(), estimate.reference, sections.to_json())
 
     with threads.managed(result.model.work(len(result.data))):
         return session.within_memory(analysis)

@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 
 
 def _entries(sections: Sections) -> dict[Entry, Figure]:
-    found = {}
+    found = {Entry(*names): figure for names, figure in sections.further_figures().items()}
     for gate in sections.gates.gates:
         label, figures = canonical(gate.label), gate.figures
         found[Entry(label, "average infidelity")] = figures.average_infidelity

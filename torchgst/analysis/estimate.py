@@ -75,6 +75,10 @@ class Estimate(ABC, Generic[Point]):
     def describe(self, posterior: Posterior, verdict: Verdict) -> Sections:
         """Every figure."""
 
+    def reported_module(self) -> Any:
+        """The estimate, as `Analysis.model` and `estimate.npz` hold it."""
+        return self.model.module(self.point)
+
     def open_errors(self) -> Tensor | None:
         """Rows for `Posterior.open_errors`; None if there are none. By default, what is left of a wide prior."""
         if self.linearisation is None:

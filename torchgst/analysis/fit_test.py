@@ -68,7 +68,7 @@ def _judged(run: RunFacts, residuals: Residuals, parameters: int, count: Paramet
         verdict="underdetermined",
         verdict_text=(
             f"Underdetermined: {run.n_independent} independent frequencies cannot test {parameters} parameters. "
-            "Measure more circuits, or lower the rank."
+            "Measure more circuits, or fit a smaller model, such as a lower rank."
         ),
         deviance=deviance,
         dof=dof,

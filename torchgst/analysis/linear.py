@@ -19,7 +19,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgst.fitting.curvature.base import Curvature, GaussianPrior, white_noise
+from torchgst.fitting.curvature.base import (
+    Curvature,
+    Factorised,
+    GaussianPrior,
+    ParameterCount,
+    trace_probes,
+    white_noise,
+)
 
 
 class Linearisation(ABC):
@@ -71,6 +78,25 @@ class LinearEstimate(NamedTuple):
     def mapped(self, function: Callable[[Tensor], Tensor]) -> LinearEstimate:
         """Through one call of a linear function of rows."""
         return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
+
+
+def absorbed_by_fit(
+    linearisation: Linearisation,
+    prior: GaussianPrior,
+    curvature: Factorised,
+    times_information: Callable[[Tensor], Tensor],
+    n_probes: int,
+) -> ParameterCount:
+    """What a fit has absorbed, found without a count of the constraints that hold it at the boundary.
+
+    A linear fit under the `prior` absorbs a known deviance. It would gain 2bᵀx − xᵀFx over the fit, which has
+    therefore absorbed the rest.
+    """
+    score = linearisation.score
+    count = curvature.count_parameters(times_information, trace_probes(len(score), n_probes, score))
+    shift = curvature.solve((score + prior.times(prior.centre[None])).mT)
+    gain = float(shift[:, 0] @ (2 * score - times_information(shift)[:, 0]))
+    return count._replace(absorbed_deviance=count.absorbed_deviance - gain)
 
 
 def linear_estimate(

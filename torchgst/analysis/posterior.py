@@ -116,12 +116,19 @@ class Posterior:
             measurements.append(replace(measurement, is_underdetermined=self.is_underdetermined))
         return measurements
 
-    def _measured(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Measurement:
-        def slopes(rows: Tensor) -> Tensor:
+    def measure_entries(self, entries: Callable[[Tensor], Tensor], scales: Tensor) -> Measurement:
+        """For a linear function to (..., K), in any units. Its open spread is counted in `scales` (K,)."""
+        found = self._measured(entries, entries(self.channels), slopes=entries)
+        return replace(found, open_spread=found.open_spread / scales)
+
+    def _measured(
+        self, function: Callable[[Tensor], Tensor], value: Tensor, slopes: Callable[[Tensor], Tensor] | None = None
+    ) -> Measurement:
+        def differences(rows: Tensor) -> Tensor:
             steps = _STEP / rows.abs().amax(1, keepdim=True).clamp_min(1e-100)
             return (function(self.channels + steps * rows) - value) / steps
 
-        found, linear = Measurement.exact(value), self.linear
+        found, linear, slopes = Measurement.exact(value), self.linear, slopes or differences
         if linear is not None:
             shift, deviations, sandwich = linear.mapped(slopes)
             found = self._with_linear_errors(found, shift[0], deviations.norm(dim=0), sandwich.norm(dim=0))

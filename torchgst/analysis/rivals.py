@@ -19,7 +19,7 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.solutions import OtherSolution, OtherSolutions
 
 # A rival is ruled out by a deviance higher by this much: four standard errors.
-_CLEARLY_WORSE = 16.0
+CLEARLY_WORSE = 16.0
 # Standard errors by which an angle must differ, for two solutions to be two.
 _DIFFERENT = 4.0
 # The target is no reason to prefer an angle to one that is less than this many times as large.
@@ -53,7 +53,7 @@ def _margin(sections: Sections) -> float:
     # Each open angle can follow the noise by about 1, and to a different extent in each solution.
     n_open = sum(figure.undetermined is not None for *_, figure in _angles(sections))
     misfit = max(1.0, test.deviance / (test.expected_deviance or 1.0)) if test.verdict == "poor" else 1.0
-    return misfit * (_CLEARLY_WORSE + 3 * math.sqrt(2 * n_open))
+    return misfit * (CLEARLY_WORSE + 3 * math.sqrt(2 * n_open))
 
 
 def alike_but_different(sections: Sections, rivals: Sequence[Rival]) -> list[Rival]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchgst import __version__
 from torchgst.cli.examples import examples
-from torchgst.fitting.options import CHOICES
+from torchgst.fitting.options import CHOICES, MODELS
 
 _GATE_SETS = (
     "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz, each also with -measure or -reset; or a JSON or TOML file"
@@ -63,11 +63,15 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--keep-qubits", metavar="Q", help="the marginal counts of these qubits, and the gates on them", **_SEVERAL)
 
 
-def _extensions(parser: argparse.ArgumentParser, levels_help: str) -> None:
+def _extensions(parser: argparse.ArgumentParser, levels_help: str, *, takes_files: bool = False) -> None:
     add = parser.add_argument
     add("--levels", type=int, choices=(2, 3), help=levels_help)
     add("--family", metavar="NAME", help="Gxr, Gyr, Gzr, Gczr or Gzzr: one model for all angles", **_SEVERAL)
-    add("--model", choices=CHOICES["model"], help="local for a whole chip: small channels on a graph of qubits")
+    kinds = "local for a whole chip: small channels on a graph of qubits"
+    if takes_files:
+        add("--model", metavar="|".join([*MODELS, "FILE.py:NAME"]), help=f"{kinds}; or a torch module of your own")
+    else:
+        add("--model", choices=MODELS, help=kinds)
     add("--coupling", metavar="line|FILE", help="that graph; FILE is a JSON list of pairs")
 
 
@@ -93,7 +97,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="continue the run in RUN_DIR, if there is one")
     add("--no-report", dest="report", action="store_false", help="draw no figures and write no report.html")
     add("--quiet", action="store_true", help="show no progress")
-    _extensions(parser, "3 models leakage (default: 3 if an outcome holds a 2)")
+    _extensions(parser, "3 models leakage (default: 3 if an outcome holds a 2)", takes_files=True)
     _reading(parser)
     add = parser.add_argument_group("analysis").add_argument
     add("--diagnose", action="store_true", help="test for a higher rank, drift, context and leakage")

@@ -32,9 +32,13 @@ def probabilities(circuits: Circuits, kraus: Tensor, povm: Tensor, state: Tensor
     """Differentiable probabilities (..., N, m) for factors with any leading batch dimensions."""
     batch = state.shape[:-2]
     factors = Factors(kraus, povm, state).map(lambda factor: factor.reshape(-1, *factor.shape[len(batch) :]))
-    plan = _plan(circuits, state.shape[-1], len(factors.state), state.device)
-    result = Sweep(plan, to_transfer(factors)).probabilities
+    result = probabilities_of(circuits, to_transfer(factors))
     return result.reshape(*batch, *result.shape[1:])
+
+
+def probabilities_of(circuits: Circuits, transfer: Transfer) -> Tensor:
+    """The same, (S, N, m), for S gate sets as transfer matrices."""
+    return Sweep(_plan(circuits, transfer.dim, len(transfer.state), transfer.state.device), transfer).probabilities
 
 
 @untraced

@@ -53,8 +53,7 @@ def _require_same_fit(group: Group, setup: Setup) -> None:
         digits = None
         if module is not None:
             # Each process has computed it with its own rounding, so only the leading digits can be compared.
-            channels = model.channels(model.point_of(module, torch.device("cpu")))
-            digits = (1e4 * channels + 0.123).floor().long().tolist()
+            digits = (1e4 * model.channels_of(module) + 0.123).floor().long().tolist()
         group.require_same(name, repr(digits))
 
 

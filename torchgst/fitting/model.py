@@ -114,6 +114,10 @@ class Model(ABC, Generic[Point, Counts]):
         """Under one and the same approximation of the likelihood, so that they can be compared."""
         return [float(solution.deviance) for solution in solutions]
 
+    def channels_of(self, module: Any) -> Tensor:
+        """Of the target or the start, on the host."""
+        return self.channels(self.point_of(module, torch.device("cpu")))
+
     def batch_size(self, session: Session, likelihood: Counts, point: Point) -> int:
         """How many data sets like this one a process should fit at once."""
         return 1

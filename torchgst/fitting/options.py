@@ -13,8 +13,10 @@ CHOICES = {
     "method": ("newton", "paper", "paper-per-gate", "paper-gd"),
     "loss": ("likelihood", "least-squares"),
     "precision": ("mixed", "double"),
-    "model": ("dense", "local"),
 }
+MODELS = ("dense", "local")
+# What the options call a user's module that came as an object, and not from a file.
+PARAMETRIC = "parametric"
 # With rank="auto", the rank at which a search runs and for which memory is checked.
 SEARCH_RANK = 4
 
@@ -46,7 +48,8 @@ class FitOptions:
         levels: 3 gives each qubit a level to leak to. By default it does if some outcome holds a 2.
         family: names such as `"Gxr"`, whose gates share one model whatever their angle.
         diagnose: have `analyze` fit larger models, to find out why a fit is poor.
-        model: `"dense"` for channels on the whole register, or `"local"` for small ones on a graph of qubits.
+        model: `"dense"` for channels on the whole register, `"local"` for small ones on a graph of qubits, or a
+            module of your own: a `Parametric`, or `"FILE.py:NAME"`.
         coupling: that graph, as `"line"` or a list of pairs. By default the pairs that some gate acts on.
     """
 
@@ -84,6 +87,8 @@ class FitOptions:
         for name, choices in CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name}: expected one of {', '.join(choices)}, got {getattr(self, name)!r}")
+        if self.model not in MODELS and not (isinstance(self.model, str) and self.is_parametric):
+            raise InputError(f"model: expected {', '.join(MODELS)}, FILE.py:NAME or a Parametric, got {self.model!r}")
         for name, lowest in _LOWEST.items():
             value = getattr(self, name)
             is_left_open = value is None and getattr(FitOptions, name) is None
@@ -98,6 +103,10 @@ class FitOptions:
             raise InputError("--coupling belongs to --model local")
         if self.memory is not None:
             parse_bytes(self.memory)
+
+    @property
+    def is_parametric(self) -> bool:
+        return self.model == PARAMETRIC or bool(re.fullmatch(r".+\.py:\w+", self.model))
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> FitOptions:

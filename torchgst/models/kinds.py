@@ -14,7 +14,7 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError
 from torchgst.fitting.model import Setup
-from torchgst.fitting.options import FitOptions
+from torchgst.fitting.options import PARAMETRIC, FitOptions
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip import gauge as chip_gauge
@@ -24,6 +24,9 @@ from torchgst.models.chip.layout import VIRTUAL_Z
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.sections import ChipSections
 from torchgst.models.module import builds_new_parameters
+from torchgst.models.parametric import setup as parametric_setup
+from torchgst.models.parametric.estimate import ParametricEstimate
+from torchgst.models.parametric.module import Parametric
 from torchgst.models.register import setup as register_setup
 from torchgst.models.register.extended import ideal
 from torchgst.models.register.extended.estimate import ExtendedEstimate
@@ -32,10 +35,13 @@ from torchgst.models.register.gauge import fixing as register_gauge
 from torchgst.models.register.plain_estimate import PlainEstimate
 
 
-def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) -> Setup:
+def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions, own: Parametric | None = None) -> Setup:
     """Every `InputError` of a fit is raised here, before any work is done or file written."""
     if not data.labels:
         raise InputError("the circuits hold no gates")
+    if options.is_parametric:
+        return parametric_setup.checked_setup(data, target, init, options, own or _from_file(options))
+    init = init.gate_set() if isinstance(init, Parametric) else init
     if options.model == "local":
         return chip_setup.checked_setup(data, target, init, options)
     if isinstance(target, LocalGateSet) or isinstance(init, LocalGateSet):
@@ -43,7 +49,23 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) ->
     return register_setup.checked_setup(data, target, init, options)
 
 
+def _from_file(options: FitOptions) -> Parametric:
+    if options.model == PARAMETRIC:
+        raise InputError("this run fits a module from Python; resume it there, with train(..., model=...)")
+    return parametric_setup.load_model(options.model)
+
+
+def users_module(keywords: Mapping[str, Any]) -> tuple[Parametric | None, dict[str, Any]]:
+    """A module that is given as `model`, and the keywords with a plain word in its place."""
+    given = keywords.get("model")
+    if not isinstance(given, torch.nn.Module):
+        return None, dict(keywords)
+    return given if isinstance(given, Parametric) else Parametric(given), {**keywords, "model": PARAMETRIC}
+
+
 def estimate_of(session: Session, result: FitResult, options: AnalysisOptions) -> Estimate:
+    if isinstance(result.model, Parametric):
+        return ParametricEstimate(session, result, options)
     if isinstance(result.model, LocalGateSet):
         return ChipEstimate(session, result, options)
     if isinstance(result.model, ExtendedGateSet):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +58,12 @@ class Figure:
         bars = with_interval(error)
         is_corrected = is_probability and bars[0] is not None
         return cls(value, *bars, None, *with_interval(robust_error), measured if is_corrected else None)
+
+    def cautious(self) -> Figure:
+        """With one error bar, the wider one."""
+        return Figure(
+            self.best, self.standard_error and self.error, self.robust_interval or self.interval, self.undetermined
+        )
 
     @property
     def best(self) -> float | None:
@@ -185,6 +191,27 @@ def figures_from_json(entry: Mapping[str, Any], name: str, path: str, reasons: M
 
     kinds = "standard_errors", "intervals", "robust_standard_errors", "robust_intervals", "bias_corrected"
     return built(f"{path}.{name}", entry.get(name), *(entry.get(kind, {}).get(name) for kind in kinds))
+
+
+def figure_record(tree: FigureTree) -> dict[str, Any] | None:
+    """`{value, standard_error, interval}`, of lists for a tuple. None if nothing in it is determined."""
+    if all(figure.value is None for _, figure in walk(tree)):
+        return None
+    return {name: _attribute(tree, name) for name in ("value", "standard_error", "interval")}
+
+
+def figure_from_record(
+    record: Mapping[str, Any] | None, path: str, reasons: Mapping[str, str], shape: Sequence[int] = ()
+) -> Any:
+    """Undo `figure_record`, for a tree of this shape."""
+    if shape:
+        members = (record and {name: own[index] for name, own in record.items()} for index in range(shape[0]))
+        return tuple(
+            figure_from_record(own, f"{path}.{index}", reasons, shape[1:]) for index, own in enumerate(members)
+        )
+    if record is None or record["value"] is None:
+        return Figure(undetermined=reasons.get(path))
+    return Figure(record["value"], record["standard_error"], record["interval"] and tuple(record["interval"]))
 
 
 def walk(tree: FigureTree, path: str = "") -> Iterator[tuple[str, Figure]]:

@@ -15,6 +15,7 @@ from torchgst.analysis.sections.fit_test import FitTest
 from torchgst.analysis.sections.gates import Gates
 from torchgst.analysis.sections.gauge import GaugeFacts
 from torchgst.analysis.sections.instruments import Instruments
+from torchgst.analysis.sections.parameters import NamedParameters
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.sections.section import Section
 from torchgst.analysis.sections.solutions import OtherSolutions
@@ -42,6 +43,7 @@ class Sections:
     diagnosis: Diagnosed = field(default_factory=Diagnosed)
     gauge: GaugeFacts
     solutions: OtherSolutions = field(default_factory=OtherSolutions)
+    parameters: NamedParameters = field(default_factory=NamedParameters)
     gates: Gates
     spam: Spam
     instruments: Instruments = field(default_factory=Instruments)
@@ -82,6 +84,7 @@ class Sections:
                 *self.diagnosis.headline(),
                 *self.diagnosis.terminal(),
                 Items(self.advice()),
+                *self.parameters.terminal(),
                 *self.gates.terminal(),
                 *self.instruments.terminal(),
                 *self.run.terminal(),
@@ -95,7 +98,12 @@ class Sections:
 
     def tables(self) -> list[Block]:
         """The main ones, for TensorBoard."""
-        return [*self.diagnosis.terminal(), *self.gates.terminal(), *self.instruments.terminal()]
+        return [
+            *self.diagnosis.terminal(),
+            *self.parameters.terminal(),
+            *self.gates.terminal(),
+            *self.instruments.terminal(),
+        ]
 
     def verdict(self) -> list[Block]:
         """What a reader must know before trusting any figure."""
@@ -105,7 +113,7 @@ class Sections:
 
     def advice(self) -> list[str]:
         has_no_diagnosis = self.run.status == "converged" and self.diagnosis.diagnosis is None
-        if has_no_diagnosis and self.test.verdict == "poor":
+        if has_no_diagnosis and self.test.verdict == "poor" and not self.parameters.parameters:
             return ["To find the cause, add --diagnose --resume."]
         return []
 
@@ -113,6 +121,10 @@ class Sections:
     def has_many_figures(self) -> bool:
         """Too many for a comparison to list those that did not change."""
         return False
+
+    def further_figures(self) -> dict[tuple[str, str], Figure]:
+        """Those in units of their own, by their subject and name."""
+        return {("model", name): figure for name, figure in self.parameters.listed().items()}
 
     def further_angles(self) -> dict[tuple[str, str], Figure]:
         """Those that belong to no one gate, by their subject and name."""
@@ -122,4 +134,4 @@ class Sections:
         """The report, below the verdict."""
         in_order = self.instruments, self.findings, self.gauge, self.gates, self.spam, self.test, self.run
         details = [chapter for section in in_order for chapter in section.chapters()]
-        return [*self.diagnosis.chapters(), self.gates.overview(), *details]
+        return [*self.diagnosis.chapters(), *self.parameters.chapters(), self.gates.overview(), *details]

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -79,6 +80,8 @@ class Factorised(Curvature):
 
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
         noise = white_noise(most_samples, rows)
+        if noise.shape[1] <= len(noise):
+            noise = _whitened(len(noise), noise.shape[1]).to(noise)
         both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
         return both[: len(rows)], both[len(rows) :]
 
@@ -92,6 +95,13 @@ class Factorised(Curvature):
 def white_noise(count: int, like: Tensor) -> Tensor:
     """Rows (count, P) of unit covariance, for rows `like` (..., P)."""
     return random_signs(count, like.shape[-1], generator=seeded(0, "prior")).to(like)
+
+
+@lru_cache(maxsize=8)
+def _whitened(count: int, size: int) -> Tensor:
+    """Rows (count, size) on the host, whose covariance is exactly the identity. Errors then have no sampling noise."""
+    signs = random_signs(count, size, generator=seeded(0, "prior")).double()
+    return count**0.5 * torch.linalg.qr(signs).Q
 
 
 def trace_probes(size: int, count: int, like: Tensor) -> Tensor:

@@ -162,4 +162,4 @@ def log_scalars(writer: Any, step: Step) -> None:
     section = "fit" if step.stage in ("least-squares", "likelihood") else step.stage
     writer.add_scalar("fit/stage", STAGES.index(step.stage), step.index)
     for name, value in step.metrics.items():
-        writer.add_scalar(f"{section}/{name}", value, step.index)
+        writer.add_scalar(name if "/" in name else f"{section}/{name}", value, step.index)

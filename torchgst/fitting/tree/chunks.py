@@ -52,8 +52,11 @@ def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALON
 
 def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
     """Probabilities (S, N, m) of S gate sets, without gradients."""
-    transfer = to_transfer(factors.map(Tensor.detach))
-    chunks = split_circuits(circuits, factors.dim, memory // (_FORWARD_COPIES * len(transfer.state)))
+    return predict_from(circuits, to_transfer(factors.map(Tensor.detach)), memory)
+
+
+def predict_from(circuits: Circuits, transfer: Transfer, memory: int) -> Tensor:
+    chunks = split_circuits(circuits, transfer.dim, memory // (_FORWARD_COPIES * len(transfer.state)))
     by_chunk = torch.cat([chunk.probabilities(transfer) for chunk in chunks], 1)
     original_order = np.argsort(np.concatenate([chunk.indices for chunk in chunks]))
     return by_chunk.index_select(1, torch.from_numpy(original_order).to(by_chunk.device))

@@ -63,16 +63,19 @@ class Expansion:
         self.curvature_dtype = curvature_dtype
         self.agree = loss.group.agree
 
-        transfer = parametrisation(*(point[None] for point in self.points)).map(lambda part: part[0])
-        self.in_transfer_space = loss.expanded(transfer, curvature_dtype)
+        self.in_transfer_space = loss.expanded(self.transfer(), curvature_dtype)
         self.value = self.in_transfer_space.value
         self._euclidean_gradients = self.euclidean_gradients()
         self.geometries = self._geometries(self.value.dtype)
         self.gradient = self.joined([geometry.gradient for geometry in self.geometries])[:, 0]
 
+    def transfer(self) -> Transfer:
+        """φ(x)."""
+        return self.parametrisation(*(point[None] for point in self.points)).map(lambda part: part[0])
+
     def euclidean_gradients(self) -> Sequence[Tensor]:
         """Dφᵀ∇f, as one tensor (S, 1, ...) per point."""
-        with _recording():
+        with recording():
             leaves = [point[None].clone().requires_grad_() for point in self.points]
             pairing = _pairing(self.parametrisation(*leaves), self.in_transfer_space.gradient)
             return [gradient.transpose(0, 1) for gradient in _gradients(pairing, leaves)]
@@ -117,7 +120,7 @@ class Expansion:
         gradient_change = self.in_transfer_space.gradient_change(
             transfer_change.map(lambda part: part.detach().transpose(0, 1)), gauss_newton=False
         )
-        with _recording():
+        with recording():
             from_curvature = _pairing(transfer_change, self.in_transfer_space.gradient)
             from_loss = _pairing(transfer, gradient_change.map(lambda part: part.transpose(0, 1)))
             return [product.transpose(0, 1) for product in _gradients(from_curvature + from_loss, leaves)]
@@ -125,14 +128,14 @@ class Expansion:
     def derivatives_of_map(self, tangents: Sequence[Tensor]) -> tuple[Transfer, list[Tensor]]:
         """Dφ[v] and the equation's first term, for tangents (S, V, ...). Neither needs a pass through the circuits."""
         leaves, _, transfer_change = self._pushed_forward(tangents)
-        with _recording():
+        with recording():
             products = _gradients(_pairing(transfer_change, self.in_transfer_space.gradient), leaves)
         changes = transfer_change.map(lambda part: part.detach().transpose(0, 1))
         return changes, [product.transpose(0, 1) for product in products]
 
     def _pushed_forward(self, tangents: Sequence[Tensor]) -> tuple[list[Tensor], Transfer, Transfer]:
         """x, φ(x) and Dφ[v], recorded by autograd, with the leading dimensions (V, S)."""
-        with _recording():
+        with recording():
             # Each direction gets a copy of the point, so one backward pass serves all of them.
             directions = [tangent.transpose(0, 1).contiguous().clone() for tangent in tangents]
             leaves = [
@@ -161,7 +164,7 @@ class Expansion:
 
 
 @contextmanager
-def _recording() -> Iterator[None]:
+def recording() -> Iterator[None]:
     """Switch autograd on, inside an optimizer that has switched it off."""
     with torch.inference_mode(False), torch.enable_grad():
         yield

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgst.analysis.linear import Linearisation
+from torchgst.analysis.linear import Linearisation, absorbed_by_fit
 from torchgst.analysis.posterior import PROBABILITY
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace_probes
 from torchgst.fitting.curvature.elimination import SparseCurvature
@@ -119,19 +119,6 @@ class ChipLinearisation(Linearisation):
             self._factorised = prior, self._wide_system[0].with_blocks(self._blocks_of(prior)).factorised(0.0)
         return self._factorised[1]
 
-    def _absorbed_by_linear_fit(self) -> float:
-        """What the fit has absorbed, found without a count of its active Kraus operators.
-
-        A linear fit under the wide prior absorbs a known deviance, whatever the rank and the boundary. It would gain
-        2bᵀx − xᵀFx over the fit, which has therefore absorbed the rest.
-        """
-        (system, curvature), prior = self._wide_system, self._wide_prior
-        times_information = partial(system.times, only_data=True)
-        probes = trace_probes(len(self.score), _TRACE_PROBES, self.score)
-        in_all = curvature.count_parameters(times_information, probes).absorbed_deviance
-        shift = curvature.solve((self.score + prior.times(prior.centre[None])).mT)
-        return in_all - float(shift[:, 0] @ (2 * self.score - times_information(shift)[:, 0]))
-
     def signed_scores(self) -> Tensor:
         return self._scores[1:]
 
@@ -151,7 +138,11 @@ class ChipLinearisation(Linearisation):
         system = self._system(space.coordinates, blocks)
         probes = trace_probes(len(system.pattern.group_of), _TRACE_PROBES, gradient)
         count = system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)
-        return count._replace(absorbed_deviance=max(count.absorbed_deviance, self._absorbed_by_linear_fit()))
+        wide_system, curvature = self._wide_system
+        linear = absorbed_by_fit(
+            self, self._wide_prior, curvature, partial(wide_system.times, only_data=True), _TRACE_PROBES
+        )
+        return count._replace(absorbed_deviance=max(count.absorbed_deviance, linear.absorbed_deviance))
 
     def _system(self, coordinates: Coordinates, blocks: list[Tensor]) -> System:
         gauge, loss = self.objective.gauge, self.objective.loss

@@ -18,6 +18,11 @@ class Slot(NamedTuple):
     label: str
     result: str | None = None  # of an instrument; for several measurements in one layer, joined as in p0:p1
 
+    @classmethod
+    def parse(cls, text: str) -> Slot:
+        label, _, result = text.rpartition("=")
+        return cls(label, result) if instrument_gates(label) else cls(text)
+
     def __str__(self) -> str:
         return self.label if self.result is None else f"{self.label}={self.result}"
 

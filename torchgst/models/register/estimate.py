@@ -4,23 +4,19 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgst.analysis.estimate import Estimate, Rival
+from torchgst.analysis.estimate import Rival
 from torchgst.analysis.figures.diamond import Distances
 from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.gates import GateGroup, JudgedGates
 from torchgst.analysis.posterior import Posterior
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.spam import Spam
-from torchgst.data.simulator import draw, whole_shots
+from torchgst.analysis.tree_estimate import TreeEstimate
 from torchgst.data.timeline import Timeline
 from torchgst.fitting.curvature.base import ParameterCount
-from torchgst.fitting.likelihood import Comparison, Residuals
-from torchgst.fitting.null_deviance import NullDeviance, null_deviance
-from torchgst.fitting.tree.chunks import predict
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry import seeded
 from torchgst.models.register.errors.count import KrausLinearisation, count_parameters
@@ -31,16 +27,11 @@ from torchgst.models.register.rivals import rival_points
 from torchgst.models.register.spam import RegisterSpam
 from torchgst.quantum.factors import Factors, Transfer
 
-# Simulations of the null deviance. The mean's own error then adds 2% to the spread of N-sigma. Where most records
-# occur once, fewer must do.
-_REPETITIONS = 24
-_FEWEST_REPETITIONS = 4
-_ROWS_SIMULATED = 200_000
 # So many random generators stand for the whole gauge: a figure's response to them is right to a factor of two.
 _RANDOM_GAUGES = 8
 
 
-class RegisterEstimate(Estimate[Factors]):
+class RegisterEstimate(TreeEstimate[Factors]):
     model: KrausModel
     likelihood: TreeLikelihood
     linearisation: KrausLinearisation | None
@@ -52,45 +43,6 @@ class RegisterEstimate(Estimate[Factors]):
     @abstractmethod
     def view(self, channels: Tensor) -> Transfer:
         """From channels (..., T) to what the figures describe, `GateSet.qubit_view`, in the Pauli basis."""
-
-    def residuals(self) -> Residuals:
-        data, likelihood = self.result.data, self.likelihood
-        predicted = predict(likelihood.circuits, self.point, self.session.memory)
-        circuit = likelihood.circuit_of_rows
-        deviances = np.bincount(circuit, likelihood.deviances(predicted)[0].cpu().numpy(), len(data))
-        probabilities, counts = predicted[0].cpu().numpy(), likelihood.counts[0].cpu().numpy()
-        if data.has_records:
-            null, records = self._simulated_null(), data.all_events().rows()[1]
-        else:
-            null, records = null_deviance(predicted[0], likelihood.shots[0, :, 0]), []
-
-        def compare(index: int) -> Comparison:
-            rows = np.flatnonzero(circuit == index)
-            names = [f"{records[row]}:{name}".lstrip(":") for row in rows if records for name in data.outcomes]
-            observed = counts[rows].ravel() / counts[rows].sum()
-            return Comparison(data.circuits.text(index), observed, probabilities[rows].ravel(), tuple(names))
-
-        return Residuals(
-            circuit=np.arange(len(data)),
-            deviance=deviances,
-            n_independent=data.independent_by_circuit(),
-            null=null,
-            outcomes=data.outcomes,
-            compare=compare,
-        )
-
-    def _simulated_null(self) -> NullDeviance:
-        """The possible records may be astronomically many, but the cost of a simulation follows the shots."""
-        data = self.result.data
-        n_rows = len(self.likelihood.circuits)
-        repetitions = int(np.clip(_ROWS_SIMULATED // n_rows, _FEWEST_REPETITIONS, _REPETITIONS))
-        shots, generators = whole_shots(data), np.random.default_rng(0).spawn(repetitions)
-        drawn = draw(self.model.module(self.point).program(data.circuits), shots, generators)
-        expected = (shots[drawn.circuit, None] * drawn.probabilities).clip(1e-300)
-        terms = 2 * (drawn.counts * np.log(np.where(drawn.counts > 0, drawn.counts / expected, 1))).sum(-1)
-        by_circuit = np.stack([np.bincount(drawn.circuit, own, len(data)) for own in terms])
-        variance = by_circuit.var(0, ddof=1).sum() * (1 + 1 / repetitions)
-        return NullDeviance(float(by_circuit.mean(0).sum()), float(variance))
 
     def count_parameters(self) -> ParameterCount:
         factors, movable = self.point.take(0), self.model.movable

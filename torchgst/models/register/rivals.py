@@ -24,10 +24,10 @@ from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Padding
 from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.model import WARM_UP
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
 from torchgst.geometry.batched import eye, identity_like
-from torchgst.models.register.model import WARM_UP
 from torchgst.models.register.refit import Refitter
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT
 from torchgst.quantum.factors import Factors

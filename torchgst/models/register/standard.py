@@ -25,6 +25,11 @@ def qubit_names(data: Dataset, dim: int) -> tuple[str, ...]:
 
 def plain_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
     """The ideal gate set that the data's gate names stand for; `custom` defines further names."""
+    return ideal_gates(data, data.labels, custom)
+
+
+def ideal_gates(data: Dataset, labels: Sequence[str], custom: Mapping[str, np.ndarray] | None = None) -> GateSet:
+    """`plain_target`, for some of the data's labels."""
     basis = bit_strings(outcome_qubits(data.outcomes) or 1)
     if set(data.outcomes) == {"minus", "plus"}:  # the names in early pyGSTi files
         basis = ("minus", "plus")
@@ -38,8 +43,8 @@ def plain_target(data: Dataset, custom: Mapping[str, np.ndarray] | None = None) 
     if n_qubits > MAX_TARGET_QUBITS:
         raise InputError(f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix")
     qubits = register(data.labels, n_qubits, data.circuits.lines)
-    unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in data.labels}
-    return GateSet.from_unitaries(unitaries, outcomes=basis).select(data.labels, data.outcomes)
+    unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in labels}
+    return GateSet.from_unitaries(unitaries, outcomes=basis).select(labels, data.outcomes)
 
 
 PLAIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))

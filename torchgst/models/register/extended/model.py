@@ -27,6 +27,7 @@ from torchgst.fitting.model import Padding, Setup, Start
 from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import Records, TreeLikelihood
+from torchgst.fitting.tree.model import WARM_UP
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
 from torchgst.models.register.extended.hidden_level import hides_level_2, qubits_leaning_to_zero, read_as_zero
@@ -34,7 +35,7 @@ from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.slopes import Slopes
 from torchgst.models.register.extended.steps import Encoding
 from torchgst.models.register.mix_ups import with_best_senses
-from torchgst.models.register.model import WARM_UP, KrausModel
+from torchgst.models.register.model import KrausModel
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT, second_look
 from torchgst.quantum.factors import Factors
 

@@ -25,9 +25,10 @@ from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.chunks import predict
 from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.fitting.tree.model import WARM_UP
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
-from torchgst.models.register.model import WARM_UP, KrausModel
+from torchgst.models.register.model import KrausModel
 from torchgst.models.register.search.starts import near_identity, prepared
 from torchgst.quantum.factors import Factors, Ranks, parameter_count
 
