@@ -20,6 +20,9 @@ SUITES = (
     "growth",
     "rate",
     "batches",
+    "lists",
+    "lbfgs",
+    "parametric",
     "processes",
     "derivatives",
     "coverage",
@@ -57,7 +60,19 @@ def main() -> None:
     add("--out", type=Path, default=Path("runs/benchmark"))
     options = parser.parse_args()
 
-    from studies import chips, derivatives, diagnosis, honesty, precision, race, reliability, scaling, tables, workloads
+    from studies import (
+        chips,
+        derivatives,
+        diagnosis,
+        honesty,
+        pipelines,
+        precision,
+        race,
+        reliability,
+        scaling,
+        tables,
+        workloads,
+    )
 
     from torchgst import InputError, read_dataset
     from torchgst.fitting.runtime.resources import resolve_device
@@ -86,6 +101,9 @@ def main() -> None:
         "growth": partial(scaling.growth, out, device),
         "rate": partial(scaling.contraction_rate, device),
         "batches": partial(scaling.batches, device),
+        "lists": partial(pipelines.list_against_loop, device),
+        "lbfgs": partial(pipelines.against_lbfgs, device, seeds or 3),
+        "parametric": partial(pipelines.coverage, device, seeds or 50),
         "processes": partial(scaling.processes, out, device),
         "derivatives": derivatives.derivatives,
         "coverage": partial(precision.precision, device, seeds or 100),

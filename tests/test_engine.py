@@ -120,7 +120,7 @@ def test_init_resume_and_compare(cli, tmp_path, name):
 
     shutil.copy(tmp_path / "before.txt", tmp_path / "again.txt")
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Interrupted):
-        patch.setattr("torchgst.reporting.tensorboard.TensorBoardLog.__call__", interrupt)
+        patch.setattr("torchgst.monitoring.TensorBoardLog.__call__", interrupt)
         torchgst.train(tmp_path / "again.txt", tmp_path / "again", quiet=True, report=False, **kind(name).options)
     assert len(load_checkpoint(tmp_path / "again").history) == len(before["history"]) - 1
     resumed, _ = run(cli, tmp_path, name, "again", "--resume")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
 
@@ -14,46 +17,100 @@ from torchgst.analysis.analyst import interpret
 from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
 from torchgst.analysis.sections.results import Sections
 from torchgst.data.dataset import Dataset, as_dataset
-from torchgst.errors import InputError
+from torchgst.errors import InputError, InputWarning, excerpt
+from torchgst.fitting.batches import batch_limit, sharing_plans, waves
 from torchgst.fitting.driver import run_fit
+from torchgst.fitting.model import Setup
 from torchgst.fitting.options import FitOptions
-from torchgst.fitting.result import FitResult
+from torchgst.fitting.result import FAILED, FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
-from torchgst.fitting.runtime.session import Callback, Session, log_scalars
+from torchgst.fitting.runtime.session import Callback, Session
+from torchgst.lockstep import in_lockstep
 from torchgst.models import kinds
 from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.parametric.module import Parametric
 from torchgst.models.register.gateset import GateSet
+from torchgst.monitoring import TensorBoardLog, hyperparameters
+
+Outcome = TypeVar("Outcome")
 
 
+@overload
+def fit(data: Dataset, target: Any = None, **options: Any) -> FitResult: ...
+@overload
+def fit(data: list[Dataset] | tuple[Dataset, ...], target: Any = None, **options: Any) -> list[FitResult]: ...
 def fit(
-    data: Dataset,
+    data: Any,
     target: GateSet | LocalGateSet | None = None,
     *,
-    init: str | GateSet | LocalGateSet = "target",
+    init: str | GateSet | LocalGateSet | Parametric = "target",
     callbacks: Iterable[Callback] = (),
     writer: Any = None,
     distributed: bool = False,
     **options: Any,
-) -> FitResult:
+) -> Any:
     """Find the physical gate set of a given rank that makes `data` most likely.
 
     Args:
-        data: circuits and counts.
+        data: circuits and counts. A list of data sets gives a list of results, and those that share their circuits
+            are fitted as one batch. One that cannot be fitted gets the status `"failed"`, with a warning.
         target: the intended gate set. By default, what the gate names stand for.
         init: `"target"`, `"random"` for a search that uses no target, or a gate set to start from.
         callbacks: called with a `Step` after every step.
-        writer: a `SummaryWriter` that receives every step's metrics. It is left open.
+        writer: a `SummaryWriter` for what the command logs: every step's metrics, and then the figures of an
+            analysis. It is left open, and a further fit continues its steps.
         distributed: share the work among all processes of `torch.distributed`. Each must make this call.
         **options: the fields of `FitOptions`, such as `rank` and `seed`.
     """
-    data, callbacks = as_dataset(data), list(callbacks)
-    if writer is not None:
-        callbacks.append(partial(log_scalars, writer))
-    with threads.managed():
-        own, options = kinds.users_module(options)
-        setup = kinds.checked_setup(data, target, init, FitOptions.from_keywords(options), own)
-    return run_fit(setup, callbacks, Progress(), Group.world() if distributed else ALONE)
+    own, options = kinds.users_module(options)
+    checked, listeners = FitOptions.from_keywords(options), list(callbacks)
+    group = Group.world() if distributed else ALONE
+
+    def fit_one(counts: Any) -> FitResult:
+        with threads.managed():
+            setup = kinds.checked_setup(as_dataset(counts), target, init, checked, own)
+        if writer is None:
+            return run_fit(setup, listeners, Progress(), group)
+        return _logged_fit(setup, listeners, group, writer)
+
+    if not isinstance(data, list | tuple):
+        return fit_one(data)
+
+    def failure(counts: Any, reason: str) -> FitResult:
+        nothing: dict[str, Any] = {"model": None, "target": None, "deviance": math.nan, "seconds": 0.0}
+        return FitResult(data=counts, options=checked, status=FAILED, reason=reason, **nothing)
+
+    # In one writer, the steps of several fits must follow each other.
+    return _for_each(fit_one, sharing_plans(data), failure, in_turn=group.size > 1 or writer is not None)
+
+
+def _logged_fit(setup: Setup, callbacks: list[Callback], group: Group, writer: Any) -> FitResult:
+    source = setup.data.fingerprint()[:12]
+    log = TensorBoardLog(writer, setup, hyperparameters(setup, source, asdict(setup.options), asdict(FitOptions())))
+    result = run_fit(setup, [log, *callbacks], Progress(), group)
+    log.flush()
+    # The analysis is this process's own, since others may have no writer.
+    if result.status != "stopped" and math.isfinite(result.deviance):
+        log.finish(analyze(replace(result, options=replace(result.options, diagnose=False))).sections, {})
+    return result
+
+
+def _for_each(
+    function: Callable[[Any], Outcome], items: Sequence[Any], failure: Callable[[Any, str], Outcome], *, in_turn: bool
+) -> list[Outcome]:
+    """With `failure` for each item that is bad input."""
+    outcomes: list[Any] = []
+    with threads.managed() if len(items) > 1 and not in_turn else nullcontext():
+        for wave in waves(items, [1 if in_turn else batch_limit(getattr(item, "data", item)) for item in items]):
+            outcomes += in_lockstep([partial(function, item) for item in wave])
+    for index, (item, outcome) in enumerate(zip(items, outcomes, strict=True)):
+        if isinstance(outcome, InputError | torch.linalg.LinAlgError):
+            warnings.warn(f"data set {index} has failed: {outcome}", InputWarning, stacklevel=3)
+            outcomes[index] = failure(item, str(outcome))
+        elif isinstance(outcome, Exception):
+            raise outcome
+    return outcomes
 
 
 @dataclass(frozen=True)
@@ -83,11 +140,35 @@ class Analysis:
         return None if rows is None else torch.tensor(rows, dtype=torch.float64)
 
     def __repr__(self) -> str:
+        if self.summary["status"] == FAILED:
+            return f"Failed: {self.summary['reason']}"
         return self.sections.text()
 
 
+@overload
 def analyze(
     result: FitResult,
+    *,
+    bootstrap: int = ...,
+    parametric: bool = ...,
+    gauge_weights: Any = ...,
+    callbacks: Iterable[Callback] = ...,
+    distributed: bool = ...,
+    diagnose: bool = ...,
+) -> Analysis: ...
+@overload
+def analyze(
+    result: list[FitResult] | tuple[FitResult, ...],
+    *,
+    bootstrap: int = ...,
+    parametric: bool = ...,
+    gauge_weights: Any = ...,
+    callbacks: Iterable[Callback] = ...,
+    distributed: bool = ...,
+    diagnose: bool = ...,
+) -> list[Analysis]: ...
+def analyze(
+    result: Any,
     *,
     bootstrap: int = 0,
     parametric: bool = True,
@@ -95,10 +176,11 @@ def analyze(
     callbacks: Iterable[Callback] = (),
     distributed: bool = False,
     diagnose: bool = False,
-) -> Analysis:
+) -> Any:
     """Fix the gauge, test the fit, and compute every figure with its standard error.
 
     Args:
+        result: a fit, or a list of them for a list of analyses. One that fails has only a `status` and a `reason`.
         bootstrap: the number of resamples. With 0, error bars come from the Hessian where that is valid.
         parametric: resample from the estimate's probabilities, or else from the observed frequencies.
         gauge_weights: of the gates, the state and the measurement, as in `fix_gauge`.
@@ -106,10 +188,25 @@ def analyze(
         distributed: share the work among all processes of `torch.distributed`.
         diagnose: fit larger models to find out why the fit is poor, as also when `fit` was given this option.
     """
-    if diagnose:
-        result = replace(result, options=replace(result.options, diagnose=diagnose))
-    options = AnalysisOptions.checked(bootstrap, parametric, gauge_weights)
-    return run_analysis(result, options, callbacks, Progress(), Group.world() if distributed else ALONE)
+    options, listeners = AnalysisOptions.checked(bootstrap, parametric, gauge_weights), list(callbacks)
+    group = Group.world() if distributed else ALONE
+
+    def analyze_one(fitted: FitResult) -> Analysis:
+        if not isinstance(fitted, FitResult):
+            raise InputError(f"expected what `fit` returns, got {excerpt(fitted)}")
+        if fitted.status == FAILED:
+            raise InputError(fitted.reason)
+        if diagnose:
+            fitted = replace(fitted, options=replace(fitted.options, diagnose=diagnose))
+        return run_analysis(fitted, options, listeners, Progress(), group)
+
+    if not isinstance(result, list | tuple):
+        return analyze_one(result)
+    return _for_each(analyze_one, result, lambda _, reason: failed_analysis(reason), in_turn=group.size > 1)
+
+
+def failed_analysis(reason: str) -> Analysis:
+    return Analysis(None, None, {"status": FAILED, "reason": reason, "verdict": FAILED})  # type: ignore[arg-type]
 
 
 @torch.inference_mode(False)

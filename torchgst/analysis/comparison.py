@@ -27,7 +27,7 @@ class Entry(NamedTuple):
     only_if_changed: bool = False
 
 
-def _entries(sections: Sections) -> dict[Entry, Figure]:
+def main_figures(sections: Sections) -> dict[Entry, Figure]:
     found = {Entry(*names): figure for names, figure in sections.further_figures().items()}
     for gate in sections.gates.gates:
         label, figures = canonical(gate.label), gate.figures
@@ -70,7 +70,7 @@ def compare(before: Sections, after: Sections) -> str:
         raise InputError("one run has a local model and the other a dense one; fit both with the same --model")
     if not old_labels & new_labels or len(sizes) > 1:
         raise InputError("the two runs have no gate in common")
-    old_figures, new_figures = _entries(before), _entries(after)
+    old_figures, new_figures = main_figures(before), main_figures(after)
     only_changes = before.has_many_figures
     # Among a chip's thousands of figures, many would differ by three standard errors by chance.
     n_errors = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * len(old_figures))) if only_changes else _SIGNIFICANT

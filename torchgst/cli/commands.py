@@ -10,7 +10,7 @@ from typing import Any
 import torchgst
 from torchgst.errors import InputError
 
-_NO_SOLUTION = 3
+_BAD_INPUT, _NO_SOLUTION = 2, 3
 
 
 def _require_new(*paths: Path) -> None:
@@ -22,20 +22,23 @@ def _require_new(*paths: Path) -> None:
 def fit(data: list[Path], out: Path, **options: Any) -> int:
     from torchgst.analysis.sections.blocks import as_text
     from torchgst.training.cluster import train_and_announce
-    from torchgst.training.overview import OVERVIEW, overview
+    from torchgst.training.overview import OVERVIEW, OVERVIEW_PAGE, overview
     from torchgst.training.sources import Source
 
     summaries = train_and_announce(
         list(map(Source, data)), out, lambda analysis: print(analysis, flush=True), **options
     )
     if len(summaries) > 1:
-        print(f"{as_text([overview(summaries)])}\n\nWrote one run per data set, and {out / OVERVIEW}")
+        written = " and ".join(str(path) for path in (out / OVERVIEW, out / OVERVIEW_PAGE) if path.exists())
+        print(f"{as_text([overview(summaries).table()])}\n\nWrote one run per data set, {written}")
     elif summaries and summaries[str(out)]["options"]["report"]:
         print(f"\nWrote estimate.npz, summary.json, report.html and figures/ to {out}")
     elif summaries:
         print(f"\nWrote estimate.npz and summary.json to {out}")
-    has_failed = any(summary["status"] == "search_failed" for summary in summaries.values())
-    return _NO_SOLUTION if has_failed else 0
+    statuses = {summary["status"] for summary in summaries.values()}
+    if "failed" in statuses:
+        return _BAD_INPUT
+    return _NO_SOLUTION if "search_failed" in statuses else 0
 
 
 def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:

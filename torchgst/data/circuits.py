@@ -113,6 +113,11 @@ class Circuits:
         body = "".join(map(spelled, code)) or "{}"
         return f"{body}@({','.join(self.lines)})" if lines and self.lines else body
 
+    @property
+    def batch_key(self) -> tuple[int, str]:
+        """Equal for the same circuits, whatever their gates are called."""
+        return len(self.labels), chr(len(self.labels)).join(self.codes)
+
     def __len__(self) -> int:
         return len(self.codes)
 

@@ -47,7 +47,7 @@ def _require_same_fit(group: Group, setup: Setup) -> None:
         return
     model = setup.model
     group.require_same("data", setup.data.fingerprint())
-    options = asdict(setup.options) | {"device": None, "memory": None, "coupling": None}
+    options = asdict(setup.options) | {"device": None, "memory": None, "coupling": None, "model": None}
     group.require_same("options", json.dumps([options, model.template.fixed, setup.padding.name]))
     for name, module in ("target", setup.target), ("start", setup.start):
         digits = None

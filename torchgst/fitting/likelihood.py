@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -31,6 +31,15 @@ class Likelihood(ABC):
     @abstractmethod
     def curvature_bound(self) -> Tensor:
         """(S or 1,): no curvature of the deviance along a model's manifolds exceeds it. It needs no Hessian."""
+
+    @property
+    def batch_key(self) -> Hashable | None:
+        """Equal for likelihoods that can be `joined`."""
+        return None
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """With their data sets after its own."""
+        raise NotImplementedError
 
     def of_models(self, models: Tensor) -> Self:
         """With the data sets of just these of the S models."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, Generic, Protocol
+from functools import partial
+from typing import Any, Generic, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,8 +14,9 @@ from torchgst.fitting.likelihood import Likelihood
 from torchgst.fitting.objective import Stage, StageObjective
 from torchgst.fitting.runtime.group import ALONE
 from torchgst.fitting.runtime.records import SMALL_STEPS_TO_CONVERGE, Iterate, Point
-from torchgst.fitting.runtime.session import Session
+from torchgst.fitting.runtime.session import Session, Stopped
 from torchgst.fitting.stopping import is_small_step
+from torchgst.lockstep import batched, value_of
 from torchgst.optim import SaddleFreeNewton, StepInfo
 
 
@@ -36,40 +39,106 @@ def minimise(
     initial = Iterate.at(start)
     if relative_damping is not None:
         initial = replace(initial, relative_damping=relative_damping)
-    return session.once(name, lambda: _descend(session, model, likelihood, session.kept() or initial, stage))
+    return session.once(name, lambda: _descend(_Descent(session, model, likelihood, session.kept() or initial, stage)))
 
 
-def _descend(
-    session: Session, model: HasObjective[Point], likelihood: Likelihood, everyone: Iterate[Point], stage: Stage
-) -> Iterate[Point]:
+class _Descent(NamedTuple):
+    session: Session
+    model: Any
+    likelihood: Likelihood
+    state: Iterate
+    stage: Stage
+
+    @property
+    def is_single_estimate(self) -> bool:
+        return len(self.state.steps) == 1 and self.stage.shared
+
+    def key(self) -> Hashable | None:
+        """Equal for the fits of different data sets that can take their steps together."""
+        model, circuits = getattr(self.model, "batch_key", None), self.likelihood.batch_key
+        if model is None or circuits is None or not self.is_single_estimate or self.session.group.size > 1:
+            return None
+        options, shapes = self.session.options, [tensor.shape for tensor in self.state.point]
+        return value_of([model, circuits, shapes, self.stage, options.max_steps, options.tolerance])
+
+
+@batched(_Descent.key)
+def _descend(descents: list[_Descent]) -> list[Iterate | Stopped]:
+    """One descent of S models, or S descents of one model each."""
+    (session, model, likelihood, everyone, stage), *others = descents
+    if others:
+        likelihood = likelihood.joined([other.likelihood for other in others])
+        everyone = everyone.followed_by(*(other.state for other in others))
     max_steps = stage.max_steps or session.options.max_steps
-    is_single_estimate = len(everyone.steps) == 1 and stage.shared
+    stops: dict[int, Stopped] = {}
 
-    def is_running(state: Iterate) -> Tensor:
-        return ~state.converged & ~state.stalled & (state.steps < max_steps)
+    def running_among(state: Iterate) -> Tensor:
+        is_running = ~state.converged & ~state.stalled & (state.steps < max_steps)
+        if stops:
+            is_running[list(stops)] = False
+        # A step that confirms is dear for the whole batch, so a data set that needs one waits for the others.
+        is_early = is_running & (state.small_steps == 0)
+        return is_early if others and stage.confirm and is_early.any() else is_running
 
-    while len(running := is_running(everyone).nonzero()[:, 0]):
-        state = everyone.take(running)
-        objective = model.objective(session, likelihood.of_models(running), state.point, stage)
+    while len(members := running_among(everyone).nonzero()[:, 0]):
+        state = everyone.take(members)
+        objective = model.objective(session, likelihood.of_models(members), state.point, stage)
         batch = _Batch(session, objective, state, stage)
+        places = torch.arange(len(members), device=members.device)
         # Once half of the batch has ended, the rest go on as a smaller one.
-        while 2 * int(is_running(batch.state).sum()) > len(running):
+        while 2 * len(places) > len(members):
             step = batch.advance()
-            everyone = everyone.combine(lambda old, new: old.index_copy(0, running, new), batch.state)
-            session.keep(everyone)
-            metrics, shown = _metrics(step, batch.state), None
-            if is_single_estimate:
-                session.latest = everyone.point
-                figures, shown = objective.watched(everyone.point)
-                metrics |= figures
-            session.report(stage.name, metrics, shown)
-    return everyone
+            metrics = _metrics(step, batch.state)
+            everyone = everyone.combine(partial(_with_rows, members[places]), batch.state.take(places))
+            if others:
+                stops |= _report_each(
+                    descents, objective, everyone, members[places], {name: own[places] for name, own in metrics.items()}
+                )
+            else:
+                _report(descents[0], objective, everyone, {name: own.median() for name, own in metrics.items()})
+            places = places[running_among(everyone)[members[places]]]
+            # Those that have ended still take steps, which are not kept, and must not ask for thorough ones.
+            has_ended = torch.ones_like(members, dtype=torch.bool).index_fill_(0, places, False)
+            batch.state = replace(batch.state, small_steps=batch.state.small_steps.masked_fill(has_ended, 0))
+    if not others:
+        return [everyone]
+    return [stops.get(index, state) for index, state in enumerate(everyone.unbatched())]
+
+
+def _report_each(
+    descents: list[_Descent], objective: StageObjective, everyone: Iterate, indices: Tensor, metrics: dict[str, Tensor]
+) -> dict[int, Stopped]:
+    """To those descents that have taken the step. Returns the ones that a callback has ended."""
+    rows = torch.stack([values.double() for values in metrics.values()], 1).tolist()
+    states, stops = everyone.take(indices).unbatched(), {}
+    for index, state, row in zip(indices.tolist(), states, rows, strict=True):
+        try:
+            _report(descents[index], objective, state, dict(zip(metrics, row, strict=True)))
+        except Stopped as stop:
+            stops[index] = stop
+    return stops
+
+
+def _with_rows(index: Tensor, old: Tensor, rows: Tensor) -> Tensor:
+    return old.index_copy(0, index, rows)
+
+
+def _report(
+    descent: _Descent, objective: StageObjective, state: Iterate, metrics: Mapping[str, Tensor | float]
+) -> None:
+    session, shown = descent.session, None
+    session.keep(state)
+    if descent.is_single_estimate:
+        session.latest = state.point
+        figures, shown = objective.watched(state.point)
+        metrics = {**metrics, **figures}
+    session.report(descent.stage.name, metrics, shown)
 
 
 def _metrics(step: StepInfo, state: Iterate) -> dict[str, Tensor]:
     metrics = {"deviance": state.deviance, **step._asdict()}
     del metrics["decrease"], metrics["predicted"]
-    return {name: values.median() for name, values in metrics.items()}
+    return metrics
 
 
 class _Batch(Generic[Point]):

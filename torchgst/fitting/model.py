@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -60,6 +60,11 @@ class Model(ABC, Generic[Point, Counts]):
 
     template: Any
     """A torch module with this model's names and fixed parts."""
+
+    @property
+    def batch_key(self) -> Hashable | None:
+        """Equal for models whose `objective` can take each other's points."""
+        return None
 
     @property
     @abstractmethod

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.lockstep import along_batch
+
 # From this μ on, the series in 1/μ is right to 0.1%. Below it, counts beyond the last have no weight.
 _MANY = 15.0
 _LAST_COUNT = 48
@@ -29,6 +31,7 @@ def null_deviance(probabilities: Tensor, shots: Tensor) -> NullDeviance:
     return NullDeviance(*(float(each.sum()) for each in null_by_circuit(probabilities, shots)))
 
 
+@along_batch(0, 1)
 def null_by_circuit(probabilities: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
     """The means and the variances, each (N,)."""
     shots = shots[:, None].expand_as(probabilities)

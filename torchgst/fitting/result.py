@@ -9,6 +9,8 @@ from typing import Any
 from torchgst.data.dataset import Dataset
 from torchgst.fitting.options import FitOptions
 
+FAILED = "failed"
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitResult:
@@ -16,7 +18,8 @@ class FitResult:
 
     Attributes:
         model, target: two `GateSet`s or two `LocalGateSet`s. Without a target, that is None.
-        status: `"converged"`, `"not_converged"`, `"search_failed"`, or `"stopped"` by a callback.
+        status: `"converged"`, `"not_converged"`, `"search_failed"`, or `"stopped"` by a callback. In a list of results
+            it may be `"failed"`, and then there is no model.
         reason: why the fit stopped and, if it fell short, what to change.
         deviance: 2 Σ k log(y/p).
         seconds: from loaded data to estimate, with every stage and restart.
@@ -41,6 +44,8 @@ class FitResult:
     noise_widths: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
+        if self.status == FAILED:
+            return f"FitResult: failed ({self.reason})"
         return (
             f"FitResult: {self.status} ({self.reason})\n"
             f"  model     {self.model.outline()}\n"

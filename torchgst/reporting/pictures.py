@@ -31,14 +31,18 @@ def render_plots(analysis: Analysis, formats: Iterable[str]) -> dict[str, Render
     """By the name of the function in `plots`."""
     import matplotlib
 
-    rendered = {}
+    with matplotlib.rc_context({"text.usetex": False}):
+        figures = {name: getattr(plots, name)(analysis) for name in plots.__all__}
+    return {name: rendered(figure, formats) for name, figure in figures.items() if figure}
+
+
+def rendered(figure: Any, formats: Iterable[str]) -> Rendered:
+    import matplotlib
+
     # Text stays text: it can be searched and edited, and the reader's fonts supply any script.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": CREATOR, "text.usetex": False}):
-        for name in plots.__all__:
-            if figure := getattr(plots, name)(analysis):
-                width, height = (round(PIXELS_PER_INCH * inches) for inches in figure.get_size_inches())
-                rendered[name] = Rendered({kind: _saved(figure, kind) for kind in formats}, width, height)
-    return rendered
+        width, height = (round(PIXELS_PER_INCH * inches) for inches in figure.get_size_inches())
+        return Rendered({kind: _saved(figure, kind) for kind in formats}, width, height)
 
 
 def _saved(figure: Any, kind: str) -> bytes:

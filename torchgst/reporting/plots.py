@@ -264,3 +264,20 @@ def drift(analysis: Analysis) -> Figure | None:
 def chip_map(analysis: Analysis) -> Figure | None:
     """A local model's qubits and couplers, coloured by gate error, readout error and crosstalk."""
     return drawn(analysis.sections, _figure, _axes) if isinstance(analysis.sections, ChipSections) else None
+
+
+def across_runs(
+    names: Sequence[str], values: Sequence[float], errors: Sequence[float], is_poor: Sequence[bool], title: str
+) -> Figure:
+    """One figure of several runs, with its standard errors."""
+    axes = _axes(_figure(7.5, 2.5), 0.9, 0.3, 6.4, 1.3)
+    places, marked = np.arange(len(names)), np.array(is_poor)
+    for chosen, colour in (~marked, _BLUE), (marked, "#d6604d"):
+        axes.errorbar(places[chosen], np.array(values)[chosen], np.array(errors)[chosen], fmt=".", color=colour)
+    shown = places[:: math.ceil(len(names) / _MOST_TICKS)]
+    axes.set_xticks(shown, [names[place][-14:] for place in shown], rotation=45, ha="right", **_LITERAL)
+    axes.set_xlim(-0.6, len(names) - 0.4)
+    axes.yaxis.set_major_formatter("{x:.4g}")
+    axes.set_title(title, fontsize=10, loc="left", **_LITERAL)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes.figure

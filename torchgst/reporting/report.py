@@ -8,7 +8,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 
-from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, Picture, Table, note
+from torchgst.analysis.sections.blocks import (
+    Block,
+    Chapter,
+    Items,
+    Paragraph,
+    Picture,
+    Table,
+    each_in,
+    html_table,
+    note,
+)
 from torchgst.analysis.sections.results import Sections
 from torchgst.api import Analysis
 from torchgst.io.stored.storage import write_file
@@ -34,6 +44,10 @@ def write_report(analysis: Analysis, path: str | os.PathLike[str], *, overwrite:
 
 def page(sections: Sections, pictures: Mapping[str, Rendered]) -> str:
     chapters = [*sections.chapters(), Chapter("Conventions", [Items(_CONVENTIONS)])]
+    return document([note(sections.run.headline()), *sections.verdict()], chapters, pictures)
+
+
+def document(opening: Sequence[Block], chapters: Sequence[Chapter], pictures: Mapping[str, Rendered]) -> str:
     bodies = {chapter.title: as_html(chapter.blocks, pictures) for chapter in chapters}
     return "\n".join(
         [
@@ -42,7 +56,7 @@ def page(sections: Sections, pictures: Mapping[str, Rendered]) -> str:
             SIGNATURE,
             f"<style>{Path(__file__).with_name('report.css').read_text()}</style></head><body>",
             "<h1>Gate set tomography</h1>",
-            as_html([note(sections.run.headline()), *sections.verdict()], pictures),
+            as_html(opening, pictures),
             *(f"<h2>{escape(title)}</h2>{body}" for title, body in bodies.items() if body),
             "</body></html>\n",
         ]
@@ -61,7 +75,7 @@ def _block(block: Block, pictures: Mapping[str, Rendered]) -> str:
         case Items(lines, heading, is_ranked) if lines:
             tag = "ol" if is_ranked else "ul"
             introduction = f"<p>{escape(heading)}</p>" if heading else ""
-            return f"{introduction}<{tag}>{_each('li', lines)}</{tag}>"
+            return f"{introduction}<{tag}>{each_in('li', lines)}</{tag}>"
         case Table():
             return f'<div class="table">{html_table(block)}</div>'
         case Picture(name, caption) if name in pictures:
@@ -70,12 +84,3 @@ def _block(block: Block, pictures: Mapping[str, Rendered]) -> str:
             image = f'<img src="{source}" width="{pictures[name].width}" alt="{escape(caption)}">'
             return image + _block(note(caption), pictures)
     return ""
-
-
-def _each(tag: str, texts: Sequence[str]) -> str:
-    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-
-def html_table(table: Table) -> str:
-    rows = [_each("th", table.header), *(_each("td", row) for row in table.rows)]
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"

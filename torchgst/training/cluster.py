@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from torchgst.api import Analysis
+import torch
+
+from torchgst import threads
+from torchgst.api import Analysis, failed_analysis
 from torchgst.data.dataset import Dataset
-from torchgst.errors import InputError
+from torchgst.errors import InputError, InputWarning
+from torchgst.fitting.batches import batch_limit, sharing_plans, waves
+from torchgst.fitting.result import FAILED
 from torchgst.fitting.runtime.group import Group
+from torchgst.fitting.runtime.session import Callback
+from torchgst.lockstep import in_lockstep
 from torchgst.training.config import read_config, with_absolute_paths
 from torchgst.training.directory import RUN
 from torchgst.training.lock import locked
 from torchgst.training.messages import Finished, collect
-from torchgst.training.overview import OVERVIEW, overview, require_replaceable, write_overview
+from torchgst.training.overview import OVERVIEW, require_replaceable, write_overview
 from torchgst.training.processes import process_group, together
 from torchgst.training.run import Request, Run
 from torchgst.training.signals import interruptible
@@ -34,12 +44,14 @@ def train(
     config: PathLike | None = None,
     resume: bool = False,
     quiet: bool = False,
+    callbacks: Iterable[Callback] = (),
     **options: Any,
 ) -> Summaries:
     """Do what `torchgst fit` does, and return each run directory's summary.
 
     A `Dataset` is saved in its run directory, so that the run can be resumed like any other.
     Several data sets go to subdirectories of `out`, beside an overview table, unless `pool=True` joins them.
+    One that is bad input is left out with a warning, and its summary has the status `"failed"`.
     Under torchrun every process makes this call and the work is shared; only process 0 writes, and the
     others return `{}`.
 
@@ -47,11 +59,14 @@ def train(
         config: a TOML file of options, which `options` override.
         resume: continue the run in `out`, if there is one.
         quiet: show no progress.
-        **options: the flags of `torchgst fit`, such as `rank=2`, `init="random"` or `report=False`.
+        callbacks: called with a `Step` after every step, as in `fit`.
+        **options: the flags of `torchgst fit`, such as `rank=2`, `report=False` or `model=Parametric(...)`.
     """
     with TemporaryDirectory() as scratch:
         sources = as_sources(data, Path(scratch))
-        return train_and_announce(sources, Path(out), None, config=config, resume=resume, quiet=quiet, **options)
+        return train_and_announce(
+            sources, Path(out), None, config=config, resume=resume, quiet=quiet, callbacks=callbacks, **options
+        )
 
 
 def train_and_announce(
@@ -62,6 +77,7 @@ def train_and_announce(
     config: PathLike | None = None,
     resume: bool = False,
     quiet: bool = False,
+    callbacks: Iterable[Callback] = (),
     **options: Any,
 ) -> Summaries:
     """`train`, where `announce` gets the analysis of a single run as soon as there is one."""
@@ -69,7 +85,7 @@ def train_and_announce(
     requests = _requests(sources, out, from_file | with_absolute_paths(options, Path.cwd()), resume)
     with interruptible(), process_group(requests[0].config.fit.device) as group, ExitStack() as locks:
         with together(group):
-            runs = [Run(request) for request in requests]
+            runs, failures = _checked_runs(requests)
         group.require_same("data or options", repr([run.describe() for run in runs]))
         states = [(list(run.progress.records), len(run.progress.history)) for run in runs]
         group.require_same("checkpoints, so they do not share a file system", repr(states))
@@ -77,18 +93,38 @@ def train_and_announce(
             if group.rank == 0:
                 _claim(runs, out, locks)
 
-        if len(runs) > 1:
-            _share_runs(runs, group, quiet)
+        callbacks = list(callbacks)
+        if len(requests) > 1:
+            failures |= _share_runs(runs, group, quiet, callbacks)
         elif group.rank == 0:
-            runs[0].execute(group, quiet=quiet, announce=announce)
+            runs[0].execute(group, quiet=quiet, callbacks=callbacks, announce=announce)
         else:
-            runs[0].compute(group=group)
+            runs[0].compute(callbacks, group)
         if group.rank:
             return {}
-        summaries = {str(run.out): run.directory.read_summary() for run in runs}
-        if len(runs) > 1:
-            write_overview(out, overview(summaries))
+        summaries = {}
+        for directory in (request.directory for request in requests):
+            if reason := failures.get(directory.path):
+                warnings.warn(f"{directory.path.name} has failed: {reason}", InputWarning, stacklevel=3)
+            summaries[str(directory.path)] = failed_analysis(reason).summary if reason else directory.read_summary()
+        if len(requests) > 1:
+            write_overview(out, summaries, with_page=requests[0].config.report)
     return summaries
+
+
+def _checked_runs(requests: list[Request]) -> tuple[list[Run], dict[Path, str]]:
+    """And why the others are bad input, by their directories. If all of them are, that is an error."""
+    runs, errors = [], {}
+    for request in requests:
+        try:
+            runs.append(Run(request))
+        except InputError as error:
+            errors[request.directory.path] = error
+    if not runs:
+        raise next(iter(errors.values()))
+    for run, data in zip(runs, sharing_plans([run.setup.data for run in runs]), strict=True):
+        run.setup = replace(run.setup, data=data)
+    return runs, {path: str(error) for path, error in errors.items()}
 
 
 def _requests(sources: list[Source], out: Path, options: dict[str, Any], resume: bool) -> list[Request]:
@@ -121,14 +157,33 @@ def _claim(runs: list[Run], out: Path, locks: ExitStack) -> None:
         run.start()
 
 
-def _share_runs(runs: list[Run], group: Group, quiet: bool) -> None:
-    """Each process fits and analyses whole data sets, and sends the results to process 0 to be written."""
-    for first in range(0, len(runs), group.size):
-        wave = runs[first : first + group.size]
-        mine = None
+def _share_runs(runs: list[Run], group: Group, quiet: bool, callbacks: list[Callback]) -> dict[Path, str]:
+    """Each process fits and analyses whole data sets, and sends the results to process 0 to be written.
+
+    Returns why some have failed, by their directories.
+    """
+    failures = {}
+    for wave in waves(runs, [group.size * batch_limit(run.setup.data) for run in runs]):
+        mine = wave[group.rank :: group.size]
+        works: list[Callable[[], Any]] = [partial(run.compute, callbacks) for run in mine]
         if group.rank == 0:
-            wave[0].execute(quiet=quiet)
-        elif group.rank < len(wave):
-            mine = Finished(wave[group.rank].progress, wave[group.rank].compute())
-        for run, finished in zip(wave[1:], collect(mine, group), strict=False):
-            run.execute(quiet=True, finished=finished)
+            works = [partial(run.execute, quiet=quiet or run is not mine[0], callbacks=callbacks) for run in mine]
+        with threads.managed() if len(works) > 1 else nullcontext():
+            outcomes = in_lockstep(works)
+        messages = []
+        for run, outcome in zip(mine, outcomes, strict=True):
+            if isinstance(outcome, InputError | torch.linalg.LinAlgError):
+                failures[run.out] = str(outcome)
+                outcome = failed_analysis(str(outcome))
+            elif isinstance(outcome, Exception):
+                raise outcome
+            messages.append(Finished(run.progress, outcome))
+
+        for place, first in enumerate(range(0, len(wave), group.size)):
+            message = messages[place] if group.rank and place < len(messages) else None
+            for run, finished in zip(wave[first + 1 : first + group.size], collect(message, group), strict=False):
+                if finished.analysis.summary["status"] == FAILED:
+                    failures[run.out] = finished.analysis.summary["reason"]
+                else:
+                    run.execute(quiet=True, finished=finished)
+    return failures

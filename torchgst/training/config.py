@@ -88,6 +88,9 @@ def with_absolute_paths(options: dict[str, Any], base: Path) -> dict[str, Any]:
             and not (name == "target" and is_chip_name(str(value)))
         ):
             resolved[name] = str((base / value).resolve())
+    if isinstance(model := options.get("model"), str) and ".py:" in model:
+        file, _, name = model.rpartition(":")
+        resolved["model"] = f"{(base / file).resolve()}:{name}"
     return resolved
 
 

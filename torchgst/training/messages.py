@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchgst.api import Analysis
+from torchgst.api import Analysis, failed_analysis
+from torchgst.fitting.result import FAILED
 from torchgst.fitting.runtime.group import Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.io.stored import storage
@@ -36,19 +37,19 @@ def _packed(finished: Finished) -> bytes:
     progress, analysis = finished
     groups = {
         "progress": progress_arrays(progress),
-        "model": estimate_arrays(analysis.model),
-        "reference": estimate_arrays(analysis.reference),
         "summary": {"json": np.frombuffer(storage.to_json(analysis.summary).encode(), np.uint8)},
     }
+    if analysis.summary["status"] != FAILED:
+        groups |= {"model": estimate_arrays(analysis.model), "reference": estimate_arrays(analysis.reference)}
     return storage.pack_arrays(storage.CHECKPOINT, storage.prefixed(groups))
 
 
 def _unpacked(message: bytes) -> Finished:
     with np.load(io.BytesIO(message), allow_pickle=False) as archive:
         arrays = dict(archive)
-    analysis = Analysis(
-        model=estimate_from_arrays(storage.group_of(arrays, "model")),
-        reference=estimate_from_arrays(storage.group_of(arrays, "reference")),
-        summary=json.loads(arrays["summary.json"].tobytes()),
-    )
+    summary = json.loads(arrays["summary.json"].tobytes())
+    analysis = failed_analysis(summary["reason"])
+    if summary["status"] != FAILED:
+        model, reference = (estimate_from_arrays(storage.group_of(arrays, name)) for name in ("model", "reference"))
+        analysis = Analysis(model, reference, summary)
     return Finished(progress_from_arrays(storage.group_of(arrays, "progress")), analysis)

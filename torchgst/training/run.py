@@ -10,6 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch.utils.tensorboard import SummaryWriter
+
 from torchgst.api import Analysis, run_analysis
 from torchgst.data.dataset import Dataset
 from torchgst.data.outcomes import modelled_outcomes
@@ -18,14 +20,13 @@ from torchgst.fitting.driver import run_fit
 from torchgst.fitting.model import Setup
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
-from torchgst.fitting.runtime.session import Callback, Step
+from torchgst.fitting.runtime.session import Callback, Step, Stopped
 from torchgst.io.counts.datasets import read_files
 from torchgst.io.stored import storage
 from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set_aside_damaged
 from torchgst.io.stored.estimates import load_estimate, save_estimate
-from torchgst.models.kinds import checked_setup
-from torchgst.models.register.gateset import GateSet
-from torchgst.reporting.tensorboard import TensorBoardLog
+from torchgst.models.kinds import checked_setup, users_module
+from torchgst.monitoring import TensorBoardLog, hyperparameters
 from torchgst.training.config import RunConfig, resumed_config
 from torchgst.training.directory import RUN, START, TARGET, RunDirectory
 from torchgst.training.display import display
@@ -38,6 +39,7 @@ class Request:
     """What a run is asked to do. Building it reads no data and touches no device."""
 
     def __init__(self, sources: list[Source], out: Path, options: dict[str, Any], *, resume: bool) -> None:
+        self.module, options = users_module(options)
         self.directory = RunDirectory(out)
         self.resume = resume
         self.stored = stored = self.directory.stored_run(resume=resume)
@@ -69,17 +71,24 @@ class Run:
         if request.stored and request.stored.get("format_version", 1) == 1:
             self.config = _with_dimension_of_version_1(self.config, data)
 
-        init: str | GateSet = self.config.init
-        if self.config.init not in ("target", "random"):
-            init = load_estimate(self.own_copy(START) or self.config.init)
-        self.setup = self._checked_setup(data, init)
+        self.setup = self._checked_setup(data, self._init())
         self.progress = load_checkpoint(self.out) if request.stored else Progress()
+
+    def _init(self) -> Any:
+        init = self.config.init
+        if init in ("target", "random"):
+            return init
+        if not self.config.fit.is_parametric:
+            return load_estimate(self.own_copy(START) or init)
+        if "parameter_values" not in (summary := RunDirectory(Path(init)).read_summary()):
+            raise InputError(f"{init} is no fit of a model of your own, so it has no parameters to start from")
+        return summary["parameter_values"]
 
     def _checked_setup(self, data: Dataset, init: Any) -> Setup:
         find_target = chip_target if self.config.fit.model == "local" else register_target
         target, options, notes = find_target(self.config, data, self._target_sources())
         with located(self.data_name):
-            setup = checked_setup(data, target, init, options)
+            setup = checked_setup(data, target, init, options, self.request.module)
         return replace(setup, notes=(*notes, *setup.notes))
 
     def _target_sources(self) -> TargetSources:
@@ -95,7 +104,7 @@ class Run:
     def describe(self) -> str:
         """What must be the same on every process."""
         options = self.config.flat() | dict.fromkeys(
-            ("device", "memory", "target", "init", "coupling", "checkpoint_seconds")
+            ("device", "memory", "target", "init", "coupling", "model", "checkpoint_seconds")
         )
         return repr((self.fingerprint, options))
 
@@ -112,14 +121,20 @@ class Run:
         storage.write_json(self.out / RUN, storage.RUN, record)
         if self.setup.target is not None:
             save_estimate(self.setup.target, self.out / TARGET, overwrite=True)
-        if self.setup.start is not None and self.config.init != "target":
+        if self.setup.start is not None and self.config.init != "target" and not self.config.fit.is_parametric:
             save_estimate(self.setup.start, self.out / START, overwrite=True)
 
     def compute(self, callbacks: Iterable[Callback] = (), group: Group = ALONE) -> Analysis:
         """Fit and analyse, adding to `progress`, without writing anything."""
         callbacks = list(callbacks)
         result = run_fit(self.setup, callbacks, self.progress, group)
-        analysis = run_analysis(result, self.config.analysis(), callbacks, self.progress, group)
+        analysis = None
+        if result.status != "stopped":
+            with suppress(Stopped):
+                analysis = run_analysis(result, self.config.analysis(), callbacks, self.progress, group)
+        if analysis is None:  # a callback has had enough, so there are no further fits
+            result = replace(result, options=replace(result.options, diagnose=False))
+            analysis = run_analysis(result, replace(self.config.analysis(), bootstrap=0), (), self.progress, group)
         inputs = {"data": _one_or_all(list(map(str, self.request.data_paths))), "options": self.config.flat()}
         return replace(analysis, summary=analysis.summary | inputs)
 
@@ -128,6 +143,7 @@ class Run:
         group: Group = ALONE,
         *,
         quiet: bool = False,
+        callbacks: Iterable[Callback] = (),
         finished: Finished | None = None,
         announce: Callable[[Analysis], None] | None = None,
     ) -> None:
@@ -136,15 +152,19 @@ class Run:
         `announce` gets the analysis before the report is drawn, which takes longer than a small fit.
         """
         n_logged = len(self.progress.history)
-        log = TensorBoardLog(self.out, self.config.flat(), self.setup.data.labels, self.setup.target, n_logged)
+        source = ", ".join(path.name for path in self.request.data_paths)
+        settings = hyperparameters(self.setup, source, self.config.flat(), RunConfig().flat())
+        # Events from this step on that an interrupted run left behind are superseded.
+        writer = SummaryWriter(str(self.out), purge_step=n_logged, max_queue=1000)
+        log = TensorBoardLog(writer, self.setup, settings, n_logged)
         with ExitStack() as stack:
-            stack.callback(_quietly, log.close)
+            stack.callback(_quietly, writer.close)
             if finished:
                 self.progress, analysis = finished
                 for index, step in enumerate(self.progress.history[n_logged:], n_logged):
                     log(Step(index, step["stage"], {name: step[name] for name in step if name != "stage"}, None))
             else:
-                analysis = self._compute_with_checkpoints(log, group, quiet)
+                analysis = self._compute_with_checkpoints(log, callbacks, group, quiet)
             self._save(log)
             self.directory.write_results(analysis)
             if announce:
@@ -156,7 +176,9 @@ class Run:
         log.flush()  # first, so that the curves never have a gap before the checkpoint
         save_checkpoint(self.out, self.progress)
 
-    def _compute_with_checkpoints(self, log: TensorBoardLog, group: Group, quiet: bool) -> Analysis:
+    def _compute_with_checkpoints(
+        self, log: TensorBoardLog, callbacks: Iterable[Callback], group: Group, quiet: bool
+    ) -> Analysis:
         last_saved = time.monotonic()
 
         def checkpoint(_: Step) -> None:
@@ -167,7 +189,7 @@ class Run:
 
         try:
             with closing(display(len(self.progress.history), quiet=quiet)) as show:
-                return self.compute([log, show, checkpoint], group)
+                return self.compute([log, show, checkpoint, *callbacks], group)
         except OSError:
             raise  # the disk has failed, and the last checkpoint is the best that there will be
         except BaseException:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgst.errors import InputError
 from torchgst.geometry.batched import eigenphases, eigh, identity_like, qr
+from torchgst.lockstep import along_batch
 from torchgst.quantum import channels
 from torchgst.quantum.channels import as_complex
 
@@ -67,6 +68,7 @@ def diamond_distances(first: Tensor, second: Tensor, tolerance: float, memory: i
     return Distances(*(torch.cat(tensors).view(batch) for tensors in zip(*parts, strict=True)))
 
 
+@along_batch(0, 1)
 def _one_batch(first: Tensor, second: Tensor, tolerance: float) -> Distances:
     if first.shape[1] == second.shape[1] == 1:
         values = _between_unitaries(first[:, 0], second[:, 0])

@@ -149,22 +149,24 @@ FigureTree = Figure | Mapping[str, "FigureTree"] | tuple["FigureTree", ...] | No
 
 def figures_to_json(figures: Mapping[str, FigureTree]) -> dict[str, Any]:
     """The values under their names, with `standard_errors` and `intervals` of the same shape beside them."""
-    with_bars = {
-        name: tree for name, tree in figures.items() if any(x.standard_error is not None for _, x in walk(tree))
-    }
+    leaves = {name: _leaves(tree) for name, tree in figures.items()}
+    with_bars = {name: figures[name] for name, own in leaves.items() if any(x.standard_error is not None for x in own)}
+    corrected = {name: figures[name] for name in with_bars if any(x.bias_corrected is not None for x in leaves[name])}
     entry = _attribute(figures, "value")
-    entry |= {
-        "standard_errors": _attribute(with_bars, "standard_error"),
-        "intervals": _attribute(with_bars, "interval"),
-    }
-    corrected = {
-        name: tree for name, tree in with_bars.items() if any(x.bias_corrected is not None for _, x in walk(tree))
-    }
+    entry["standard_errors"] = _attribute(with_bars, "standard_error")
+    entry["intervals"] = _attribute(with_bars, "interval")
     entry["bias_corrected"] = _attribute(corrected, "bias_corrected")
-    if any(figure.robust_error is not None for _, figure in walk(with_bars)):
+    if any(figure.robust_error is not None for name in with_bars for figure in leaves[name]):
         entry["robust_standard_errors"] = _attribute(with_bars, "robust_error")
         entry["robust_intervals"] = _attribute(with_bars, "robust_interval")
     return entry
+
+
+def _leaves(tree: FigureTree) -> list[Figure]:
+    if isinstance(tree, Figure):
+        return [tree]
+    members = tree if isinstance(tree, tuple) else (tree or {}).values()
+    return [leaf for member in members for leaf in _leaves(member)]
 
 
 def _attribute(tree: FigureTree, name: str) -> Any:

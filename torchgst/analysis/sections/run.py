@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -70,14 +71,8 @@ class RunFacts(Section):
             search_rounds=result.search_rounds,
             rank_comparison=tuple(RankRow(**row) for row in result.rank_comparison),  # type: ignore[arg-type]
             seed=result.options.seed,
-            options=plain(asdict(result.options)),
-            versions={
-                "torchgst": __version__,
-                "python": platform.python_version(),
-                "torch": str(torch.__version__),
-                "geoopt": version("geoopt"),
-                "numpy": version("numpy"),
-            },
+            options=plain(result.options),
+            versions=dict(_versions()),
             history=tuple(PastStep(step["stage"], step.get("deviance")) for step in result.history),
         )
 
@@ -111,3 +106,10 @@ class RunFacts(Section):
             return [convergence]
         ranks = Chapter("Choice of rank", [*self.terminal(), note("AIC is the deviance plus twice the parameters.")])
         return [ranks, convergence]
+
+
+@cache
+def _versions() -> dict[str, str]:
+    """Looking them up takes longer than the figures of a small gate set."""
+    own = {"torchgst": __version__, "python": platform.python_version(), "torch": str(torch.__version__)}
+    return own | {name: version(name) for name in ("geoopt", "numpy")}

@@ -36,6 +36,8 @@ class Section:
 
 def plain(value: Any) -> Any:
     """Dataclasses as dictionaries and tuples as lists, at every depth."""
+    if value is None or isinstance(value, float | str | int):
+        return value
     if is_dataclass(value):
         return {member.name: plain(getattr(value, member.name)) for member in fields(value)}
     if isinstance(value, Mapping):

@@ -79,9 +79,11 @@ class Factorised(Curvature):
         return self.backward(self.forward(columns))
 
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
-        noise = white_noise(most_samples, rows)
-        if noise.shape[1] <= len(noise):
-            noise = _whitened(len(noise), noise.shape[1]).to(noise)
+        size = rows.shape[-1]
+        if size > most_samples:
+            noise = white_noise(most_samples, rows)
+        else:
+            noise = _whitened(max(size, most_samples // 2), size).to(rows)
         both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
         return both[: len(rows)], both[len(rows) :]
 
@@ -100,8 +102,8 @@ def white_noise(count: int, like: Tensor) -> Tensor:
 @lru_cache(maxsize=8)
 def _whitened(count: int, size: int) -> Tensor:
     """Rows (count, size) on the host, whose covariance is exactly the identity. Errors then have no sampling noise."""
-    signs = random_signs(count, size, generator=seeded(0, "prior")).double()
-    return count**0.5 * torch.linalg.qr(signs).Q
+    draws = torch.randn(count, size, generator=seeded(0, "prior"), dtype=torch.float64, device="cpu")
+    return count**0.5 * torch.linalg.qr(draws).Q
 
 
 def trace_probes(size: int, count: int, like: Tensor) -> Tensor:

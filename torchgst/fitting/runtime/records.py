@@ -63,6 +63,12 @@ class Iterate(Generic[Point]):
     def take(self, index: Tensor) -> Iterate[Point]:
         return self.combine(lambda tensor: tensor.index_select(0, index))
 
+    def unbatched(self) -> list[Iterate[Point]]:
+        """Each model as a batch of one."""
+        points = zip(*(tensor.split(1) for tensor in self.point), strict=True)
+        numbers = zip(*(tensor.split(1) for tensor in self.numbers().values()), strict=True)
+        return [Iterate(type(self.point)(*point), *own) for point, own in zip(points, numbers, strict=True)]
+
     def followed_by(self, *others: Iterate[Point]) -> Iterate[Point]:
         return self.combine(lambda *tensors: torch.cat(tensors), *others)
 

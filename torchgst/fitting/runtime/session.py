@@ -15,6 +15,7 @@ from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Iterate, Point, Progress
 from torchgst.fitting.runtime.resources import memory_budget, resolve_device
+from torchgst.lockstep import raise_if_interrupted
 from torchgst.quantum.factors import Factors
 
 STAGES = ("search", "least-squares", "likelihood", "bootstrap", "diagnosis")
@@ -141,6 +142,7 @@ class Session:
         history.append({"stage": stage, **numbers})
         self.clock()
         threads.adapt()
+        raise_if_interrupted()
         for callback in self.callbacks:
             try:
                 callback(Step(len(history) - 1, stage, numbers, factors))
@@ -155,11 +157,3 @@ def _on_host(metrics: Mapping[str, Tensor | float]) -> dict[str, float]:
     if tensors:
         numbers |= zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True)
     return numbers
-
-
-def log_scalars(writer: Any, step: Step) -> None:
-    """Write a step to anything with the `add_scalar` of a `SummaryWriter`."""
-    section = "fit" if step.stage in ("least-squares", "likelihood") else step.stage
-    writer.add_scalar("fit/stage", STAGES.index(step.stage), step.index)
-    for name, value in step.metrics.items():
-        writer.add_scalar(name if "/" in name else f"{section}/{name}", value, step.index)

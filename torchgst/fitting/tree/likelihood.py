@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.contraction.blend import BlendedCircuits
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.likelihood import Likelihood, growing_cutoffs
 from torchgst.fitting.losses import Loss, circuit_deviances
@@ -57,6 +59,16 @@ class TreeLikelihood(Likelihood):
 
     def up_to_length(self, length: float) -> TreeLikelihood:
         return self.select(np.flatnonzero(self.lengths <= length))
+
+    @property
+    def batch_key(self) -> Hashable | None:
+        # Each data set has records of its own, and each family its own scale.
+        if self.records is not None or isinstance(self.circuits, BlendedCircuits):
+            return None
+        return self.circuits.batch_key, self.counts.shape, self.counts.dtype
+
+    def joined(self, others: Sequence[TreeLikelihood]) -> TreeLikelihood:
+        return replace(self, counts=torch.cat([each.counts for each in (self, *others)]))
 
     def of_models(self, models: Tensor) -> TreeLikelihood:
         if len(self.counts) == 1:

@@ -19,7 +19,7 @@ from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.parameters import NamedParameters, element_names
 from torchgst.errors import listed
 from torchgst.fitting.tree.expansion import as_real
-from torchgst.models.parametric.function import Entry, UserFunction, growth_rates
+from torchgst.models.parametric.function import Entry, UserFunction
 
 # A parameter is as determined as an angle that would move the gates as far.
 _SCALED = Unit(0.15)
@@ -67,8 +67,8 @@ class ParameterFigures:
         """κ of each number."""
         if not 0 < len(self.names) <= _FEW:
             return [0.0] * len(self.names)
-        _, slopes, bends = self.function.differences(self.function.start[None], self.scales)
-        return (growth_rates(slopes, bends)[0] / self.scales).tolist()
+        differences = self.function.differences(self.function.start[None], self.scales)
+        return (differences.growth_rates()[0] / self.scales).tolist()
 
     def _open_combinations(self) -> dict[int, str]:
         """A reason for each number that has a share in one."""

@@ -92,6 +92,20 @@ class Entry(NamedTuple):
         return self.manifold.retr(self.start, self.along_manifold(value - self.start))
 
 
+class Differences(NamedTuple):
+    """Central differences along each of P numbers, for S points. At a bound they are one-sided."""
+
+    numbers: Tensor  # φ (S, T)
+    slopes: Tensor  # φ′ (S, P, T)
+    bends: Tensor  # φ″ (S, P, T)
+    can_rise: Tensor  # (S, P), without making φ NaN
+    can_fall: Tensor
+
+    def growth_rates(self) -> Tensor:
+        """κ = φ′·φ″/‖φ′‖² (S, P): the relative growth of each number's effect, per unit of it."""
+        return ((self.slopes * self.bends).sum(-1) / self.slopes.square().sum(-1)).nan_to_num(0, 0, 0)
+
+
 class UserFunction:
     """`usual` has the state and the effects that hold unless the module returns its own."""
 
@@ -198,19 +212,16 @@ class UserFunction:
             products.append(product)
         return torch.cat(changes, 1), torch.cat(products, 1)
 
-    def differences(self, values: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At θ (S, P): the numbers (S, T), and their first and second derivatives (S, P, T) along each of θ/`scales`.
-
-        They are central differences from one batched call, which takes a tenth of the time of `derivatives`.
-        """
+    def differences(self, values: Tensor, scales: Tensor) -> Differences:
+        """At θ (S, P), along each of θ/`scales`. This one batched call takes a tenth of the time of `derivatives`."""
         steps = (_STEP * scales).diag()
         offsets = torch.cat([steps.new_zeros(1, len(steps)), steps, -steps])
         centre, ahead, behind = self(values[:, None] + offsets).split([1, len(steps), len(steps)], 1)
-        # Beside a bound, only one side is finite.
-        ahead, behind = (
-            torch.where(own.isfinite(), own, 2 * centre - other) for own, other in ((ahead, behind), (behind, ahead))
-        )
-        return centre[:, 0], (ahead - behind) / (2 * _STEP), (ahead + behind - 2 * centre) / _STEP**2
+        can_rise, can_fall = ahead.isfinite().all(-1), behind.isfinite().all(-1)
+        ahead = torch.where(can_rise[..., None], ahead, 2 * centre - behind)
+        behind = torch.where(can_fall[..., None], behind, 2 * centre - ahead)
+        slopes, bends = (ahead - behind) / (2 * _STEP), (ahead + behind - 2 * centre) / _STEP**2
+        return Differences(centre[:, 0], slopes, bends, can_rise, can_fall)
 
     def jacobian(self, values: Tensor) -> Tensor:
         """(P, T) at θ (P,)."""
@@ -228,11 +239,6 @@ class UserFunction:
                 own = own.square().mean().sqrt().expand_as(own)
             found.append(torch.where(own > 0, 1 / own, 1.0))
         return torch.cat(found)
-
-
-def growth_rates(slopes: Tensor, bends: Tensor) -> Tensor:
-    """κ = φ′·φ″/‖φ′‖² (..., P) from `differences`: the relative growth of each number's effect, per unit of it."""
-    return ((slopes * bends).sum(-1) / slopes.square().sum(-1)).nan_to_num(0, 0, 0)
 
 
 @contextmanager

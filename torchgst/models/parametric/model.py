@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.model import WARM_UP, TreeModel
 from torchgst.geometry import seeded
+from torchgst.lockstep import value_of
 from torchgst.models.parametric.function import UserFunction
 from torchgst.models.parametric.module import Parametric
 from torchgst.models.parametric.slots import likelihood_in_slots
@@ -39,12 +40,21 @@ _COPIES_PER_ROW = 100
 class ParametricModel(TreeModel[ParametricPoint]):
     template: Parametric
     parametrisation: Parametrisation
+    origin: int | None = None
+    """The identity of the user's object, if the fit starts from its values."""
 
     full_rank = 1  # there is no rank to choose
 
     @property
     def function(self) -> UserFunction:
         return self.parametrisation.function
+
+    @property
+    def batch_key(self) -> Hashable | None:
+        function = self.function
+        if self.origin is None:
+            return None
+        return value_of([self.origin, function.slots, function.outcomes, function.usual, self.template.fixed])
 
     def point_of(self, module: Parametric, device: torch.device) -> ParametricPoint:
         values = self.function.joined(

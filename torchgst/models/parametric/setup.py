@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -84,6 +85,7 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions, gi
     start.fixed = options.fix
 
     model, jacobian = model_of(start, data, resolve_device(options.device))
+    model = replace(model, origin=id(given) if init == "target" else None)
     notes += _dependence(model, jacobian)
     padding = Padding.WARM if is_warm else Padding.COLD
     return Setup(

@@ -30,7 +30,7 @@ from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry.batched import eigh, eye
 from torchgst.geometry.blocks import block_diagonal, times_blocks
-from torchgst.models.parametric.function import UserFunction, growth_rates
+from torchgst.models.parametric.function import UserFunction
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import Part
 from torchgst.optim import DenseSystem
@@ -47,7 +47,7 @@ _FEW_COORDINATES = 24
 # So many curves can still be read in TensorBoard.
 _MOST_CURVES = 64
 # The shares of a step at which each number is tried alone, if the whole step makes the module's output NaN.
-_SHARES = (1.0, 0.25, 0.06, 0.015, 1e-3, 1e-4)
+_SHARES = tuple(2.0**-power for power in range(20))
 
 
 class ParametricPoint(NamedTuple):
@@ -128,7 +128,7 @@ class ParametricStage(StageObjective[ParametricPoint]):
         return NewtonSettings("dense" if self.is_dense else "krylov")
 
     def is_conclusive(self, anchor: Iterate[ParametricPoint] | None, state: Iterate[ParametricPoint]) -> bool:
-        return self.is_dense and bool((self.latest.own_curvatures > _WELL_SEEN).all())
+        return self.is_dense and bool(((self.latest.own_curvatures > _WELL_SEEN) | ~self.latest.is_free).all())
 
     def watched(self, point: ParametricPoint) -> tuple[dict[str, Tensor], None]:
         curves = {}
@@ -151,11 +151,11 @@ class ParametricExpansion(Expansion):
     def __init__(self, stage: ParametricStage, points: Sequence[Tensor]) -> None:
         self.is_exact = stage.is_exact
         function, scales = stage.free.function, stage.free.scales
-        self.numbers, self.slopes, self.bends = function.differences(points[0].detach() * scales, scales)
+        self.differences = function.differences(points[0].detach() * scales, scales)
         super().__init__(stage.loss, stage.free, points)
 
     def transfer(self) -> Transfer:
-        return self.parametrisation.with_spam(self.numbers, self.points[1:])
+        return self.parametrisation.with_spam(self.differences.numbers, self.points[1:])
 
     @cached_property
     def _of_module(self) -> tuple[Tensor, Tensor]:
@@ -167,15 +167,23 @@ class ParametricExpansion(Expansion):
             curvature = products * scales
         else:
             # Where C is negative, `bent` shortens the step instead.
-            changes, curvature = self.slopes, (self.bends @ slope[..., None])[..., 0].relu().diag_embed()
-        return from_pauli(function.like(changes)).flat(), (curvature + curvature.mT) / 2
+            changes, curvature = (
+                self.differences.slopes,
+                (self.differences.bends @ slope[..., None])[..., 0].relu().diag_embed(),
+            )
+        # A number at a bound that the loss pushes it against is held there.
+        is_falling = (changes @ slope[..., None])[..., 0] > 0
+        self.is_free = torch.where(is_falling, self.differences.can_fall, self.differences.can_rise)
+        changes = torch.where(self.is_free[..., None], changes, 0)
+        curvature = torch.where(self.is_free[..., None] & self.is_free[:, None], curvature + curvature.mT, 0) / 2
+        return from_pauli(function.like(changes)).flat(), curvature
 
     def bent(self, vectors: Tensor) -> Tensor:
         """Trial steps (S, K, P), shortened where a number moves the gates ever faster, as a falling lifetime does.
 
         With the κ of `growth_rates`, the step g/(1 + κg/2) moves them as far as g would in a straight line.
         """
-        growth = growth_rates(self.slopes, self.bends)
+        growth = self.differences.growth_rates()
         own, others = vectors.tensor_split([growth.shape[1]], -1)
         return torch.cat([own / (1 + (growth[:, None] * own).relu() / 2), others], -1)
 
@@ -201,7 +209,9 @@ class ParametricExpansion(Expansion):
             responses = [expansion.gradient_change(batch, gauss_newton=not self.is_exact).flat() for batch in batches]
             hessian = torch.cat(responses, 1) @ jacobian.mT
         else:
-            hessian = expansion.gauss_newton(partial(_along, expansion.transfer.like(jacobian), of_module.shape[1]), jacobian.shape[1])
+            hessian = expansion.gauss_newton(
+                partial(_along, expansion.transfer.like(jacobian), of_module.shape[1]), jacobian.shape[1]
+            )
         self.own_curvatures = hessian.diagonal(dim1=1, dim2=2)[:, : of_module.shape[1]].clone()
         hessian += block_diagonal([module_curvature[:, None], *(space.curvature(spectrum) for space in self.spaces)])
 

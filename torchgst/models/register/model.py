@@ -43,6 +43,10 @@ class KrausModel(TreeModel[Factors]):
         return self.fixed.movable
 
     @property
+    def batch_key(self) -> Movable:
+        return self.movable
+
+    @property
     def full_rank(self) -> int:
         return self.template.dim**2
 

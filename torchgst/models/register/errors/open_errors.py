@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgst.data.circuits import Circuits
 from torchgst.geometry.batched import eigh, identity_like
+from torchgst.lockstep import along_batch
 from torchgst.models.register.errors.visibility import NoiselessGates, bytes_per_circuit, visibility
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Movable, Ranks
@@ -37,6 +38,7 @@ class OpenErrors(NamedTuple):
         return len(self.rotations) + sum(map(len, self.jumps))
 
 
+@along_batch()
 def open_errors(
     gates: NoiselessGates, circuits: Circuits, shots: Tensor, movable: Movable, ranks: Ranks, memory: int
 ) -> OpenErrors:

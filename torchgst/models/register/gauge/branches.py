@@ -11,6 +11,7 @@ the way its target does, whatever its noise, and at most 1. Only d × d matrices
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torch import Tensor
 from torchgst.analysis.options import GaugeWeights
 from torchgst.geometry import seeded
 from torchgst.geometry.batched import eigh, identity_like
+from torchgst.lockstep import along_batch, value_of
 from torchgst.models.register.gauge import group
 from torchgst.quantum import channels
 from torchgst.quantum.factors import STIEFEL, Factors, Movable
@@ -191,6 +193,11 @@ class _Descent:
         # For a small change δ of its matrix, a gate's e is ‖δ‖², and that of the state or measurement ‖δ‖²/4.
         self.curvatures = torch.where(score.part_of_matrix < score.n_gates, 1.0, 0.25).to(self.grams)
 
+    @property
+    def batch_key(self) -> Hashable:
+        return value_of([self.score.target, self.score.weights, self.hamiltonians])
+
+    @along_batch(1, 2)
     def run(self, matrices: Tensor, unitaries: Tensor, scale: float) -> Tensor:
         """From C starts (C, d, d) for their matrices (C, K, d, d)."""
         if not len(self.hamiltonians):

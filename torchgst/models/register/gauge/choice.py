@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
+from torchgst.lockstep import along_batch
 from torchgst.models.register.gauge import group
 from torchgst.models.register.gauge.branches import GOOD_ERROR, BranchScore, directions, plausible_branches
 from torchgst.models.register.gauge.physical import beyond_unitary
@@ -46,12 +47,14 @@ class Gauge:
     weights: GaugeWeights
     far_gates: tuple[int, ...] = ()
 
+    @along_batch(1)
     def turn(self, models: Factors) -> Factors:
         """Step 2 alone, for S gate sets."""
         target = self.target.pauli()
         metric = group.metric_of(self.weights, target, self.far_gates)
         return UnitaryGauge(target, self.movable, metric, models.take(0).pauli()).fix(models)
 
+    @along_batch(1)
     def fix(self, models: Factors, *, thorough: bool = False) -> Factors:
         """Steps 2 and 3 for S gate sets. Without `thorough`, they must be nearly in the gauge already."""
         fixed = beyond_unitary(self.turn(models), self.anchor.pauli(), self.movable, self.weights, thorough=thorough)

@@ -9,12 +9,14 @@ beyond their ranks. The result is kept only if they can then be brought back to 
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
 from torchgst.geometry.batched import eigh
+from torchgst.lockstep import along_batch, value_of
 from torchgst.models.register.gauge import group
 from torchgst.models.register.gauge.pinning import is_pinned
 from torchgst.quantum import channels
@@ -118,6 +120,10 @@ class _PenalisedGauge:
         target.like(self.is_non_unital).gates[:, 1:, 0] = 1
         self.identity = torch.eye(len(generators), dtype=generators.dtype, device=generators.device)
 
+    @property
+    def batch_key(self) -> Hashable:
+        return value_of([self.target, self.weights, self.ranks, self.generators])
+
     @staticmethod
     def _polarization(transfer: Transfer) -> Tensor:
         """The squared length of the state's traceless part, of shape (..., 1)."""
@@ -139,6 +145,7 @@ class _PenalisedGauge:
             total += (values * _is_forbidden(values, rank)).square().sum((-2, -1))
         return total
 
+    @along_batch(1)
     def unhindered_gain(self, transfer: Transfer) -> Tensor:
         """By how much (S,) the distance could fall if nothing had to stay positive, with a quarter to spare."""
         hessian, gradient = self._distance_system(transfer, group.action(transfer, self.generators))
@@ -187,6 +194,7 @@ class _PenalisedGauge:
         step = step / (torch.linalg.vector_norm(step, dim=-1, keepdim=True) / trust_radius).clamp_min(1)
         return torch.tensordot(step, self.generators, 1)
 
+    @along_batch(1)
     def solve(self, transfer: Transfer, penalties: list[float]) -> Transfer:
         lengths = transfer.state.new_tensor(_STEP_LENGTHS).view(-1, 1, 1, 1)
         for penalty in penalties:

@@ -1,0 +1,212 @@
+"""Run many fits or analyses so that they share their numerical work.
+
+Small tensors take as long one at a time as a hundred together. Each task runs the ordinary code for one data set, in
+a thread of its own, but only one thread runs at a time. A task that calls a `batched` function waits there until all
+others wait too. The calls that match are then made as one. So a task takes the branches that it would take alone,
+keeps its own checkpoints, and fails alone.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import is_dataclass
+from functools import wraps
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+
+from torchgst import threads
+
+Request = TypeVar("Request")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+_current: contextvars.ContextVar[_Task | None] = contextvars.ContextVar("task", default=None)
+
+
+class _Call(NamedTuple):
+    function: Callable[[list[Any]], list[Any]]
+    key: Hashable
+    request: Any
+
+
+class _Task(Generic[Result]):
+    def __init__(self, work: Callable[[], Result], has_paused: threading.Semaphore) -> None:
+        self.work, self.has_paused = work, has_paused
+        self.may_run = threading.Semaphore(0)
+        self.call: _Call | None = None  # the one that it waits in
+        self.partners: list[_Task] = []  # if it is to make their calls too
+        self.result: Any = None  # of its call, and in the end of its work. An exception stands for a failure.
+        self.interruption: BaseException | None = None
+        self.has_ended = False
+        threading.Thread(target=contextvars.copy_context().run, args=[self._run], daemon=True).start()
+
+    def _run(self) -> None:
+        self.may_run.acquire()
+        _current.set(self)
+        try:
+            threads.adapt()  # the count is kept for each thread
+            raise_if_interrupted()
+            self.result = self.work()
+        except BaseException as error:
+            self.result = error
+        self.has_ended = True
+        self.has_paused.release()
+
+    def pause(self) -> None:
+        self.has_paused.release()
+        self.may_run.acquire()
+        raise_if_interrupted()
+
+    def result_of(self, call: _Call) -> Any:
+        self.call = call
+        self.pause()
+        if self.partners:
+            # The first of them makes the call, since torch's modes, such as no_grad, belong to a thread.
+            partners, self.partners = self.partners, []
+            requests = [task.call.request for task in partners if task.call]
+            for task, result in zip(partners, _results(call.function, requests), strict=True):
+                task.call, task.result = None, result
+        return self.result
+
+
+def _results(function: Callable[[list[Any]], list[Any]], requests: list[Any]) -> list[Any]:
+    """If the batch fails, each request is tried alone."""
+    try:
+        return function(requests)
+    except Exception as error:
+        if len(requests) == 1:
+            return [error]
+    return [_results(function, [request])[0] for request in requests]
+
+
+def raise_if_interrupted() -> None:
+    """Signals reach only the main thread, so long work in a task calls this now and then."""
+    if (task := _current.get()) is not None and task.interruption is not None:
+        interruption, task.interruption = task.interruption, None
+        raise interruption
+
+
+def in_lockstep(works: Sequence[Callable[[], Result]]) -> list[Result | Exception]:
+    """The result of each, or the exception that ended it."""
+    if len(works) == 1:
+        return _results(lambda own: [own[0]()], list(works))
+    has_paused = threading.Semaphore(0)
+    tasks = [_Task(work, has_paused) for work in works]
+    interruptions: list[BaseException] = []
+
+    def run(task: _Task) -> None:
+        task.may_run.release()
+        while True:
+            try:
+                has_paused.acquire()
+                break
+            except KeyboardInterrupt as interruption:
+                interruptions.append(interruption)
+                task.interruption = interruption
+        if isinstance(task.result, BaseException) and not isinstance(task.result, Exception):
+            interruptions.append(task.result)
+
+    while (unfinished := [task for task in tasks if not task.has_ended]) and not interruptions:
+        if ready := [task for task in unfinished if task.call is None]:
+            for task in ready:
+                if not interruptions:
+                    run(task)
+            continue
+        waiting = defaultdict(list)
+        for task in unfinished:
+            assert task.call is not None
+            waiting[task.call.function, task.call.key].append(task)
+        # The fewest go first. Those are mostly the ones that have taken a detour, and can then catch up.
+        partners = min(waiting.values(), key=len)
+        partners[0].partners = partners
+        run(partners[0])
+
+    for task in tasks:
+        while not task.has_ended:  # each may save its work on the way out
+            task.interruption = interruptions[0]
+            run(task)
+    if interruptions:
+        raise interruptions[0]
+    return [task.result for task in tasks]
+
+
+def batched(
+    key: Callable[[Request], Hashable | None],
+) -> Callable[[Callable[[list[Request]], list[Any]]], Callable[[Request], Any]]:
+    """From a function of a list of requests, one of a single request. Requests with the same key, unless it is None,
+    may be served together. An exception among the results is raised for its request."""
+
+    def decorate(function: Callable[[list[Request]], list[Any]]) -> Callable[[Request], Any]:
+        @wraps(function)
+        def single(request: Request) -> Any:
+            task = _current.get()
+            # A task that is already in a call serves others there, and cannot wait again.
+            if task is None or task.call is not None or (own := key(request)) is None:
+                (result,) = function([request])
+            else:
+                result = task.result_of(_Call(function, own, request))
+            if isinstance(result, Exception):
+                raise result
+            return result
+
+        return single
+
+    return decorate
+
+
+def along_batch(*positions: int) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """For a function that treats the first dimension of the arguments at `positions`, and of its result, as a batch.
+
+    Calls match if their other arguments have equal values. With no positions, they simply share one result.
+    """
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        def key(request: tuple[tuple, dict]) -> Hashable:
+            arguments, keywords = request
+            own = (
+                tree_map(lambda tensor: (tensor.shape[1:], tensor.dtype), each) if place in positions else each
+                for place, each in enumerate(arguments)
+            )
+            return value_of([*own, keywords])
+
+        @batched(key)
+        def together(requests: list[tuple[tuple, dict]]) -> list[Any]:
+            arguments, keywords = list(requests[0][0]), requests[0][1]
+            if len(requests) == 1 or not positions:
+                return [function(*arguments, **keywords)] * len(requests)
+            for place in positions:
+                arguments[place] = tree_map(lambda *parts: torch.cat(parts), *(own[place] for own, _ in requests))
+            sizes = [len(tree_flatten(own[positions[0]])[0][0]) for own, _ in requests]
+            tensors, structure = tree_flatten(function(*arguments, **keywords))
+            return [
+                tree_unflatten(parts, structure) for parts in zip(*(each.split(sizes) for each in tensors), strict=True)
+            ]
+
+        @wraps(function)
+        def single(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            return together((arguments, keywords))
+
+        return single
+
+    return decorate
+
+
+def value_of(thing: Any) -> Hashable:
+    """Equal for things with equal content. An object may give its own, as `batch_key`."""
+    if isinstance(thing, Tensor):
+        return thing.shape, thing.dtype, thing.device, thing.detach().resolve_conj().cpu().numpy().tobytes()
+    if hasattr(thing, "batch_key"):
+        return thing.batch_key
+    if isinstance(thing, list | tuple):
+        return tuple(map(value_of, thing))
+    if isinstance(thing, dict):
+        return value_of(list(thing.items()))
+    if is_dataclass(thing) and not isinstance(thing, type):
+        return type(thing), value_of(vars(thing))
+    return thing
