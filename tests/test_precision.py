@@ -118,7 +118,7 @@ def test_hessian_vector_products_give_the_bars_of_the_dense_matrix(monkeypatch):
 
 
 def test_a_poor_fit_also_gets_bars_that_follow_its_scatter():
-    data = measure(qubit()[1], 300, shots=200)
+    data = measure(qubit()[1], 300, shots=2000)
     # Each shot counted 16 times: the scatter is four times what shot noise would be.
     analysis = analysed(Dataset(data.circuits, 16 * data.counts, data.outcomes))
     gate = analysis.summary["gates"]["Gxpi2:0"]

@@ -80,10 +80,7 @@ class Factorised(Curvature):
 
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
         size = rows.shape[-1]
-        if size > most_samples:
-            noise = white_noise(most_samples, rows)
-        else:
-            noise = _whitened(max(size, most_samples // 2), size).to(rows)
+        noise = white_noise(most_samples, rows) if size > most_samples else _whitened(most_samples, size).to(rows)
         both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
         return both[: len(rows)], both[len(rows) :]
 

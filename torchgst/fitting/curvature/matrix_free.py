@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgst.fitting.curvature.base import Curvature, GaussianPrior, white_noise
+from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, GaussianPrior, white_noise
 from torchgst.fitting.runtime.group import Group
 
 # Each sample costs a solve, so there are fewer. They give each standard error to 14%.
@@ -37,7 +37,7 @@ class MatrixFreeCurvature(Curvature):
     """From solutions (V, P) to the figures (V, ...) that settle last."""
     group: Group
 
-    def solve_and_sample(self, rows: Tensor, most_samples: int = N_ITERATIVE_SAMPLES) -> tuple[Tensor, Tensor]:
+    def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
         noise = self.shot_noise + self.prior.times(white_noise(len(self.shot_noise), rows), 0.5)
         solutions = self._solved(torch.cat([rows, noise[:most_samples]]))
         return solutions[: len(rows)], solutions[len(rows) :]

@@ -144,7 +144,7 @@ class ParametricEstimate(TreeEstimate[ParametricPoint]):
             run=verdict.run,
             test=verdict.test,
             gauge=GaugeFacts(reference="target" if has_target else "nearest unitary", gauge_weights={}),
-            parameters=figures.section(self._unseen() | self._mirrored(figures, verdict)),
+            parameters=figures.section(self._unseen() | self._mirrored(figures)),
             gates=Gates(gates=results, error_bars=posterior.error_bars, rb_error_rate=Figure()),
             spam=spam.judged(posterior, gauge_changes, _REASON),
             findings=Findings.of(results, has_target=has_target),
@@ -168,17 +168,22 @@ class ParametricEstimate(TreeEstimate[ParametricPoint]):
         indices = (WIDE * left_out > ANGLE.open_from).nonzero()[:, 0].tolist()
         return dict.fromkeys(indices, "The module has more numbers than its gates show.")
 
-    def _mirrored(self, figures: ParameterFigures, verdict: Verdict) -> dict[int, str]:
+    def _mirrored(self, figures: ParameterFigures) -> dict[int, str]:
         """The numbers whose sign changes the gates but not the counts, as a detuning's may."""
         values, errors = self.point.values[0], figures.measured.error
         if not 0 < len(values) <= _MOST_MIRRORED:
             return {}
-        points = map_point(lambda part: part.expand(len(values), *part.shape[1:]), self.point)
-        points = points._replace(values=values - 2 * values.diag())
+        # The tilts of a free state and readout would have to be mirrored too, so both sides go without them.
+        povm, state = (factor.norm(dim=-2).diag_embed().to(factor) for factor in (self.point.povm, self.point.state))
+        points = map_point(
+            lambda part: part.expand(1 + len(values), *part.shape[1:]), self.point._replace(povm=povm, state=state)
+        )
+        points = points._replace(values=torch.cat([values[None], values - 2 * values.diag()]))
         deviances = self.likelihood.deviances(self.model.predict(self.likelihood, points, self.session.memory)).sum(1)
-        moved = (self.model.transfer(points).flat() - self.model.transfer(self.point).flat()).norm(dim=1)
+        entries = self.model.transfer(points).flat()
+        moved = (entries[1:] - entries[0]).norm(dim=1)
         is_another = (values.abs() > 2 * errors) & (moved > 4 * errors / figures.scales)
-        indices = (is_another & (deviances < verdict.test.deviance + CLEARLY_WORSE)).nonzero()[:, 0].tolist()
+        indices = (is_another & ((deviances[1:] - deviances[0]).abs() < CLEARLY_WORSE)).nonzero()[:, 0].tolist()
         return {
             index: f"{figures.names[index]} = ±{abs(float(values[index])):.3g} fit alike; short random circuits would "
             "show its sign."
