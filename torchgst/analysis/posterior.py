@@ -116,6 +116,21 @@ class Posterior:
             measurements.append(replace(measurement, is_underdetermined=self.is_underdetermined))
         return measurements
 
+    def of_last(self, count: int) -> Posterior:
+        """Of just so many of the channels' numbers, which a model has put after its matrices."""
+
+        def last(rows: Any) -> Any:
+            return None if rows is None else rows[..., rows.shape[-1] - count :]
+
+        linear = self.linear and LinearEstimate(*map(last, self.linear))
+        return replace(
+            self,
+            channels=last(self.channels),
+            linear=linear,
+            resamples=last(self.resamples),
+            open_errors=last(self.open_errors),
+        )
+
     def measure_entries(self, entries: Callable[[Tensor], Tensor], scales: Tensor) -> Measurement:
         """For a linear function to (..., K), in any units. Its open spread is counted in `scales` (K,)."""
         found = self._measured(entries, entries(self.channels), slopes=entries)

@@ -15,7 +15,7 @@ _GATE_SETS = (
     "1q-xyi, or 2q-, 3q- or 4q- with xyi, xyi-cnot or xyi-cz, each also with -measure or -reset; or a JSON or TOML file"
 )
 _DEVICE: dict[str, Any] = {"metavar": "auto|cpu|cuda[:k]", "help": "default: a GPU if there is one"}
-_QUBITS: dict[str, Any] = {"type": int, "metavar": "N", "help": "with --model local, the length of a line"}
+_QUBITS: dict[str, Any] = {"type": int, "metavar": "N", "help": "for a chip, the length of a line"}
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 _BIT_ORDER: dict[str, Any] = {"choices": ("pygsti", "qiskit"), "help": "qiskit if qubit 0 is the right outcome bit"}
 
@@ -67,12 +67,18 @@ def _extensions(parser: argparse.ArgumentParser, levels_help: str, *, takes_file
     add = parser.add_argument
     add("--levels", type=int, choices=(2, 3), help=levels_help)
     add("--family", metavar="NAME", help="Gxr, Gyr, Gzr, Gczr or Gzzr: one model for all angles", **_SEVERAL)
-    kinds = "local for a whole chip: small channels on a graph of qubits"
+    kinds = "local for a whole chip: small channels on a graph of qubits; physical for one in seconds and hertz"
     if takes_files:
         add("--model", metavar="|".join([*MODELS, "FILE.py:NAME"]), help=f"{kinds}; or a torch module of your own")
     else:
         add("--model", choices=MODELS, help=kinds)
     add("--coupling", metavar="line|FILE", help="that graph; FILE is a JSON list of pairs")
+    add(
+        "--durations",
+        metavar="NAME=TIME",
+        help="of a chip's gates, as in Gxpi2=30ns Gcphase:3:4=82ns Gzr=0",
+        **_SEVERAL,
+    )
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -222,6 +228,8 @@ def build_parser() -> argparse.ArgumentParser:
     _shadows(_command(commands, "shadows", "noise-mitigated shadow estimation"))
     demo = _command(commands, "demo", "fit a simulated two-qubit device with known faults")
     demo.add_argument("--out", type=Path, default=None, metavar="RUN_DIR", help="default: runs/demo")
-    demo.add_argument("--chip", action="store_true", default=False, help="a grid of 16 qubits, with crosstalk")
+    demo.add_argument(
+        "--chip", action="store_true", default=False, help="a grid of 16 transmons: measure, correct, measure again"
+    )
     demo.add_argument("--seed", type=natural, default=0, metavar="N")
     return parser

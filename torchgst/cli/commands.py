@@ -9,6 +9,7 @@ from typing import Any
 
 import torchgst
 from torchgst.errors import InputError
+from torchgst.fitting.options import CHIP_MODELS
 
 _BAD_INPUT, _NO_SOLUTION = 2, 3
 
@@ -31,10 +32,11 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
     if len(summaries) > 1:
         written = " and ".join(str(path) for path in (out / OVERVIEW, out / OVERVIEW_PAGE) if path.exists())
         print(f"{as_text([overview(summaries).table()])}\n\nWrote one run per data set, {written}")
-    elif summaries and summaries[str(out)]["options"]["report"]:
-        print(f"\nWrote estimate.npz, summary.json, report.html and figures/ to {out}")
-    elif summaries:
-        print(f"\nWrote estimate.npz and summary.json to {out}")
+    elif summary := summaries.get(str(out)):
+        files = ["estimate.npz", "summary.json"]
+        files += ["corrections.json"] if "corrections" in summary else []
+        files += ["report.html", "figures/"] if summary["options"]["report"] else []
+        print(f"\nWrote {', '.join(files[:-1])} and {files[-1]} to {out}")
     statuses = {summary["status"] for summary in summaries.values()}
     if "failed" in statuses:
         return _BAD_INPUT
@@ -57,7 +59,7 @@ def design(out: Path, target: str | None = None, coupling: str | None = None, **
     from torchgst.io.stored.storage import require_empty
 
     require_empty(out)
-    is_local = options.get("model") == "local"
+    is_local = options.get("model") in CHIP_MODELS
     if is_local:
         chosen = _chip_design(target, coupling, **options)
     else:
@@ -65,6 +67,7 @@ def design(out: Path, target: str | None = None, coupling: str | None = None, **
     template = torchgst.save_design(chosen, out)
     print(chosen)
     flags = f"--model local --rank {chosen.rank}" if is_local else f"--rank {chosen.rank}"
+    flags = "--model physical" if options.get("model") == "physical" else flags
     print(f"Run them, enter the counts in {template}, then: torchgst fit {out} {flags} --out RUN_DIR")
 
 
@@ -80,12 +83,16 @@ def simulate(
     truth_path = out.with_suffix(".truth.npz")
     _require_new(out, truth_path)
     loaded = design and torchgst.load_design(design)
-    if loaded and (given := [name for name in ("levels", "family", "coupling", "qubits") if name in options]):
+    if loaded and (
+        given := [name for name in ("levels", "family", "coupling", "qubits", "durations") if name in options]
+    ):
         raise InputError(f"a design brings its own gates and qubits; give --{given[0]} to `design`")
-    if isinstance(loaded.target, torchgst.LocalGateSet) if loaded else model == "local":
-        device, chosen = _chip_experiment(loaded, seed, zz, **options)
-    elif "coupling" in options or "qubits" in options or model == "local":
-        raise InputError("--coupling and --qubits belong to --model local, and that to a design made with it")
+    if isinstance(loaded.target, torchgst.LocalGateSet) if loaded else model in CHIP_MODELS:
+        device, chosen = _chip_experiment(loaded, seed, zz, model, **options)
+    elif options.keys() & {"coupling", "qubits", "durations"} or model in CHIP_MODELS:
+        raise InputError(
+            "--coupling, --durations and --qubits belong to --model local, and that to a design made with it"
+        )
     else:
         device, chosen = _dense_experiment(loaded, seed, **options)
     torchgst.write_dataset(torchgst.simulate(device, chosen, shots, seed=seed), out)
@@ -97,6 +104,7 @@ def _chip_experiment(
     loaded: Any,
     seed: int,
     zz: float,
+    model: str,
     target: str | None = None,
     coupling: str | None = None,
     circuits: int | None = None,
@@ -105,8 +113,12 @@ def _chip_experiment(
     """The device and its circuits."""
     if "damping" in options:
         raise InputError("--damping is not supported with --model local")
-    planning = {name: options[name] for name in ("qubits", "lengths", "levels", "family") if name in options}
-    plan = loaded or _chip_design(target, coupling, n_circuits=circuits, model="local", seed=seed, **planning)
+    planning = {
+        name: options[name] for name in ("qubits", "lengths", "levels", "family", "durations") if name in options
+    }
+    plan = loaded or _chip_design(target, coupling, n_circuits=circuits, model=model, seed=seed, **planning)
+    if "physical" in (model, plan.model):
+        return torchgst.noise.noisy_transmons(plan.target, seed=seed), plan.circuits
     strengths = {name: options[name] for name in ("depolarizing", "gamma", "spam")}
     return torchgst.noise.noisy_chip(plan.target, zz=zz, seed=seed, **strengths), plan.circuits
 

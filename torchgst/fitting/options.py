@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+from torchgst.data.durations import checked_durations
 from torchgst.errors import InputError, whole_number
 
 CHOICES = {
@@ -14,7 +15,8 @@ CHOICES = {
     "loss": ("likelihood", "least-squares"),
     "precision": ("mixed", "double"),
 }
-MODELS = ("dense", "local")
+CHIP_MODELS = ("local", "physical")
+MODELS = ("dense", *CHIP_MODELS)
 # What the options call a user's module that came as an object, and not from a file.
 PARAMETRIC = "parametric"
 # With rank="auto", the rank at which a search runs and for which memory is checked.
@@ -48,9 +50,12 @@ class FitOptions:
         levels: 3 gives each qubit a level to leak to. By default it does if some outcome holds a 2.
         family: names such as `"Gxr"`, whose gates share one model whatever their angle.
         diagnose: have `analyze` fit larger models, to find out why a fit is poor.
-        model: `"dense"` for channels on the whole register, `"local"` for small ones on a graph of qubits, or a
-            module of your own: a `Parametric`, or `"FILE.py:NAME"`.
+        model: `"dense"` for channels on the whole register, `"local"` for small ones on a graph of qubits,
+            `"physical"` for such a chip in seconds and hertz, or a module of your own: a `Parametric`,
+            or `"FILE.py:NAME"`.
         coupling: that graph, as `"line"` or a list of pairs. By default the pairs that some gate acts on.
+        durations: of a chip's gates, by name or label, as in `{"Gxpi2": "30ns", "Gcphase:3:4": 82e-9, "Gzr": 0}`.
+            By default those of the target.
     """
 
     rank: int | str = 4
@@ -73,6 +78,7 @@ class FitOptions:
     diagnose: bool = False
     model: str = "dense"
     coupling: Any = None
+    durations: Any = None
 
     def __post_init__(self) -> None:
         for name in "fix", "family":
@@ -99,8 +105,11 @@ class FitOptions:
         for name in "shrink", "diagnose":
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name}: expected true or false, got {getattr(self, name)!r}")
-        if self.coupling is not None and self.model != "local":
-            raise InputError("--coupling belongs to --model local")
+        for name in "coupling", "durations":
+            if getattr(self, name) is not None and self.model not in CHIP_MODELS:
+                raise InputError(f"--{name} belongs to --model local or physical")
+        if self.durations is not None:
+            object.__setattr__(self, "durations", checked_durations(self.durations))
         if self.memory is not None:
             parse_bytes(self.memory)
 

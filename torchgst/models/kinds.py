@@ -14,7 +14,7 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError
 from torchgst.fitting.model import Setup
-from torchgst.fitting.options import PARAMETRIC, FitOptions
+from torchgst.fitting.options import CHIP_MODELS, PARAMETRIC, FitOptions
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip import gauge as chip_gauge
@@ -22,6 +22,7 @@ from torchgst.models.chip import setup as chip_setup
 from torchgst.models.chip.estimate import ChipEstimate
 from torchgst.models.chip.layout import VIRTUAL_Z
 from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.chip.physical.estimate import PhysicalEstimate
 from torchgst.models.chip.sections import ChipSections
 from torchgst.models.module import builds_new_parameters
 from torchgst.models.parametric import setup as parametric_setup
@@ -42,7 +43,7 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions, ow
     if options.is_parametric:
         return parametric_setup.checked_setup(data, target, init, options, own or _from_file(options))
     init = init.gate_set() if isinstance(init, Parametric) else init
-    if options.model == "local":
+    if options.model in CHIP_MODELS:
         return chip_setup.checked_setup(data, target, init, options)
     if isinstance(target, LocalGateSet) or isinstance(init, LocalGateSet):
         raise InputError("the target or the start is a local model, so the fit needs --model local")
@@ -67,14 +68,15 @@ def estimate_of(session: Session, result: FitResult, options: AnalysisOptions) -
     if isinstance(result.model, Parametric):
         return ParametricEstimate(session, result, options)
     if isinstance(result.model, LocalGateSet):
-        return ChipEstimate(session, result, options)
+        is_physical = result.model.physical is not None
+        return (PhysicalEstimate if is_physical else ChipEstimate)(session, result, options)
     if isinstance(result.model, ExtendedGateSet):
         return ExtendedEstimate(session, result, options)
     return PlainEstimate(session, result, options)
 
 
 def sections_of(summary: Mapping[str, Any]) -> Sections:
-    return (ChipSections if summary.get("model") == "local" else Sections).from_json(summary)
+    return (ChipSections if summary.get("model") in CHIP_MODELS else Sections).from_json(summary)
 
 
 @torch.no_grad()

@@ -22,6 +22,7 @@ from torchgst.geometry import gue, haar_isometry, seeded
 from torchgst.models.chip import noise as of_chip
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.noise import noisy_chip
+from torchgst.models.chip.physical.noise import noisy_transmons
 from torchgst.models.module import builds_new_parameters
 from torchgst.models.register.builtins import builtin
 from torchgst.models.register.extended.module import ExtendedGateSet
@@ -41,6 +42,7 @@ __all__ = [
     "misreport",
     "noisy_chip",
     "noisy_device",
+    "noisy_transmons",
     "random_channels",
     "rotate_randomly",
     "scale_angles",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, cast
@@ -15,17 +15,19 @@ import torch
 
 from torchgst import threads
 from torchgst.data.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
+from torchgst.data.durations import spelled_time
 from torchgst.data.grammar import MAX_LENGTH
 from torchgst.errors import InputError, whole_number
-from torchgst.fitting.options import FitOptions
+from torchgst.fitting.options import CHIP_MODELS, FitOptions
 from torchgst.geometry import seeded
+from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.noise import rotate_randomly
 from torchgst.models.register.builtins import builtin
 from torchgst.models.register.extended.ideal import extended_if_asked
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet, check_ranks, movable_parts
-from torchgst.planning import extended, local
+from torchgst.planning import extended, local, timed
 from torchgst.planning.forecast import Forecast, forecast
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
@@ -110,6 +112,7 @@ class LocalDesign(Design):
     """For a whole chip. Its target is a `LocalGateSet`, and what it determines is not checked."""
 
     n_colours: int
+    model: str = "local"
 
     @cached_property
     def forecast(self) -> None:
@@ -117,11 +120,15 @@ class LocalDesign(Design):
 
     def __repr__(self) -> str:
         lengths, chip = self.circuits.lengths, cast(LocalGateSet, self.target).chip
-        return (
+        text = (
             f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} ({self.recommended} are "
             f"recommended), on {len(chip.qubits)} qubits with {len(chip.edges)} couplers.\n"
             f"Each entangles only one of {self.n_colours} set(s) of disjoint pairs, which together cover every gate."
         )
+        if chip.timing is None:
+            return text
+        seconds = chip.timing.unit * schedule_of(chip, self.circuits).durations
+        return f"{text}\nThey last up to {spelled_time(seconds.max())}, and {spelled_time(seconds.sum())} in all."
 
 
 @threads.managed(math.inf)
@@ -142,6 +149,7 @@ def design(
     family: Sequence[str] = (),
     model: str = "dense",
     coupling: Any = None,
+    durations: Any = None,
 ) -> Design:
     """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
 
@@ -157,21 +165,37 @@ def design(
         levels: 3 plans for leakage. Half of the circuits are then long, as with `infidelity`.
         family: gates such as `"Gxr"` to add, at random angles.
         model: `"local"` plans for a whole chip, with X(π/2) and Y(π/2) on each qubit and a gate on each edge.
+            `"physical"` plans delays, repeated gates and random circuits for a chip in seconds and hertz.
         coupling: its graph, as `"line"` or a list of pairs, unless the target is a local model. For a back end,
             the couplers to use, in place of all that work.
+        durations: of a chip's gates, as in `{"Gxpi2": "30ns", "Gcphase": "70ns", "Gzr": 0}`. The design uses the
+            gates that are named. A back end supplies its own, and with `{}` a local design has its native gates too.
     """
-    FitOptions(model=model, coupling=None if hasattr(target, "coupling_map") else coupling)
+    durations = FitOptions(
+        model=model, coupling=None if hasattr(target, "coupling_map") else coupling, durations=durations
+    ).durations
+    if model == "physical":
+        if fisher or germs or family or levels == 3 or infidelity or lengths is not _USUAL_LENGTHS:
+            raise InputError("--model physical chooses its own circuits; it takes --circuits, --durations and --seed")
+        durations = durations or {}
     if lengths is _USUAL_LENGTHS and model == "local":
         lengths = local.LENGTHS
     lengths = [lengths] if isinstance(lengths, int) else list(lengths)
     seed = whole_number("seed", seed, 0)
     shots = whole_number("shots", shots, 1, 10**15)
     _check_sizes(n_circuits, lengths, germs, infidelity)
-    if model == "local":
+    if model in CHIP_MODELS:
         if fisher or germs or family or levels == 3:
             raise InputError("--fisher, --germs, --family and --levels 3 are not supported with --model local")
-        chip = local.chip_target(target, coupling, qubits)
-        return _local_design(chip, n_circuits, lengths, whole_number("rank", rank, 1, 16), seed, shots, infidelity)
+        chip = local.chip_target(target, coupling, qubits, durations)
+        if model == "physical":
+            return _physical_design(chip, n_circuits, seed, shots)
+        plan = _local_design(chip, n_circuits, lengths, whole_number("rank", rank, 1, 16), seed, shots, infidelity)
+        return (
+            plan
+            if durations is None
+            else replace(plan, circuits=timed.with_frames_and_delays(chip.chip, plan.circuits, seed))
+        )
     if target is None or isinstance(target, LocalGateSet) or isinstance(qubits, int):
         raise InputError("a design needs --target; for a whole chip, give --model local")
     target = extended_if_asked(
@@ -242,6 +266,27 @@ def _local_design(
         shots=shots,
         infidelity=infidelity,
         n_colours=n_colours,
+    )
+
+
+def _physical_design(target: LocalGateSet, n_circuits: int | None, seed: int, shots: int) -> Design:
+    if target.durations is None:
+        raise InputError(
+            "--model physical needs the gates and their times, as in --durations Gxpi2=30ns Gcphase=70ns Gzr=0"
+        )
+    circuits, n_sets = timed.draw_timed_circuits(target.chip, n_circuits or timed.RECOMMENDED, seed)
+    return LocalDesign(
+        target=cast(GateSet, target),
+        circuits=circuits,
+        rank=int(FitOptions.rank),
+        seed=seed,
+        recommended=timed.RECOMMENDED,
+        determined=0,
+        determinable=0,
+        checked_rank=0,
+        shots=shots,
+        n_colours=n_sets,
+        model="physical",
     )
 
 

@@ -7,7 +7,7 @@ colour, so its clusters are pairs, while every qubit has a random gate or an idl
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from torchgst.data.circuits import Circuits
-from torchgst.errors import InputError, whole_number
-from torchgst.models.chip.layout import LINE, Chip, Edge, checked_coupling, qubits_in
+from torchgst.errors import InputError, excerpt, whole_number
+from torchgst.models.chip.layout import LINE, VIRTUAL_Z, Chip, Edge, checked_coupling, only_gate, qubits_in
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.planning.native import native_entanglers
+from torchgst.models.chip.timing import is_idle
+from torchgst.planning.native import native_durations, native_entanglers, native_pulses
+from torchgst.quantum.gates import UNITARIES
 
 LENGTHS = (1, 2, 4, 6, 8, 12, 16, 24)
 # With 1,000 shots, so many give each ZZ angle to about 1 mrad, and each drive to about 2.
@@ -37,15 +39,18 @@ def is_chip_name(name: str) -> bool:
     return bool(_NAME.fullmatch(name))
 
 
-def chip_target(target: Any, coupling: Any, qubits: int | Sequence[int] | None) -> LocalGateSet:
+def chip_target(
+    target: Any, coupling: Any, qubits: int | Sequence[int] | None, durations: Mapping[str, float] | None = None
+) -> LocalGateSet:
     """X(π/2) and Y(π/2) on each qubit, and an entangling gate on each edge.
 
-    `target` is a local model, a Qiskit back end, a name such as `20q-xyi-cnot`, or None for CZ gates.
+    `target` is a local model, a Qiskit back end, a name such as `20q-xyi-cnot`, or None for CZ gates. With
+    `durations`, the gates are those that they name. A back end then gives its native gates, and their durations.
     """
     if isinstance(target, LocalGateSet):
         if coupling is not None or qubits is not None:
             raise InputError("a local target brings its own coupling and qubits")
-        return target
+        return target.with_durations((target.durations or {}) | dict(durations)) if durations else target
     names = (
         None
         if qubits is None
@@ -53,14 +58,55 @@ def chip_target(target: Any, coupling: Any, qubits: int | Sequence[int] | None) 
     )
     if target is not None and not isinstance(target, str):
         names, pairs, entanglers = native_entanglers(target, names, coupling)
-    else:
-        if not (match := _NAME.fullmatch(target or "2q-xyi-cz")):
-            raise InputError(
-                f"with --model local, the target is a name such as 20q-xyi-cz or 20q-xyi-cnot, not {target}"
-            )
-        names, pairs = _graph(int(match[1]) if target else None, coupling, names)
-        entanglers = [f"{name}:{a}:{b}" for a, b in pairs if (name := _ENTANGLERS[match[2]])]
-    return LocalGateSet.ideal([*(f"G{axis}pi2:{name}" for name in names for axis in "xy"), *entanglers], pairs, names)
+        return _of_backend(target, names, pairs, entanglers, durations)
+    if not (match := _NAME.fullmatch(target or "2q-xyi-cz")):
+        raise InputError(f"for a chip, the target is a name such as 20q-xyi-cz or 20q-xyi-cnot, not {target}")
+    names, pairs = _graph(int(match[1]) if target else None, coupling, names)
+    if durations:
+        return LocalGateSet.ideal(_gates_named(durations, names, pairs), pairs, names, durations)
+    entanglers = [f"{name}:{a}:{b}" for a, b in pairs if (name := _ENTANGLERS[match[2]])]
+    return LocalGateSet.ideal([*_quarter_turns(names), *entanglers], pairs, names)
+
+
+def _quarter_turns(names: Sequence[str]) -> list[str]:
+    return [f"G{axis}pi2:{name}" for name in names for axis in "xy"]
+
+
+def _gates_named(durations: Mapping[str, float], names: Sequence[str], pairs: Sequence[tuple[str, str]]) -> list[str]:
+    """A name without qubits stands for a gate on each qubit, or on each pair that has no label of its own."""
+    gates = [only_gate(key) for key in durations if not is_idle(key) and key != VIRTUAL_Z]
+    labels = {
+        (gate.name, gate.arguments, frozenset(gate.targets)): str(gate)
+        for gate in gates
+        if gate.targets and set(gate.targets) <= set(names)
+    }
+    for gate in (gate for gate in gates if not gate.targets):
+        if gate.name not in UNITARIES:
+            raise InputError(f"--durations: the gate {excerpt(gate.name)} has no standard meaning")
+        for place in [(name,) for name in names] if len(UNITARIES[gate.name]) == 2 else pairs:
+            labels.setdefault((gate.name, gate.arguments, frozenset(place)), str(gate._replace(targets=place)))
+    return list(labels.values())
+
+
+def _of_backend(
+    backend: Any,
+    names: list[str],
+    pairs: list[tuple[str, str]],
+    entanglers: list[str],
+    durations: Mapping[str, float] | None,
+) -> LocalGateSet:
+    if durations is None:
+        ideal = LocalGateSet.ideal([*_quarter_turns(names), *entanglers], pairs, names)
+        known = native_durations(backend, ideal.labels)
+        return ideal if known is None else ideal.with_durations(known)
+
+    labels = [*native_pulses(backend, names), *entanglers]
+    known = native_durations(backend, labels) or {}
+    if not known and not durations:
+        raise InputError("this back end does not list its gates' durations; give them as durations=")
+    known = {label: seconds for label, seconds in known.items() if label.partition(":")[0] not in durations}
+    virtual = {VIRTUAL_Z: 0.0} if "rz" in backend.target.operation_names else {}
+    return LocalGateSet.ideal(labels, pairs, names, known | virtual | dict(durations))
 
 
 def _graph(size: int | None, coupling: Any, names: list[str] | None) -> tuple[list[str], list[tuple[str, str]]]:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from torchgst.errors import InputError, InputWarning, listed
-from torchgst.models.chip.layout import checked_coupling, qubits_in
+from torchgst.models.chip.layout import checked_coupling, only_gate, qubits_in
 from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.standard import named_gate_set
 
@@ -124,3 +124,31 @@ def native_entanglers(
 
 def _has_known_gate(device: Any, pair: Pair) -> bool:
     return any(device.instruction_supported(name, order) for name in _TWO_QUBIT for order in (pair, pair[::-1]))
+
+
+def native_pulses(backend: Any, names: Sequence[str]) -> list[str]:
+    """The labels of the gates on one qubit that are single pulses."""
+    is_native = backend.target.instruction_supported
+    pulses = {name: label for name, label in _ONE_QUBIT.items() if name != "rz"}
+    labels = (f"{label}:{qubit}" for qubit in names for name, label in pulses.items() if is_native(name, (int(qubit),)))
+    return list(dict.fromkeys(labels))
+
+
+def native_durations(backend: Any, labels: Sequence[str]) -> dict[str, float] | None:
+    """Seconds by label, for gates that are one pulse between virtual Z. None unless the back end lists them all."""
+    device, found = backend.target, {}
+    for gate in map(only_gate, labels):
+        if gate.name == "Gi":
+            continue
+        names = [name for name, label in (_ONE_QUBIT | _TWO_QUBIT).items() if label == gate.name]
+        qubits = tuple(map(int, gate.targets))
+        properties = (
+            device[name].get(qubits[::-1] if name == "ecr" else qubits)
+            for name in [*names, *["sx", "rx"] * (gate.name == "Gypi2")]
+            if name in device.operation_names
+        )
+        seconds = next(filter(None, (getattr(each, "duration", None) for each in properties)), None)
+        if seconds is None:
+            return None
+        found[str(gate)] = float(seconds)
+    return found | {"Gi": min(found.values())} if found else None

@@ -161,3 +161,23 @@ def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.nda
         )
     identity = np.eye(2 ** len(qubits), dtype=complex)
     return reduce(np.matmul, [embed(*part, len(qubits)) for part in parts if part], identity)
+
+
+# An entry of a target below this is zero. A matrix that was typed with three digits is that precise.
+_TYPED_ZERO = 1e-2
+
+
+def is_diagonal(unitary: np.ndarray) -> bool:
+    return bool(np.abs(unitary - np.diag(unitary.diagonal())).max() < _TYPED_ZERO)
+
+
+def turn_of(unitary: np.ndarray) -> tuple[float, float, float]:
+    """θn of exp(−iθ n·σ/2), with θ up to π. A half turn is about the axis whose largest component is positive."""
+    if is_diagonal(unitary):
+        return 0.0, 0.0, 0.0
+    special = unitary / np.sqrt(np.linalg.det(unitary))
+    cosine = special.trace().real / 2
+    sines = np.array([-(PAULIS[name] @ special).trace().imag / 2 for name in "XYZ"])
+    sign = np.sign(cosine if abs(cosine) > 1e-6 else sines[np.abs(sines).argmax()])
+    x, y, z = 2 * math.atan2(np.linalg.norm(sines), sign * cosine) * sign * sines / np.linalg.norm(sines)
+    return float(x), float(y), float(z)

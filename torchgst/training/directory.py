@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from torchgst.analysis.sections.corrections import Corrections
 from torchgst.api import Analysis
 from torchgst.errors import InputError
 from torchgst.io.stored import checkpoints, storage
@@ -17,9 +18,10 @@ from torchgst.reporting.pictures import CREATOR, Rendered, render_plots
 from torchgst.reporting.report import SIGNATURE, page
 
 RUN, SUMMARY, REPORT, TARGET, START = "run.json", "summary.json", "report.html", "target.npz", "start.npz"
+CORRECTIONS = "corrections.json"
 FIGURES = "figures"
 _FIGURE_FORMATS = ("svg", "pdf")
-_RESULTS = (ESTIMATE_FILE, SUMMARY, TARGET, START)
+_RESULTS = (ESTIMATE_FILE, SUMMARY, TARGET, START, CORRECTIONS)
 _CHECKPOINTS = (checkpoints.CURRENT, checkpoints.PREVIOUS, checkpoints.DAMAGED)
 # What every release has written into each kind of file.
 _SIGNATURES = {".json": '"format_version"', ".html": SIGNATURE, ".svg": f">{CREATOR}<", ".pdf": f"/Creator ({CREATOR})"}
@@ -60,10 +62,13 @@ class RunDirectory:
 
     def write_results(self, analysis: Analysis) -> None:
         """The old report goes first, so that it never stands beside figures that it does not show."""
-        require_ours([self.path / ESTIMATE_FILE, self.path / SUMMARY])
+        require_ours([self.path / ESTIMATE_FILE, self.path / SUMMARY, self.path / CORRECTIONS])
         self._remove_report()
         save_estimate(analysis.model, self.path / ESTIMATE_FILE, overwrite=True)
         storage.write_json(self.path / SUMMARY, storage.SUMMARY, analysis.summary)
+        (self.path / CORRECTIONS).unlink(missing_ok=True)
+        if corrections := Corrections.from_json(analysis.summary):
+            storage.write_json(self.path / CORRECTIONS, storage.CORRECTIONS, corrections.settings())
 
     def _remove_report(self) -> None:
         require_ours(self._report_files())

@@ -18,6 +18,7 @@ from torchgst.data.outcomes import modelled_outcomes
 from torchgst.errors import InputError, InputWarning, located
 from torchgst.fitting.driver import run_fit
 from torchgst.fitting.model import Setup
+from torchgst.fitting.options import CHIP_MODELS
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Step, Stopped
@@ -85,7 +86,7 @@ class Run:
         return summary["parameter_values"]
 
     def _checked_setup(self, data: Dataset, init: Any) -> Setup:
-        find_target = chip_target if self.config.fit.model == "local" else register_target
+        find_target = chip_target if self.config.fit.model in CHIP_MODELS else register_target
         target, options, notes = find_target(self.config, data, self._target_sources())
         with located(self.data_name):
             setup = checked_setup(data, target, init, options, self.request.module)

@@ -102,6 +102,13 @@ class Figure:
             return self.plain(sign, " rad")
         return self.plain(1e3 * sign, " mrad")
 
+    def hertz(self) -> str:
+        return self.plain(1e-3, " kHz") if max(abs(self.best or 0), self.error) >= 100 else self.plain(1, " Hz")
+
+    def seconds(self) -> str:
+        factor, unit = next((own for own in ((1e6, " µs"), (1e3, " ms")) if (self.best or 0) * own[0] < 1e3), (1, " s"))
+        return self.plain(factor, unit)
+
     def percent(self) -> str:
         if self.upper_bound is not None:
             return f"< {100 * self.upper_bound:.2g}%" if self.upper_bound < 0.995 else "< 100%"
@@ -223,3 +230,19 @@ def walk(tree: FigureTree, path: str = "") -> Iterator[tuple[str, Figure]]:
     elif tree is not None:
         for key, member in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
             yield from walk(member, f"{path}.{key}")
+
+
+def records_of(tree: FigureTree) -> Any:
+    """With `figure_record` in place of each figure."""
+    if isinstance(tree, Mapping):
+        return {key: records_of(member) for key, member in tree.items()}
+    return list(map(records_of, tree)) if isinstance(tree, tuple) else figure_record(tree)
+
+
+def tree_of(records: Any, path: str, reasons: Mapping[str, str]) -> Any:
+    """Undo `records_of`."""
+    if isinstance(records, list):
+        return tuple(tree_of(member, f"{path}.{index}", reasons) for index, member in enumerate(records))
+    if records is None or records.keys() == {"value", "standard_error", "interval"}:
+        return figure_from_record(records, path, reasons)
+    return {key: tree_of(member, f"{path}.{key}", reasons) for key, member in records.items()}

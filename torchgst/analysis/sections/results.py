@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, as_text
+from torchgst.analysis.sections.corrections import Corrections
 from torchgst.analysis.sections.diagnosis import Diagnosed
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
@@ -48,6 +49,7 @@ class Sections:
     spam: Spam
     instruments: Instruments = field(default_factory=Instruments)
     findings: Findings
+    corrections: Corrections = field(default_factory=Corrections)
     caveats: Caveats = field(default_factory=Caveats)
 
     def to_json(self) -> dict[str, Any]:
@@ -132,6 +134,15 @@ class Sections:
 
     def chapters(self) -> list[Chapter]:
         """The report, below the verdict."""
-        in_order = self.instruments, self.findings, self.gauge, self.gates, self.spam, self.test, self.run
+        in_order = (
+            self.instruments,
+            self.findings,
+            self.corrections,
+            self.gauge,
+            self.gates,
+            self.spam,
+            self.test,
+            self.run,
+        )
         details = [chapter for section in in_order for chapter in section.chapters()]
         return [*self.diagnosis.chapters(), *self.parameters.chapters(), self.gates.overview(), *details]

@@ -14,13 +14,20 @@ from torchgst.errors import InputError, InputWarning
 from torchgst.fitting.runtime.records import Iterate, Progress
 from torchgst.io.stored import old_checkpoints, storage
 from torchgst.models.chip.parts import Points
+from torchgst.models.chip.physical.stage import PhysicalPoint
 from torchgst.models.parametric.stage import ParametricPoint
 from torchgst.models.register.diagnosis.enlarged import EnlargedPoint
 from torchgst.quantum.factors import Factors
 
 CURRENT, PREVIOUS, DAMAGED = "checkpoint.npz", "checkpoint.previous.npz", "checkpoint.damaged.npz"
 # The kinds of point. These names, and those of the points' fields, are the format.
-_POINTS: dict[str, Any] = {"gates": Factors, "enlarged": EnlargedPoint, "chip": Points, "parametric": ParametricPoint}
+_POINTS: dict[str, Any] = {
+    "gates": Factors,
+    "enlarged": EnlargedPoint,
+    "chip": Points,
+    "parametric": ParametricPoint,
+    "physical": PhysicalPoint,
+}
 _NUMBERS = ("deviance", "relative_damping", "small_steps", "failed_steps", "steps")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from torchgst.io.text import read_text
 from torchgst.models.chip.layout import LINE, Chip, checked_coupling, only_gate
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.parts import Points
+from torchgst.models.chip.physical.parameters import parameter_sizes
+from torchgst.models.chip.timing import Timing
 from torchgst.quantum.gates import UNITARIES
 
 COUPLING_FILE = "coupling.json"
@@ -34,6 +37,14 @@ def chip_arrays(model: LocalGateSet) -> dict[str, np.ndarray]:
     arrays = {name: tensor.cpu().resolve_conj().numpy() for name, tensor in tensors.items()}
     if model.fixed or chip.has_virtual_z:
         arrays |= {"fixed": np.array(model.fixed, str), "virtual_z": np.array(chip.has_virtual_z)}
+    if chip.timing is not None:
+        arrays |= {
+            "durations": np.array(chip.timing.durations),
+            "turns": np.array(chip.timing.turns),
+            "is_diagonal": np.array(chip.timing.is_diagonal, bool),
+        }
+    if model.physical is not None:
+        arrays["physical"] = model.physical.cpu().numpy()
     return arrays | {
         "labels": np.array(chip.labels, str),
         "qubits": np.array(chip.qubits, str),
@@ -47,6 +58,11 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
         qubits, labels = (arrays[name].tolist() for name in ("qubits", "labels"))
         coupling = [(qubits[a], qubits[b]) for a, b in arrays["edges"].tolist()]
         chip = Chip.of(qubits, coupling, labels, bool(arrays.get("virtual_z", False)))
+        if "durations" in arrays:
+            chip = replace(chip, timing=_timing_from_arrays(arrays, chip))
+        physical = None
+        if "physical" in arrays:
+            physical = torch.from_numpy(arrays["physical"].astype(float).reshape(sum(parameter_sizes(chip))))
         fixed = list(map(str, np.ravel(arrays.get("fixed", []))))
         single, double, povms, states, zz, drives = (
             torch.from_numpy(arrays[name].astype(float if "angles" in name else complex)) for name in _PARAMETERS
@@ -66,7 +82,19 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
         bool(((each.mH @ each - identity_like(each)).abs() > _TOLERANCE).any()) for each in points[:4]
     ):
         raise InputError("the local model is damaged: its arrays do not fit each other, or are not physical")
-    return LocalGateSet(chip, points, fixed)
+    model = LocalGateSet(chip, points, fixed)
+    model.physical = physical
+    return model
+
+
+def _timing_from_arrays(arrays: dict[str, np.ndarray], chip: Chip) -> Timing:
+    durations = arrays["durations"].astype(float).reshape(len(chip.gates))
+    turns = arrays["turns"].astype(float).reshape(chip.n_single, 3)
+    is_diagonal = arrays["is_diagonal"].astype(bool).reshape(len(chip.gates) - chip.n_single)
+    unit = float(durations[chip.idles[0]])
+    if not (np.isfinite(durations.sum() + turns.sum()) and durations.min() >= 0 and unit > 0):
+        raise ValueError("its durations are impossible")
+    return Timing(tuple(durations.tolist()), tuple(map(tuple, turns.tolist())), tuple(is_diagonal.tolist()), unit)
 
 
 def read_coupling(source: Any) -> Any:

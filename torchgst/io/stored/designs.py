@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from torchgst.data.circuits import Circuits
+from torchgst.data.durations import DELAY
 from torchgst.data.grammar import canonical
 from torchgst.errors import InputError, InputWarning, listed, located
 from torchgst.io.counts.writing import format_counts, format_records
@@ -75,6 +76,8 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     content: dict[str, Any] = {}
     if isinstance(design, LocalDesign):
         version, template, content["n_colours"] = 3, _write_chip(directory, design), design.n_colours
+        if durations := cast(LocalGateSet, design.target).durations:
+            version, content["model"], content["durations"] = 4, design.model, durations
     else:
         if isinstance(design.target, ExtendedGateSet) and design.target.instrument_slots:
             template = _write_template_with_results(directory, design.circuits, design.target)
@@ -87,7 +90,9 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
     content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
     storage.write_json(directory / "design.json", storage.DESIGN.at(version), content)
     try:
-        programs = {version: to_qasm(design.circuits, design.target, version) for version in (2, 3)}
+        # OpenQASM 2 has no delays.
+        versions = (3,) if any(DELAY in label for label in design.circuits.labels) else (2, 3)
+        programs = {version: to_qasm(design.circuits, design.target, version) for version in versions}
     except (InputError, ImportError) as error:
         warnings.warn(f"no OpenQASM was written: {error}", InputWarning, stacklevel=2)
         return template
@@ -107,7 +112,7 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
     """Read the directory that `save_design` or `torchgst design` wrote."""
     path = Path(directory) / "design.json"
     content = storage.read_mapping(path, storage.DESIGN)
-    is_local = content.get("format_version") == 3
+    is_local = content.get("format_version", 1) >= 3
     target: Any = load_estimate(path.with_name(_CHIP)) if is_local else read_target(path.with_name("target.json"))
     with located(path):
         try:
@@ -123,6 +128,7 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
                     circuits=circuits,
                     infidelity=infidelity,
                     n_colours=int(content["n_colours"]),
+                    model=str(content.get("model", "local")),
                     **numbers,
                 )
         except (KeyError, TypeError, ValueError, AttributeError) as error:

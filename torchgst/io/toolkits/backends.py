@@ -28,6 +28,8 @@ def append_operation(circuit: Any, operation: Operation) -> None:
     name, angles, qubits, matrix = operation
     if name == "unitary":
         circuit.unitary(matrix, qubits[::-1])
+    elif name == "delay":
+        circuit.delay(angles[0], qubits[0], unit="ns")
     else:
         getattr(circuit, name)(*angles, *(qubits[::-1] if name == "ecr" else qubits))
 
@@ -104,9 +106,8 @@ class LayerCompiler:
             compiled[label] = layer = self._empty()
             with located(f"gate {excerpt(label)}"):
                 for operation in filter(is_unitary, operations):
-                    if (key := (operation.qubits, operation.matrix.tobytes())) not in known:
-                        pulses = self._idle(*operation.qubits) if operation.name == "id" else self._pulses(operation)
-                        known[key] = list(pulses.data)
+                    if (key := (operation.qubits, operation.angles, operation.matrix.tobytes())) not in known:
+                        known[key] = list(self._compiled(operation).data)
                     for instruction in known[key]:
                         layer.append(instruction, copy=False)
         self._warn_of_dead_couplers(itertools.chain.from_iterable(known.values()))
@@ -127,20 +128,26 @@ class LayerCompiler:
     def _empty(self) -> Any:
         return self.qiskit.QuantumCircuit(len(self.qubits))
 
-    def _idle(self, qubit: int) -> Any:
+    def _compiled(self, operation: Operation) -> Any:
+        if operation.name == "delay":
+            return self._wait(operation.qubits[0], operation.angles[0])
+        return self._wait(operation.qubits[0], self.idle_ns) if operation.name == "id" else self._pulses(operation)
+
+    def _wait(self, qubit: int, nanoseconds: float | None) -> Any:
+        """None is the back end's own idle."""
         circuit = self._empty()
-        if self.idle_ns is None and self._is_native("id", [qubit]):
+        if nanoseconds is None and self._is_native("id", [qubit]):
             circuit.id(qubit)
-        elif self.idle_ns is None:
+        elif nanoseconds is None:
             raise InputError("this back end has no id gate; give the idle's duration as idle_ns")
         elif not self._is_native("delay", [qubit]):
             raise InputError("this back end has no delay; leave idle_ns out")
         elif self.device.dt is None:
-            circuit.delay(self.idle_ns, qubit, unit="ns")
+            circuit.delay(nanoseconds, qubit, unit="ns")
         else:
             # Whatever follows the delay, a pulse or the measurement, must begin on the timing grid.
             grid = math.lcm(self.device.granularity, self.device.pulse_alignment, self.device.acquire_alignment)
-            circuit.delay(grid * max(1, round(1e-9 * self.idle_ns / self.device.dt / grid)), qubit, unit="dt")
+            circuit.delay(grid * max(1, round(1e-9 * nanoseconds / self.device.dt / grid)), qubit, unit="dt")
         return circuit
 
     def _pulses(self, operation: Operation) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchgst.data.circuits import Circuits
+from torchgst.errors import InputError
 from torchgst.io.toolkits.extras import require
 from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.module import LocalGateSet
@@ -19,6 +20,8 @@ def chip_noise_model(
     model: LocalGateSet, circuits: Circuits, as_channel: Callable[[np.ndarray], Any]
 ) -> tuple[Any, list[Any]]:
     """Each gate is a labelled instruction with its error. Crosstalk and SPAM are the errors of identities."""
+    if model.chip.timing is not None or model.chip.has_virtual_z:
+        raise InputError("a chip with durations or virtual Z cannot be exported as a noise model; use to_channels")
     qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")
     chip, points, noise_model = (
         model.chip,

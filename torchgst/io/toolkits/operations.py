@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgst.data.circuits import Circuits
 from torchgst.data.dataset import bit_strings
+from torchgst.data.durations import DELAY, NANOSECOND
 from torchgst.data.grammar import RESETTING, canonical, in_natural_order, instrument_gates, layer_gates, named_qubits
 from torchgst.errors import InputError, excerpt
 from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.clusters.virtual_z import frame_angles, is_virtual
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.extended.ideal import is_standard
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.roster import positions_of
 from torchgst.models.register.gateset import GateSet
 from torchgst.quantum.channels import pauli
-from torchgst.quantum.gates import EXACT, UNITARIES, embed, layer_unitary, tensor_factors
+from torchgst.quantum.gates import EXACT, UNITARIES, embed, layer_unitary, rotation, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
 # An estimate of a measurement is within this of the ideal one, in each entry. Others differ by 0.5 or more.
@@ -86,11 +89,36 @@ def layer_operations(target: GateSet | LocalGateSet, circuits: Circuits) -> dict
 
 
 def _of_chip(target: LocalGateSet, circuits: Circuits) -> dict[str, list[Operation]]:
-    """A qubit without a gate idles explicitly, since that is a gate of the model."""
+    """A qubit without a gate idles explicitly, since that is a gate of the model.
+
+    If the circuits have delays, each qubit instead waits for what its gate leaves of each layer, since a scheduler
+    might otherwise start a short gate late.
+    """
+    chip, schedule = target.chip, schedule_of(target.chip, circuits)
     unitaries = (unitary.cpu().resolve_conj().numpy() for unitary in target.unitaries())
-    operations = [_operation(unitary, site.qubits) for unitary, site in zip(unitaries, target.chip.gates, strict=True)]
-    layers = zip(circuits.labels, schedule_of(target.chip, circuits).gate_at.tolist(), strict=True)
-    return {label: [operations[gate] for gate in dict.fromkeys(gates)] for label, gates in layers}
+    operations = [_operation(unitary, site.qubits) for unitary, site in zip(unitaries, chip.gates, strict=True)]
+
+    @cache
+    def timed(name: str, argument: float, qubit: int) -> Operation:
+        return Operation(name, (argument,), (qubit,), rotation("Z", argument) if name == "rz" else np.eye(2))
+
+    found, fills_layers = {}, any(DELAY in label for label in circuits.labels)
+    for row, (label, gates) in enumerate(zip(circuits.labels, schedule.gate_at.tolist(), strict=False)):
+        frames = frame_angles(chip, label).tolist() if chip.has_virtual_z else []
+        found[label] = own = [timed("rz", angle, qubit) for qubit, angle in enumerate(frames) if angle]
+        if chip.has_virtual_z and is_virtual(label):
+            continue
+        if chip.timing is None or not fills_layers:
+            own += [operations[gate] for gate in dict.fromkeys(gates)]
+            continue
+        real = [gate if gate < len(chip.gates) and not chip.gates[gate].is_idle else None for gate in gates]
+        own += [operations[gate] for gate in dict.fromkeys(real) if gate is not None]
+        duration = schedule.layer_durations[row] * chip.timing.unit
+        for qubit, gate in enumerate(real):
+            left = duration - (0 if gate is None else chip.timing.durations[gate])
+            if nanoseconds := round(float(left) / NANOSECOND, 3):
+                own.append(timed("delay", nanoseconds, qubit))
+    return found
 
 
 def is_unitary(operation: Operation) -> bool:

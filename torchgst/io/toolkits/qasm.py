@@ -50,6 +50,8 @@ def _synthesised(operation: Operation) -> list[Operation]:
 
 
 def _statement(operation: Operation) -> str:
+    if operation.name == "delay":
+        return f"delay[{operation.angles[0]:.15g}ns] q[{operation.qubits[0]}];\n"
     name = "u3" if operation.name == "u" else operation.name
     if name in _DEFINITIONS:
         name = f"gst_{name}"

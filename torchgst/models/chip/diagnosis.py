@@ -11,9 +11,15 @@ from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding, Findings
 from torchgst.models.chip.layout import number_of, only_gate
 from torchgst.models.chip.score_tests import Term
-from torchgst.models.chip.sections import ChipSections
+from torchgst.models.chip.sections import ChipFacts, ChipSections
 
-_CAUSES = {"hamiltonian": "crosstalk", "stochastic": "crosstalk", "readout": "readout", "drift": "drift"}
+_CAUSES = {
+    "hamiltonian": "crosstalk",
+    "stochastic": "crosstalk",
+    "readout": "readout",
+    "drift": "drift",
+    "durations": "durations",
+}
 
 
 def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: bool) -> ChipSections:
@@ -21,7 +27,7 @@ def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: b
     if not terms and not is_asked:
         return sections
     names, test = sections.chip.qubits, sections.test
-    missing = tuple(_named(term, names) for term in terms)
+    missing = tuple(_named(term, sections.chip) for term in terms)
     cause, text = None, "No term that the model lacks stands out."
     if missing:
         cause, text = _CAUSES[missing[0].kind], f"The model lacks a term: {missing[0].text}."
@@ -36,12 +42,13 @@ def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: b
     kept = [
         finding for finding in sections.findings.findings if not any(_mimics(finding, term, names) for term in terms)
     ]
-    findings = Findings(findings=(*map(_as_finding, missing), *kept))
+    findings = Findings(findings=(*(_as_finding(term) for term in missing if term.qubits), *kept))
     diagnosis = Diagnosed(diagnosis=Diagnosis(cause=cause, text=text, terms=missing))
     return replace(sections, test=test, findings=findings, diagnosis=diagnosis)
 
 
-def _named(term: Term, names: Sequence[str]) -> MissingTerm:
+def _named(term: Term, chip: ChipFacts) -> MissingTerm:
+    names = chip.qubits
     size, own, flag = Figure(term.value, term.standard_error), [names[qubit] for qubit in term.qubits], None
     if term.kind == "stochastic":
         text = f"{term.gate} puts the error {term.term} on qubit {own[0]} in {size.percent()} of its uses"
@@ -50,12 +57,19 @@ def _named(term: Term, names: Sequence[str]) -> MissingTerm:
     elif term.kind == "drift":
         size = Figure(abs(term.value), term.standard_error)
         text = f"{term.gate} turns qubit {own[0]} about {term.term} by an angle that drifts by ±{size.angle()}"
+    elif term.kind == "durations":
+        text = "layers with two-qubit gates fit differently from the others, as if they lasted longer"
+        flag = "give the gates' times, as in --durations Gxpi2=30ns Gcphase=70ns"
     elif term.gate is None:
-        text = f"qubits {own[0]} and {own[1]} have a ZZ coupling of {size.angle()} per layer"
+        text = f"qubits {own[0]} and {own[1]} have a ZZ coupling of {chip.coupling_text(size)}"
         flag = f"add the pair [{own[0]}, {own[1]}] to --coupling"
     else:
         text = f"{term.gate} turns qubit {own[0]} by {size.angle()} about {term.term}"
-        flag = f"add the pair [{only_gate(term.gate).targets[0]}, {own[0]}] to --coupling"
+        targets = only_gate(term.gate).targets
+        steps = ["use --model local"] if chip.model == "physical" else []
+        if not any(own[0] == target or {own[0], target} in map(set, chip.coupling) for target in targets):
+            steps.append(f"add the pair [{targets[0]}, {own[0]}] to --coupling")
+        flag = " and ".join(steps)
     numbers = tuple(number_of(names, qubit) for qubit in term.qubits)
     return MissingTerm(term.gate, numbers, term.term, term.kind, size.value or 0.0, term.standard_error, text, flag)
 
@@ -69,10 +83,14 @@ def _as_finding(term: MissingTerm) -> Finding:
 
 def _mimics(finding: Finding, term: Term, names: Sequence[str]) -> bool:
     """Whether the finding may be the fit's way to imitate the term, on a qubit that the term acts on."""
+    if term.kind == "durations":
+        return finding.kind == "crosstalk" and finding.term == "Z"
     if {names[qubit] for qubit in term.qubits}.isdisjoint(finding.qubits):
         return False
     if term.kind == "readout":
         return finding.kind in ("readout", "preparation", "stochastic")
+    if finding.kind in ("detuning", "zz", "stark"):
+        return False  # in hertz, and measured by delays or against the term's own axis
     if term.kind == "hamiltonian" and finding.kind not in ("readout", "preparation"):
         return finding.kind == "stochastic" or abs(finding.value) < 1.5 * abs(term.value)
     return finding.kind in ("stochastic", "readout", "preparation") and finding.infidelity < 2 * abs(term.value)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +18,7 @@ from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
 from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Findings
-from torchgst.analysis.sections.gates import GateResult, Gates, significance
+from torchgst.analysis.sections.gates import Gates, significance
 from torchgst.analysis.sections.gauge import GaugeFacts
 from torchgst.analysis.sections.spam import Readout, Spam
 from torchgst.analysis.stability import Entries
@@ -25,20 +27,23 @@ from torchgst.errors import InputError, listed
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.likelihood import Residuals
 from torchgst.fitting.result import FitResult
+from torchgst.fitting.runtime.records import Point, map_point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters import checks
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
 from torchgst.models.chip.diagnosis import with_diagnosis
-from torchgst.models.chip.findings import chip_findings
-from torchgst.models.chip.linear import ChipLinearisation
-from torchgst.models.chip.model import ChipModel
+from torchgst.models.chip.findings import chip_findings, of_free_gates
+from torchgst.models.chip.layout import Site
+from torchgst.models.chip.linear import ChipLinearisation, ClusterLinearisation
+from torchgst.models.chip.model import ChipModel, ClusterModel
 from torchgst.models.chip.module import crosstalk_terms
 from torchgst.models.chip.parts import DOUBLE, SINGLE, Points
 from torchgst.models.chip.score_tests import missing_terms
 from torchgst.models.chip.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
 from torchgst.models.chip.system import turns_about_z
 from torchgst.models.chip.term_sizes import with_refined_sizes
+from torchgst.models.corrections import StaticZZ, corrections_of
 
 # The approximation is worth a warning from this share of a probability's shot noise.
 _NOTICEABLE = 0.5
@@ -49,33 +54,39 @@ def refuse_unsupported(options: AnalysisOptions) -> None:
         raise InputError("--gauge-weights is not supported with --model local")
 
 
-class ChipEstimate(Estimate[Points]):
-    model: ChipModel
-    likelihood: ClusterLikelihood
+class ClusterEstimate(Estimate[Point]):
+    """What all models of a chip share."""
 
-    def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
+    model: ClusterModel
+    likelihood: ClusterLikelihood
+    has_free_rotations: bool
+    """Whether each gate's own rotations, and its drives of the neighbours, are all parameters."""
+
+    def __init__(self, session: Session, result: FitResult, options: AnalysisOptions, model: ClusterModel) -> None:
         super().__init__(session, result, options)
         refuse_unsupported(options)
-        self.chip, self.reference = result.model.chip, result.target
-        self.model = ChipModel(result.model, result.target, held=result.model)
-        self.likelihood = self.model.likelihood([result.data], session.device)
-        self.point = self.model.point_of(result.model, session.device).map(session.group.broadcast)
-        self.points = self.point.take(0)
-        self.channels = self.points.channels()
-        self.loss = self.likelihood.loss(session, session.group, strongest_first(self.points.zz.tolist()))
-        is_free, prior = result.model.free_entries(session.device), self.model.final_stage(session).prior
-        self._linearisation = ChipLinearisation(self.loss, self.points, is_free, prior)
-        self._derivatives = self._linearisation.objective.at_start
+        self.chip, self.reference, self.model = result.model.chip, result.target, model
+        self.likelihood = model.likelihood([result.data], session.device)
+        self.point = map_point(session.group.broadcast, model.point_of(result.model, session.device))
+        self.points = result.model.double_points().map(lambda part: session.group.broadcast(part.to(session.device)))
+        self.channels = model.chip_channels(self.point)
+        self.loss = self.likelihood.loss(session, session.group, strongest_first(self.chip, self.channels.zz.tolist()))
+
+        self._linearisation = self._linearised()
+        self._derivatives = self._linearisation.derivatives
         self.linearisation = self._linearisation if result.status == "converged" else None
+
+    @abstractmethod
+    def _linearised(self) -> ClusterLinearisation: ...
+
+    @abstractmethod
+    def _sections(self, posterior: Posterior, sections: ChipSections) -> ChipSections:
+        """With the findings, and what else is special to the model."""
 
     def residuals(self) -> Residuals:
         return checks.cluster_residuals(
             self.loss, self.likelihood.marginals, self.channels, self._derivatives.probabilities
         )
-
-    def n_parameters(self) -> int:
-        """Each qubit has three angles of gauge."""
-        return self.model.n_parameters(self.point) - 3 * len(self.chip.qubits)
 
     def count_parameters(self) -> ParameterCount:
         return self._linearisation.count_parameters()
@@ -84,7 +95,10 @@ class ChipEstimate(Estimate[Points]):
         return checks.entries_in_time(self.result.data, timeline, self.loss.network.partition)
 
     def describe(self, posterior: Posterior, verdict: Verdict) -> ChipSections:
-        gates = (*self._gates(posterior, SINGLE), *self._gates(posterior, DOUBLE))
+        groups = self._groups()
+        judged = [JudgedGates(posterior, group, REASON) for group in groups]
+        self.notes += [note for each in judged for note in each.notes()]
+        gates = tuple(gate for each in judged for gate in each.results())
         misreads, starts_in_one, angles = posterior.measure(self._other_values)
         names = self.chip.qubits
         readout = tuple(
@@ -97,6 +111,7 @@ class ChipEstimate(Estimate[Points]):
         standing = [term for term in terms if has_bars and term.figure().stands_out(n_errors)]
         facts = ChipFacts(
             qubits=names,
+            idle_duration=self.chip.timing and self.chip.timing.unit,
             coupling=self.result.model.coupling,
             approximation=checks.approximation(self.loss, self.channels, self.session.memory),
             misfit_qubits=verdict.failing_qubits,
@@ -105,7 +120,10 @@ class ChipEstimate(Estimate[Points]):
             state_errors=dict(zip(names, starts_in_one.figures(PROBABILITY, REASON), strict=True)),
         )
         self.notes += self._caveats(facts.approximation, has_bars)
-        return ChipSections(
+        static = StaticZZ(
+            self.result.model.coupling, lambda rows: self.channels.like(rows).zz, self.result.model.durations
+        )
+        sections = ChipSections(
             run=verdict.run,
             test=verdict.test,
             gauge=GaugeFacts(reference="target", gauge_weights={}),
@@ -117,27 +135,38 @@ class ChipEstimate(Estimate[Points]):
                 readout=readout,
                 gauge_dependent=(),
             ),
-            findings=Findings(findings=chip_findings(gates, readout, facts, n_errors) if has_bars else ()),
+            findings=Findings(findings=()),
+            corrections=corrections_of(posterior, groups, static),
             chip=facts,
         )
+        sections = self._sections(posterior, sections)
+        return sections if has_bars else replace(sections, findings=Findings(findings=()))
 
     def diagnosed(self, sections: Any, timeline: Timeline | None) -> ChipSections:
         if self.result.status != "converged" or sections.test.verdict == "underdetermined":
             return sections
         is_thorough = self.result.options.diagnose
         terms = missing_terms(
-            self.loss, self.likelihood.marginals, self.channels, self._derivatives, timeline, is_thorough
+            self.loss,
+            self.likelihood.marginals,
+            self.channels,
+            self._derivatives,
+            timeline,
+            is_thorough,
+            self.has_free_rotations,
         )
         return with_diagnosis(sections, with_refined_sizes(terms, self._linearisation), is_asked=is_thorough)
 
-    def _gates(self, posterior: Posterior, part: int) -> tuple[GateResult, ...]:
+    def _groups(self) -> list[GateGroup]:
+        """The gates on one qubit, and those on two if there are any."""
+        by_size = self.chip.gates[: self.chip.n_single], self.chip.gates[self.chip.n_single :]
+        return [self._group(part, sites) for part, sites in zip((SINGLE, DOUBLE), by_size, strict=True) if sites]
+
+    def _group(self, part: int, sites: Sequence[Site]) -> GateGroup:
         chip, device = self.chip, self.session.device
-        sites = chip.gates[: chip.n_single] if part == SINGLE else chip.gates[chip.n_single :]
-        if not sites:
-            return ()
-        kraus, targets = self.points.kraus()[part], self.model.point_of(self.reference, device).take(0)[part]
+        kraus, targets = self.points.kraus()[part], self.reference.double_points()[part].to(device)
         ideal = self.model.target_channels(device)[part]
-        group = GateGroup(
+        return GateGroup(
             labels=[site.label for site in sites],
             qubits=[[chip.qubits[qubit] for qubit in site.qubits] for site in sites],
             kraus=kraus,
@@ -147,21 +176,18 @@ class ChipEstimate(Estimate[Points]):
             gauge_errors=turns_about_z(ideal) @ ideal.mT,
             fixed=self.result.model.fixed,
         )
-        judged = JudgedGates(posterior, group, REASON)
-        self.notes += judged.notes()
-        return judged.results()
 
     def _other_values(self, rows: Tensor) -> list[Tensor]:
         """⟨0|E₁|0⟩ and ⟨1|E₀|1⟩ (n, 2); ⟨1|ρ|1⟩ (n,); and the angles in the order of `crosstalk_terms`."""
-        _, _, effects, states, zz, drives = self.channels.like(rows)
-        zero, one = rows.new_tensor([[1, 0, 0, 1], [1, 0, 0, -1]]) / 2**0.5
-        misreads = torch.stack([effects[..., 1, :] @ zero, effects[..., 0, :] @ one], -1)
-        return [misreads, states @ one, torch.cat([zz, drives.flatten(-2)], -1)]
+        own = self.channels.like(rows)
+        return [*own.spam_errors(), torch.cat([own.zz, own.drives.flatten(-2)], -1)]
 
     def _crosstalk(self, angles: tuple[Figure, ...]) -> Iterator[CrosstalkTerm]:
         """Each has one error bar, the more cautious one."""
         names = {self.chip.number(place): name for place, name in enumerate(self.chip.qubits)}
         for term, angle in zip(crosstalk_terms(self.chip), angles, strict=True):
+            if angle.value == 0 == angle.standard_error and not self.has_free_rotations:
+                continue  # the model has no such term
             error, interval = angle.robust_error or angle.standard_error, angle.robust_interval or angle.interval
             yield CrosstalkTerm(*term, angle.value, error, interval, tuple(names[qubit] for qubit in term.qubits))
 
@@ -172,10 +198,29 @@ class ChipEstimate(Estimate[Points]):
                 "The ZZ between clusters is so strong that its approximation is about as large as shot noise. "
                 "Infidelities beside the strongest couplers may be too high; shorter circuits would help."
             )
-        if shared := [self.chip.qubits[qubit] for qubit in self._linearisation.objective.gauge.shared_drives]:
-            yield (
+        if not has_bars:
+            yield "Without error bars there are no findings."
+
+
+class ChipEstimate(ClusterEstimate[Points]):
+    has_free_rotations = True
+
+    def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
+        super().__init__(session, result, options, ChipModel(result.model, result.target, held=result.model))
+
+    def _linearised(self) -> ChipLinearisation:
+        is_free, prior = self.result.model.free_entries(self.session.device), self.model.final_stage(self.session).prior
+        linearisation = ChipLinearisation(self.loss, self.points, is_free, prior)
+        if shared := [self.chip.qubits[qubit] for qubit in linearisation.objective.gauge.shared_drives]:
+            self.notes.append(
                 f"The neighbours of qubit(s) {listed(shared)} are never idle, so no data can tell a gate's own "
                 "rotation from their drives. What all their gates have in common is counted as the gate's own."
             )
-        if not has_bars:
-            yield "Without error bars there are no findings."
+        return linearisation
+
+    def n_parameters(self) -> int:
+        """Each qubit has three angles of gauge."""
+        return self.model.n_parameters(self.point) - 3 * len(self.chip.qubits)
+
+    def _sections(self, posterior: Posterior, sections: ChipSections) -> ChipSections:
+        return replace(sections, findings=chip_findings(sections, of_free_gates(sections)))

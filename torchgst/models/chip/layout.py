@@ -12,9 +12,13 @@ from itertools import filterfalse
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from torchgst.data.durations import DELAY
 from torchgst.data.grammar import Gate, canonical, gate_texts, in_natural_order, instrument_gates, layer_gates
 from torchgst.data.qubits import IDLES
 from torchgst.errors import InputError, excerpt
+from torchgst.models.chip.timing import Timing
 
 LINE = "line"
 VIRTUAL_Z = "Gzr"
@@ -47,6 +51,7 @@ class Chip:
     edges: tuple[Edge, ...]  # ascending, each with its lower qubit first
     gates: tuple[Site, ...]  # those on one qubit, and then those on two
     has_virtual_z: bool = False  # whether Gzr of any angle is a perfect change of frame, which takes no time
+    timing: Timing | None = None  # without it, all layers last alike
 
     @classmethod
     def of(cls, qubits: Sequence[str], coupling: Any, layers: Iterable[str], has_virtual_z: bool = False) -> Chip:
@@ -103,6 +108,11 @@ class Chip:
             for other in sorted({other for qubit in site.qubits for other in self.neighbours[qubit]} - set(site.qubits))
         )
 
+    @cached_property
+    def idles(self) -> np.ndarray:
+        """(n,): each qubit's idle, among `gates`."""
+        return np.flatnonzero([site.is_idle for site in self.gates])
+
     def edge_between(self, a: int, b: int) -> int | None:
         return self.edge_index.get(_edge(a, b))
 
@@ -130,7 +140,7 @@ def _edge(a: int, b: int) -> Edge:
 
 
 def elementary_gates(layer: str, has_virtual_z: bool = False) -> list[str]:
-    """The labels of a layer's gates, without its idles and its virtual gates."""
+    """The labels of a layer's gates, without its idles, its delays and its virtual gates."""
     if (texts := gate_texts(layer)) is None:
         raise InputError(f"with --model local, the gate {excerpt(layer)} must be written as Gxpi2:0 is")
     return [text for text in filterfalse(_is_idle, texts) if not (has_virtual_z and is_z_rotation(text))]
@@ -143,11 +153,11 @@ def is_z_rotation(label: str) -> bool:
 @lru_cache(maxsize=1 << 14)
 def _is_idle(label: str) -> bool:
     gate = only_gate(label)
-    if not gate.targets and gate.name not in IDLES:
+    if not gate.targets and gate.name not in (*IDLES, DELAY):
         raise InputError(f"with --model local, the gate {excerpt(label)} must name its qubits, as Gxpi2:0 does")
     if instrument_gates(label):
         raise InputError("--model local does not support mid-circuit measurements")
-    return gate.name in IDLES
+    return gate.name in (*IDLES, DELAY)
 
 
 def only_gate(label: str) -> Gate:

@@ -7,6 +7,7 @@ shape be about as large as the noise is. An effect's coordinates are those of ou
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,24 +20,24 @@ from torchgst.analysis.posterior import PROBABILITY
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace_probes
 from torchgst.fitting.curvature.elimination import SparseCurvature
 from torchgst.geometry.batched import eye
-from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.clusters.loss import ClusterLoss, Derivatives
 from torchgst.models.chip.objective import ChipPrior, LocalObjective, Tangents
-from torchgst.models.chip.parts import Points
+from torchgst.models.chip.parts import Channels, Points
 from torchgst.models.chip.system import Coordinates, Pattern, System
 from torchgst.quantum import channels
 
 # All outcomes of five qubits. Of six, as many random mixtures make the error bars about 2% too wide.
-_ROWS = 32
+ROWS = 32
 # They give the sandwich errors to 7%, and the count of parameters to a twentieth of the deviance's spread.
-_SIGN_PROBES, _TRACE_PROBES = 96, 16
+SIGN_PROBES, TRACE_PROBES = 96, 16
 # They give an error to an eighth, which tells an open figure from a determined one.
 _ROUGH_SAMPLES = 32
 # What the data leave open keeps about this width: far more than any figure that counts as determined.
-_LOOSE = 0.5
+LOOSE_WIDTH = 0.5
 # The best gates of today have about this much noise.
 _LEAST_NOISE = 1e-4
 # Where no entangling gate tells a state's impurity from the readout's, it is this uncertain, and the readout's.
-_IMPURITY = 0.01
+IMPURITY = 0.01
 # What each coordinate of a shape could hide if the data said nothing about it. Two qubits share that among far more.
 _LARGE_NOISE = (0.15, 0.05)
 
@@ -59,20 +60,51 @@ def error_basis(dim: int, like: Tensor) -> Tensor:
     return torch.nn.functional.pad(torch.cat([named, shapes]), (size, 0)).view(-1, size, size)
 
 
-class ChipLinearisation(Linearisation):
+class ClusterLinearisation(Linearisation):
+    """Of any model of a chip, whose `loss` has the `derivatives` at its `channels`."""
+
     shares_shots = True
 
+    def __init__(self, loss: ClusterLoss, channels: Channels, derivatives: Derivatives) -> None:
+        self.loss = loss
+        self.channels = channels
+        self.derivatives = derivatives
+        # The loss is twice the negative log-likelihood, and so are its derivatives.
+        self.information = [matrix.div_(2) for matrix in derivatives.matrices]
+
+    @abstractmethod
+    def pulled(self, gradients: Tensor) -> Tensor:
+        """From gradients by the channels' numbers (T, k) to those by the coordinates (P, k)."""
+
+    @abstractmethod
+    def curvature(self, prior: GaussianPrior) -> SparseCurvature: ...
+
+    @abstractmethod
+    def count_parameters(self) -> ParameterCount: ...
+
+    @cached_property
+    def _scores(self) -> Tensor:
+        return -self.pulled(self.derivatives.signed_gradients).mT / 2
+
+    @property
+    def score(self) -> Tensor:  # type: ignore[override]
+        return self._scores[0]
+
+    def signed_scores(self) -> Tensor:
+        return self._scores[1:]
+
+
+class ChipLinearisation(ClusterLinearisation):
     def __init__(self, loss: ClusterLoss, points: Points, is_free: Sequence[Tensor], prior: ChipPrior) -> None:
         self.points = points
-        self.channels = points.channels()
-        self.objective = LocalObjective(loss, points, is_free, prior, _ROWS, _SIGN_PROBES)
-        # The loss is twice the negative log-likelihood, and so are its derivatives.
-        self.information = [matrix.div_(2) for matrix in self.objective.at_start.matrices]
+        self.objective = LocalObjective(loss, points, is_free, prior, ROWS, SIGN_PROBES)
+        super().__init__(loss, points.channels(), self.objective.at_start)
         self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
         self.coordinates = Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free)
-        self._scores = -self.coordinates.pulled(self.objective.at_start.signed_gradients).mT / 2
-        self.score = self._scores[0]
         self._factorised: tuple[GaussianPrior, SparseCurvature] | None = None
+
+    def pulled(self, gradients: Tensor) -> Tensor:
+        return self.coordinates.pulled(gradients)
 
     def prior(self) -> GaussianPrior:
         return self._usual_prior
@@ -119,9 +151,6 @@ class ChipLinearisation(Linearisation):
             self._factorised = prior, self._wide_system[0].with_blocks(self._blocks_of(prior)).factorised(0.0)
         return self._factorised[1]
 
-    def signed_scores(self) -> Tensor:
-        return self._scores[1:]
-
     def changes(self, coordinates: Tensor) -> Tensor:
         return self.coordinates.pushed(coordinates)
 
@@ -136,11 +165,11 @@ class ChipLinearisation(Linearisation):
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)
-        probes = trace_probes(len(system.pattern.group_of), _TRACE_PROBES, gradient)
+        probes = trace_probes(len(system.pattern.group_of), TRACE_PROBES, gradient)
         count = system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)
         wide_system, curvature = self._wide_system
         linear = absorbed_by_fit(
-            self, self._wide_prior, curvature, partial(wide_system.times, only_data=True), _TRACE_PROBES
+            self, self._wide_prior, curvature, partial(wide_system.times, only_data=True), TRACE_PROBES
         )
         return count._replace(absorbed_deviance=max(count.absorbed_deviance, linear.absorbed_deviance))
 
@@ -154,7 +183,7 @@ class ChipLinearisation(Linearisation):
         identity = eye(4, states)
         of_states = _loose(states, identity[1:])
         impurity = states[:, 0] - states[:, 3]
-        of_states.widths[:, 2] = impurity.clamp_min(_IMPURITY)
+        of_states.widths[:, 2] = impurity.clamp_min(IMPURITY)
         of_states.centre[:, 2] = impurity
         of_effects = _loose(effects, torch.cat([identity, -identity], 1))
         return [of_effects, of_states, _loose(zz, identity[:1, :1]), _loose(drives, identity[:3, :3])]
@@ -162,7 +191,7 @@ class ChipLinearisation(Linearisation):
 
 def _loose(entries: Tensor, basis: Tensor) -> _Part:
     zeros = basis.new_zeros(len(entries), len(basis))
-    return _Part(basis.expand(len(entries), -1, -1), zeros + _LOOSE, zeros)
+    return _Part(basis.expand(len(entries), -1, -1), zeros + LOOSE_WIDTH, zeros)
 
 
 def _of_gates(gates: Tensor, kraus: Tensor) -> _Part:
@@ -175,6 +204,6 @@ def _of_gates(gates: Tensor, kraus: Tensor) -> _Part:
     is_shape = torch.arange(len(basis), device=gates.device) >= size
     return _Part(
         jacobian=(basis.flatten(0, 1) @ coherent).view(len(gates), len(basis), size**2),
-        widths=torch.where(is_shape, strength, _LOOSE),
+        widths=torch.where(is_shape, strength, LOOSE_WIDTH),
         centre=torch.where(is_shape, -noise.flatten(1) @ basis.flatten(1).mT, 0),
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from torchgst.fitting.losses import Deviance
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Model, Padding, Setup, Start
 from torchgst.fitting.objective import Stage
-from torchgst.fitting.runtime.records import Iterate
+from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
@@ -34,12 +36,13 @@ _FIRST_LENGTH, _LENGTH_FACTOR = 4, 4
 # A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the deviance.
 _WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
 # The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
-_FINAL = Stage("likelihood", Deviance, tolerance=4e-3, confirm=True)
+FINAL = Stage("likelihood", Deviance, tolerance=4e-3, confirm=True)
 
 
 @dataclass(frozen=True)
-class ChipModel(Model[Points, ClusterLikelihood]):
-    """`target` has unitary gates, and `held` the values of the parts that `template` names as fixed."""
+class ClusterModel(Model[Point, ClusterLikelihood]):
+    """What all models of a chip share. `target` has unitary gates, and `held` the values of the parts that
+    `template` names as fixed."""
 
     template: LocalGateSet
     target: LocalGateSet
@@ -47,7 +50,70 @@ class ChipModel(Model[Points, ClusterLikelihood]):
     first_guess: Points | None = None
     """Where a fit from the target starts, once the data have been screened."""
 
+    @abstractmethod
+    def chip_channels(self, point: Point) -> Channels: ...
+
+    @abstractmethod
+    def firm_prior(self, start: Point) -> Any:
+        """For the stages before the last."""
+
+    def target_channels(self, device: torch.device) -> Channels:
+        return self.target.double_points().map(lambda part: part.to(device)).channels()
+
+    def likelihood(self, data: Sequence[Dataset], device: torch.device) -> ClusterLikelihood:
+        (only,) = data
+        return ClusterLikelihood.of(self.template.chip, only, device)
+
+    def screened(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> tuple[Self, list[str]]:
+        if setup.padding is not Padding.COLD or session.kept(EARLIER_ESTIMATE):
+            return self, []
+        longest = _length_cutoffs(likelihood)[0]
+        screening = Screening(self.template.chip, likelihood.marginals, longest, session.device, session.memory)
+        target = self.target.double_points().map(lambda part: part.to(session.device))
+        first_guess, notes = screening.screened(target)
+        first_guess = first_guess.where(self.template.free_entries(session.device), target)
+        return replace(self, first_guess=first_guess.map(session.group.broadcast)), notes
+
+    def refine(self, session: Session, likelihood: ClusterLikelihood, start: Point) -> Iterate[Point]:
+        # Steps are dear, so each stage begins with the damping that the one before has found.
+        damping = None
+        if self.first_guess is not None:
+            stage = _WARM_UP._replace(prior=self.firm_prior(start))
+            for cutoff in _length_cutoffs(likelihood):
+                shorter = likelihood.up_to_length(cutoff)
+                solution = minimise(session, f"length {cutoff}", self, shorter, start, stage, damping)
+                start, damping = solution.point, solution.relative_damping
+        return minimise(session, "final", self, likelihood, start, self.final_stage(session), damping)
+
+    def deviance(self, session: Session, likelihood: ClusterLikelihood, point: Point) -> float:
+        return self._deviance(session, likelihood, point, self._merged(point))
+
+    def deviances(
+        self, session: Session, likelihood: ClusterLikelihood, solutions: Sequence[Iterate[Point]]
+    ) -> list[float]:
+        """Larger clusters have more frequencies, and so more deviance. All get those of the last solution."""
+        merged = self._merged(solutions[-1].point)
+        return [self._deviance(session, likelihood, solution.point, merged) for solution in solutions]
+
+    def _merged(self, point: Point) -> list[int]:
+        return strongest_first(self.template.chip, self.chip_channels(point).zz.tolist())
+
+    def _deviance(self, session: Session, likelihood: ClusterLikelihood, point: Point, merged: list[int]) -> float:
+        loss, channels = likelihood.loss(session, session.group, merged), self.chip_channels(point)
+        loss.hold_fields(channels)
+        return float(loss.value(channels))
+
+
+@dataclass(frozen=True)
+class ChipModel(ClusterModel[Points]):
     full_rank = 16
+
+    def chip_channels(self, point: Points) -> Channels:
+        return point.take(0).channels()
+
+    def firm_prior(self, start: Points) -> ChipPrior:
+        assert self.first_guess is not None
+        return ChipPrior(self.first_guess.channels(), FIRM)
 
     def point_of(self, module: LocalGateSet, device: torch.device) -> Points:
         return module.double_points().map(lambda part: part.to(device)).take(None)
@@ -57,9 +123,6 @@ class ChipModel(Model[Points, ClusterLikelihood]):
 
     def channels(self, points: Points) -> Tensor:
         return torch.stack([points.take(index).channels().flat() for index in range(len(points.zz))])
-
-    def target_channels(self, device: torch.device) -> Channels:
-        return self.point_of(self.target, device).take(0).channels()
 
     def padded(
         self, point: Points, rank: int, padding: Padding, likelihood: ClusterLikelihood, generator: Generator
@@ -74,26 +137,12 @@ class ChipModel(Model[Points, ClusterLikelihood]):
         is_free = self.template.free_entries(torch.device("cpu"))
         return point.take(0).n_parameters([int(mask.sum()) for mask in is_free])
 
-    def likelihood(self, data: Sequence[Dataset], device: torch.device) -> ClusterLikelihood:
-        (only,) = data
-        return ClusterLikelihood.of(self.template.chip, only, device)
-
     def objective(self, session: Session, likelihood: ClusterLikelihood, start: Points, stage: Stage) -> ChipStage:
         is_free, target = self.template.free_entries(session.device), self.target_channels(session.device)
         return ChipStage(session, likelihood, start, is_free, target, stage)
 
     def final_stage(self, session: Session) -> Stage:
-        return _FINAL._replace(prior=ChipPrior(self.target_channels(session.device)))
-
-    def screened(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> tuple[ChipModel, list[str]]:
-        if setup.padding is not Padding.COLD or session.kept(EARLIER_ESTIMATE):
-            return self, []
-        longest = _length_cutoffs(likelihood)[0]
-        screening = Screening(self.template.chip, likelihood.marginals, longest, session.device, session.memory)
-        target = self.point_of(self.target, session.device).take(0)
-        first_guess, notes = screening.screened(target)
-        first_guess = first_guess.where(self.template.free_entries(session.device), target)
-        return replace(self, first_guess=first_guess.map(session.group.broadcast)), notes
+        return FINAL._replace(prior=ChipPrior(self.target_channels(session.device)))
 
     def start(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> Start:
         if self.first_guess is not None:
@@ -101,39 +150,8 @@ class ChipModel(Model[Points, ClusterLikelihood]):
         earlier = session.kept(EARLIER_ESTIMATE)
         return Start(self, earlier.point if earlier else self.point_of(setup.start, session.device), Padding.WARM)
 
-    def refine(self, session: Session, likelihood: ClusterLikelihood, start: Points) -> Iterate[Points]:
-        # Steps are dear, so each stage begins with the damping that the one before has found.
-        damping = None
-        if self.first_guess is not None:
-            stage = _WARM_UP._replace(prior=ChipPrior(self.first_guess.channels(), FIRM))
-            for cutoff in _length_cutoffs(likelihood):
-                shorter = likelihood.up_to_length(cutoff)
-                solution = minimise(session, f"length {cutoff}", self, shorter, start, stage, damping)
-                start, damping = solution.point, solution.relative_damping
-        return minimise(session, "final", self, likelihood, start, self.final_stage(session), damping)
-
-    def deviance(self, session: Session, likelihood: ClusterLikelihood, point: Points) -> float:
-        return _deviance(session, likelihood, point, _merged(point))
-
-    def deviances(
-        self, session: Session, likelihood: ClusterLikelihood, solutions: Sequence[Iterate[Points]]
-    ) -> list[float]:
-        """Larger clusters have more frequencies, and so more deviance. All get those of the last solution."""
-        merged = _merged(solutions[-1].point)
-        return [_deviance(session, likelihood, solution.point, merged) for solution in solutions]
-
 
 def _length_cutoffs(likelihood: ClusterLikelihood) -> list[int]:
     """The first admits an eighth of the circuits."""
     lengths = np.sort(likelihood.lengths)
     return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[len(lengths) // 8])), _LENGTH_FACTOR)
-
-
-def _merged(point: Points) -> list[int]:
-    return strongest_first(point.zz[0].tolist())
-
-
-def _deviance(session: Session, likelihood: ClusterLikelihood, point: Points, merged: list[int]) -> float:
-    loss, channels = likelihood.loss(session, session.group, merged), point.take(0).channels()
-    loss.hold_fields(channels)
-    return float(loss.value(channels))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.dataset import Dataset, as_dataset, bit_strings
+from torchgst.data.durations import checked_durations
 from torchgst.data.grammar import in_natural_order, named_qubits
 from torchgst.data.qubits import register_of
 from torchgst.data.simulator import ClusterTable, Program
@@ -18,6 +20,7 @@ from torchgst.errors import InputError, excerpt
 from torchgst.models.chip.clusters.plan import Network, contracted
 from torchgst.models.chip.layout import VIRTUAL_Z, Chip, checked_coupling, only_gate, qubits_in
 from torchgst.models.chip.parts import Points
+from torchgst.models.chip.timing import Timing
 from torchgst.models.module import (
     MEASUREMENT,
     STATE,
@@ -60,6 +63,7 @@ class LocalGateSet(ComplexModule):
         self.single_isometries, self.double_isometries = map(stiefel_parameter, points[:2])
         self.povm_isometries, self.state_isometries = map(stiefel_parameter, points[2:4])
         self.zz_angles, self.drive_angles = (nn.Parameter(angles.detach().clone()) for angles in points[4:])
+        self.physical: Tensor | None = None  # the parameters of the physical model that gave these channels
         self.fixed: tuple[str, ...] = ()
         self.fix(*fixed)
 
@@ -70,6 +74,7 @@ class LocalGateSet(ComplexModule):
         gates: Iterable[str] | Mapping[str, Any],
         coupling: Any = None,
         qubits: Sequence[int | str] | None = None,
+        durations: Any = None,
     ) -> LocalGateSet:
         """Without errors or crosstalk. Every qubit also gets its idle, `Gi:q`.
 
@@ -77,6 +82,7 @@ class LocalGateSet(ComplexModule):
             gates: standard labels such as `"Gxpi2:0"` and `"Gcphase:0:1"`, or a mapping from labels to unitaries.
             coupling: `"line"` or a list of pairs. By default the pairs that the gates act on.
             qubits: in the order of the outcomes' bits. By default all that are named, ascending.
+            durations: as for `with_durations`.
         """
         custom = {label: as_complex(u).numpy() for label, u in gates.items()} if isinstance(gates, Mapping) else {}
         labels = list(gates)
@@ -85,7 +91,8 @@ class LocalGateSet(ComplexModule):
         names = in_natural_order({*named_qubits(labels), *coupled}) if qubits is None else list(map(str, qubits))
         if not names or len(set(names)) < len(names):
             raise InputError("qubits: expected at least one, and none twice")
-        return cls.of_chip(Chip.of(names, pairs, labels), custom)
+        ideal = cls.of_chip(Chip.of(names, pairs, labels), custom)
+        return ideal if durations is None else ideal.with_durations(durations)
 
     @classmethod
     def of_chip(cls, chip: Chip, custom: Mapping[str, np.ndarray]) -> LocalGateSet:
@@ -160,6 +167,23 @@ class LocalGateSet(ComplexModule):
         """A new module with these names and fixed parts."""
         return LocalGateSet(self.chip, points, self.fixed)
 
+    def with_durations(self, durations: Any) -> LocalGateSet:
+        """A copy in physical time, from seconds or text by name or label, as in `{"Gxpi2": "30ns", "Gzr": 0}`.
+
+        `Gi` is also the empty layer, and by default lasts as long as the shortest gate. Each ZZ angle is then the one
+        that builds up during it. A `Gzr` that takes no time is a virtual Z.
+        """
+        seconds = checked_durations(durations)
+        unitaries = [unitary.cpu().resolve_conj().numpy() for unitary in self.unitaries()]
+        is_virtual = self.chip.has_virtual_z or seconds.get(VIRTUAL_Z) == 0
+        chip = replace(self.chip, timing=Timing.of(self.labels, unitaries, seconds), has_virtual_z=is_virtual)
+        return LocalGateSet(chip, self.points(), self.fixed)
+
+    @property
+    def durations(self) -> dict[str, float] | None:
+        """Each gate's, in seconds. None if all layers last alike."""
+        return None if self.chip.timing is None else dict(zip(self.labels, self.chip.timing.durations, strict=True))
+
     def on_chip(self, chip: Chip) -> LocalGateSet:
         """A copy with the gates, qubits and couplers of `chip`, matched by name. Crosstalk that it lacks is zero."""
         points, own = self.double_points(), self.chip
@@ -169,6 +193,8 @@ class LocalGateSet(ComplexModule):
         for name, angles in zip(_angle_names(chip), [*zz[:, None], *drives], strict=True):
             if name in known:
                 angles.copy_(known[name])
+        if own.timing and chip.timing:
+            zz *= chip.timing.unit / own.timing.unit
         single = points.single[gates[: chip.n_single]]
         double = points.double[[gate - own.n_single for gate in gates[chip.n_single :]]]
         still_fixed = [name for name in self.fixed if name in chip.index or name not in own.index]

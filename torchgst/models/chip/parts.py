@@ -35,9 +35,15 @@ class Channels(NamedTuple):
     def flat(self) -> Tensor:
         return torch.cat([part.flatten() for part in self])
 
+    def spam_errors(self) -> tuple[Tensor, Tensor]:
+        """⟨0|E₁|0⟩ and ⟨1|E₀|1⟩ (..., n, 2), and ⟨1|ρ|1⟩ (..., n)."""
+        zero, one = self.states.new_tensor([[1, 0, 0, 1], [1, 0, 0, -1]]) / 2**0.5
+        return torch.stack([self.effects[..., 1, :] @ zero, self.effects[..., 0, :] @ one], -1), self.states @ one
+
     def like(self, flat: Tensor) -> Channels:
-        """Undo `flat`, with these sizes. Leading dimensions are kept."""
-        parts = flat.split([part.numel() for part in self], -1)
+        """Undo `flat`, with these sizes. Leading dimensions are kept, and a model's further numbers left out."""
+        sizes = [part.numel() for part in self]
+        parts = flat[..., : sum(sizes)].split(sizes, -1)
         return Channels(*(own.view(*flat.shape[:-1], *part.shape) for own, part in zip(parts, self, strict=True)))
 
 

@@ -41,7 +41,7 @@ _MOST_CANDIDATES, _MOST_TERMS = 200, 20
 class Term(NamedTuple):
     """Qubits are places in the register."""
 
-    kind: str  # "hamiltonian", "stochastic", "readout" or "drift"
+    kind: str  # "hamiltonian", "stochastic", "readout", "drift" or "durations"
     gate: str | None
     qubits: tuple[int, ...]
     term: str
@@ -72,6 +72,7 @@ def missing_terms(
     derivatives: Derivatives,
     timeline: Timeline | None,
     is_thorough: bool,
+    has_free_rotations: bool,
 ) -> list[Term]:
     """Those that stand out, best first. Each must do so beyond what the ones before it explain."""
     chip = loss.schedule.chip
@@ -79,18 +80,25 @@ def missing_terms(
     is_tested = (distances > 0) & ((distances <= _NEAR) | is_thorough)
     layers = _Layers(loss, channels, derivatives.by_error)
     families = [
-        layers.crosstalk(distances, is_tested),
+        layers.crosstalk(distances, is_tested, has_free_rotations),
         _readout_pairs(loss, marginals, channels, derivatives.probabilities, is_tested),
     ]
     if timeline is not None:
         families.append(layers.drift(marginals, timeline))
 
+    if not has_free_rotations:
+        families.append(layers.own_rotations())
     n_tested, candidates = 0, []
     for family in (family for group in families for family in group):
         n_tested += len(family.terms)
         candidates += _promising(family)
     threshold = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * max(1, n_tested)))
-    return _one_by_one(candidates, threshold)
+    terms = _one_by_one(candidates, threshold)
+    if chip.timing is None:
+        # It is one term for the whole chip, and would otherwise be named piece by piece.
+        of_time = [each for family in layers.durations() for each in _promising(family)]
+        terms = _one_by_one(of_time, NormalDist().inv_cdf(1 - _FALSE_ALARMS / 20)) + terms
+    return terms
 
 
 def _promising(family: _Family) -> list[_Candidate]:
@@ -100,8 +108,8 @@ def _promising(family: _Family) -> list[_Candidate]:
     found = []
     for index in np.flatnonzero(np.abs(scores) > 3 * np.sqrt(cautious) + 1e-6).tolist():
         term = family.terms[index]
-        if term.kind in ("stochastic", "readout") and scores[index] > 0:
-            continue  # a probability cannot be negative
+        if term.kind in ("stochastic", "readout", "durations") and scores[index] > 0:
+            continue  # a probability cannot be negative, nor a longer layer shorter
         probes = family.probes[:, index].ravel().astype(float) / math.sqrt(family.probes.shape[-1])
         found.append(_Candidate(term, float(scores[index]), float(cautious[index]), probes))
     return found
@@ -158,6 +166,7 @@ class _Layers:
         self.gate_at = schedule.gate_at[schedule.layer]  # (moments, n)
 
         self.sensitivity = by_error.unflatten(0, (len(schedule.layer), -1)).cpu().numpy()  # (moments, n, r, 6)
+        self.zz_time = 1.0 if schedule.moments is None else schedule.moments.zz_time[:, None]
         self.z = loss.polarisations(channels).cpu().numpy()
 
     def _sensitivities(self, weights_of: Callable[[int, Tensor, Tensor], Tensor], n_rows: int) -> np.ndarray:
@@ -182,7 +191,7 @@ class _Layers:
         gates = np.unique(self.gate_at[:, qubit])
         return gates, (self.gate_at[:, qubit, None] == gates).astype(np.float32)
 
-    def crosstalk(self, distances: np.ndarray, is_tested: np.ndarray) -> Iterator[_Family]:
+    def crosstalk(self, distances: np.ndarray, is_tested: np.ndarray, has_drives: bool) -> Iterator[_Family]:
         """Noise and rotations from other qubits' gates, and ZZ with qubits that share no edge."""
         chip = self.chip
         ends = np.array([(site.qubits[0], site.qubits[-1]) for site in chip.gates])
@@ -191,12 +200,12 @@ class _Layers:
         for qubit in range(len(chip.qubits)):
             gates = np.flatnonzero(is_tested[qubit, ends].any(1) & (ends != qubit).all(1) & ~is_idle)
             partners = np.flatnonzero(is_tested[qubit] & (distances[qubit] > 1))
-            features = np.concatenate([self.gate_at[:, ends[gates, 0]] == gates, self.z[:, partners]], 1)
+            features = np.concatenate([self.gate_at[:, ends[gates, 0]] == gates, self.zz_time * self.z[:, partners]], 1)
             _, has_gate = self._own_gates(qubit)
             centred = features - has_gate @ (has_gate.T @ features / has_gate.sum(0)[:, None])
             by_gate, by_partner = np.split(self._summed(centred, self.sensitivity[:, qubit]), [len(gates)], 1)
 
-            is_far = distances[qubit, ends[gates]].min(1, initial=_NEAR) > 1  # a neighbour's drive is a parameter
+            is_far = distances[qubit, ends[gates]].min(1, initial=_NEAR) > has_drives  # else a parameter
             for kind, own, scores in (
                 ("hamiltonian", gates[is_far], by_gate[:, is_far, :, :3]),
                 ("stochastic", gates, by_gate[..., 3:]),
@@ -210,6 +219,41 @@ class _Layers:
                     yield _family([Term("hamiltonian", None, pair, "ZZ")], (halves_of_zz.pop(pair) + half)[:, None])
                 else:
                     halves_of_zz[pair] = half
+
+    def _named_gates(self, qubit: int) -> tuple[list[str], np.ndarray]:
+        """As `_own_gates`, with their labels, and without the moments in which the qubit only waits."""
+        gates, has_gate = self._own_gates(qubit)
+        is_gate = gates < len(self.chip.gates)
+        return [self.chip.labels[gate] for gate in gates[is_gate].tolist()], has_gate[:, is_gate]
+
+    def own_rotations(self) -> Iterator[_Family]:
+        """Of each gate, on each of its qubits."""
+        for qubit in range(len(self.chip.qubits)):
+            labels, has_gate = self._named_gates(qubit)
+            scores = self._summed(has_gate, self.sensitivity[:, qubit])[..., :3].swapaxes(2, 3)
+            terms = [Term("hamiltonian", label, (qubit,), axis) for label in labels for axis in AXES]
+            yield _family(terms, scores.reshape(len(scores), len(terms), -1))
+
+    def durations(self) -> Iterator[_Family]:
+        """Layers with gates on two qubits last longer than the others by the share θ.
+
+        In them, each idle's rotation about Z and each ZZ then act for that much longer. A qubit's gates and their
+        drives have absorbed all that goes with them, so each context's mean is taken off.
+        """
+        chip, schedule = self.chip, self.schedule
+        is_long = np.asarray((self.gate_at >= chip.n_single).any(1))
+        idles = self.tables.channels.single.cpu().numpy()[chip.idles]
+        zz = self.tables.zz.cpu().numpy()
+        total = np.zeros((len(self.moment), 1, 1 + RESIDUAL_PROBES), np.float32)
+        for qubit, idle in enumerate(idles):
+            context = np.unique(schedule.context_at[schedule.layer, qubit], return_inverse=True)[1]
+            angles = np.arctan2(idle[2, 1], idle[1, 1]) * _centred(is_long, context)
+            for other in chip.neighbours[qubit]:
+                gate = self.gate_at[:, qubit]
+                own_gate = np.where(gate == self.gate_at[:, other], gate + 1, 0)
+                angles = angles + zz[chip.edge_between(qubit, other)] * _centred(is_long, own_gate) * self.z[:, other]
+            total += self._summed(angles[:, None], self.sensitivity[:, qubit])[..., 2]
+        yield _family([Term("durations", None, (), "")], total)
 
     def drift(self, marginals: Marginals, timeline: Timeline) -> Iterator[_Family]:
         """Each gate's rotations on each of its qubits, as cosines of the time. The value is their amplitude."""
@@ -229,13 +273,16 @@ class _Layers:
 
         sensitivity = self._sensitivities(in_time, len(waves))
         for qubit in range(len(self.chip.qubits)):
-            gates, has_gate = self._own_gates(qubit)
+            labels, has_gate = self._named_gates(qubit)
             scores = self._summed(has_gate, sensitivity[:, qubit])[..., :3]  # (N, gates, orders, 3)
             probes = self._summed(has_gate, self.sensitivity[:, qubit, 1:])[..., :3].swapaxes(2, 3)
             probes = probes[:, :, None] * amplitudes[:, None, :, None, None]
-            labels = [self.chip.labels[gate] for gate in gates.tolist()]
             terms = [Term("drift", label, (qubit,), axis) for label in labels for _ in waves for axis in AXES]
             yield _Family(terms, scores.reshape(len(scores), -1), probes.reshape(len(scores), -1, RESIDUAL_PROBES))
+
+
+def _centred(feature: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return feature - (np.bincount(group, feature) / np.bincount(group).clip(1))[group]
 
 
 def _family(terms: list[Term], rows: np.ndarray) -> _Family:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ from torchgst.analysis.sections.figure import Figure, figures_from_json, figures
 from torchgst.analysis.sections.gates import GateResult
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.section import Section, plain, reasons_by_path, typed
+from torchgst.data.durations import spelled_time
+from torchgst.models.chip.physical.sections import PhysicalFacts
 
 REASON = (
     "They do not show in these circuits, or belong to a qubit that does not respond. "
@@ -57,6 +60,7 @@ class Approximation:
 @dataclass(frozen=True, kw_only=True)
 class ChipFacts(Section):
     model: str = "local"
+    idle_duration: float | None = None  # seconds, over which each ZZ angle builds up; None if all layers last alike
     qubits: tuple[str, ...]
     coupling: tuple[tuple[str, ...], ...]
     approximation: Approximation
@@ -64,6 +68,13 @@ class ChipFacts(Section):
     crosstalk: tuple[CrosstalkTerm, ...]  # those that stand out from shot noise, largest first
     all_crosstalk: tuple[CrosstalkTerm, ...]
     state_errors: dict[str, Figure]  # the chance that each qubit starts in 1
+
+    def coupling_text(self, angle: Figure) -> str:
+        """Of a ZZ angle. In physical time, as the shift of level 11."""
+        if self.idle_duration is None:
+            return f"{angle.angle()} per layer"
+        to_hertz = 1 / (math.pi * self.idle_duration)
+        return Figure(to_hertz * (angle.value or 0), to_hertz * angle.error).hertz()
 
     def to_json(self) -> dict[str, Any]:
         facts = plain({name: value for name, value in vars(self).items() if name != "state_errors"})
@@ -85,6 +96,7 @@ class ChipFacts(Section):
 @dataclass(frozen=True, kw_only=True)
 class ChipSections(Sections):
     chip: ChipFacts
+    physical: PhysicalFacts = field(default_factory=PhysicalFacts)
 
     def text(self) -> str:
         lines = self.findings.lines(_ON_TERMINAL) or ["nothing that is determined stands out"]
@@ -92,7 +104,7 @@ class ChipSections(Sections):
             [
                 Paragraph(f"{len(self.chip.qubits)} qubits, {self.run.headline()}\n{self.test.verdict_text}"),
                 *self.diagnosis.headline(),
-                self.overview(),
+                *self.tables(),
                 *self.run.terminal(),
                 Items(lines, "What to recalibrate (± one standard error):"),
                 Items([self.chip.approximation.description(), *self.open_questions()]),
@@ -107,7 +119,12 @@ class ChipSections(Sections):
     def has_many_figures(self) -> bool:
         return True
 
+    def further_figures(self) -> dict[tuple[str, str], Figure]:
+        return self.physical.listed()
+
     def further_angles(self) -> dict[tuple[str, str], Figure]:
+        if self.physical.qubits:
+            return {}  # it has them in hertz
         angles = {}
         for each in self.chip.all_crosstalk:
             name = f"{each.term} rotation of qubit {each.qubit_names[0]}" if each.gate else "ZZ coupling"
@@ -115,7 +132,7 @@ class ChipSections(Sections):
         return angles
 
     def tables(self) -> list[Block]:
-        return [self.overview()]
+        return [*self.physical.terminal(), self.overview()]
 
     def _kinds(self) -> dict[str, list[GateResult]]:
         kinds: dict[str, list[GateResult]] = {}
@@ -131,9 +148,10 @@ class ChipSections(Sections):
         }
         groups["reads 0 as 1"] = {f"qubit {each.qubit}": each.zero_as_one for each in self.spam.readout}
         groups["reads 1 as 0"] = {f"qubit {each.qubit}": each.one_as_zero for each in self.spam.readout}
-        groups["|ZZ| per layer (rad)"] = {
-            term.subject(): term.figure() for term in self.chip.all_crosstalk if not term.gate
-        }
+        if not self.physical.qubits:
+            span = "layer" if self.chip.idle_duration is None else spelled_time(self.chip.idle_duration)
+            zz = {term.subject(): term.figure() for term in self.chip.all_crosstalk if not term.gate}
+            groups[f"|ZZ| per {span} (rad)"] = zz
         rows = []
         for name, figures in groups.items():
             if sizes := {place: abs(figure.best) for place, figure in figures.items() if figure.best is not None}:
@@ -163,6 +181,8 @@ class ChipSections(Sections):
                 "What to recalibrate",
                 [findings, ranking] if findings else [note("Nothing that is determined stands out.")],
             ),
+            *self.physical.chapters(),
+            *self.corrections.chapters(),
             Chapter("Typical and worst", [self.overview(), *method]),
             Chapter(
                 "The worst gates of each kind",

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchgst.data.dataset import Dataset
+from torchgst.data.grammar import gate_texts
 from torchgst.data.marginals import bits_of
 from torchgst.data.qubits import register_of
 from torchgst.errors import InputError, located
@@ -16,8 +18,10 @@ from torchgst.fitting.runtime.resources import memory_budget, require_memory, re
 from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.clusters.schedule import TooEntangled
 from torchgst.models.chip.layout import VIRTUAL_Z, Chip
-from torchgst.models.chip.model import ChipModel
+from torchgst.models.chip.model import ChipModel, ClusterModel
 from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.chip.physical.model import PhysicalModel
+from torchgst.models.chip.timing import is_idle
 
 _UNSUPPORTED = ("shrink", "povm_rank", "state_rank", "dim", "method", "loss")
 # Bytes for each gate on two qubits, and for each qubit: their share of the Gauss-Newton matrix and of its factor.
@@ -35,10 +39,13 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) ->
             raise InputError(f"with --model local, {name} must be a local model")
     earlier = init if isinstance(init, LocalGateSet) else None
     known = target or earlier
-    chip = _checked_chip(data, known, options)
+    chip = _chip_of(data, known, options)
 
     unitaries = zip(target.labels, target.unitaries(), strict=True) if target else ()
     ideal = LocalGateSet.of_chip(chip, {label: each.cpu().resolve_conj().numpy() for label, each in unitaries})
+    ideal = _in_physical_time(ideal, data, known, options)
+    chip = ideal.chip
+    _require_contractible(chip, data, options)
     with located("the start"):
         start = earlier.on_chip(chip) if earlier else ideal
     held = ideal
@@ -47,9 +54,13 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) ->
             held = known.on_chip(chip)
     ideal.fix(*held.fixed, *options.fix)
     start.fixed = ideal.fixed
-    _require_rank(held, ideal, 1 if options.rank == "auto" else int(options.rank))
+    kind: type[ClusterModel] = ChipModel
+    if options.model == "physical":
+        kind, start.physical = PhysicalModel, _physical_start(earlier, chip)
+    else:
+        _require_rank(held, ideal, 1 if options.rank == "auto" else int(options.rank))
 
-    model, padding = ChipModel(start, ideal, held), Padding.WARM if earlier else Padding.COLD
+    model, padding = kind(start, ideal, held), Padding.WARM if earlier else Padding.COLD
     return Setup(data=data, options=options, model=model, target=ideal, start=start, padding=padding)
 
 
@@ -58,13 +69,44 @@ def has_virtual_z(options: FitOptions) -> bool:
         raise InputError(
             f"with --model local, the only family is a virtual Z: give --family {VIRTUAL_Z} --fix {VIRTUAL_Z}"
         )
-    return bool(options.family)
+    durations = options.durations or {}
+    return bool(options.family) or durations.get(VIRTUAL_Z, 0 if options.model == "physical" else None) == 0
 
 
-def _checked_chip(data: Dataset, known: LocalGateSet | None, options: FitOptions) -> Chip:
+def _chip_of(data: Dataset, known: LocalGateSet | None, options: FitOptions) -> Chip:
     coupling = known.coupling if known and options.coupling is None else options.coupling
     is_virtual = has_virtual_z(options) or bool(known and known.chip.has_virtual_z)
-    chip = Chip.of(register_of(data), coupling, data.labels, is_virtual)
+    return Chip.of(register_of(data), coupling, data.labels, is_virtual)
+
+
+def _in_physical_time(
+    ideal: LocalGateSet, data: Dataset, known: LocalGateSet | None, options: FitOptions
+) -> LocalGateSet:
+    """With the durations of the options, and of the target for the gates that those leave out."""
+    given = options.durations or {}
+    inherited = (known and known.durations) or {}
+    durations = {label: seconds for label, seconds in inherited.items() if label.partition(":")[0] not in given} | given
+    if not durations:
+        if options.model == "physical":
+            raise InputError("--model physical needs the times of the gates, as in --durations Gxpi2=30ns Gcphase=70ns")
+        return ideal
+    if not any(map(is_idle, durations)) and any(map(_has_idle, data.labels)):
+        raise InputError("--durations lacks Gi, which is also the empty layer; add it as in Gi=30ns")
+    return ideal.with_durations(durations)
+
+
+def _has_idle(layer: str) -> bool:
+    texts = gate_texts(layer)
+    return not texts or any(map(is_idle, texts))
+
+
+def _physical_start(earlier: LocalGateSet | None, chip: Chip) -> Tensor | None:
+    if earlier is not None and (earlier.physical is None or earlier.chip != chip):
+        raise InputError("with --model physical, --init must be a physical fit of the same gates, couplers and times")
+    return None if earlier is None else earlier.physical
+
+
+def _require_contractible(chip: Chip, data: Dataset, options: FitOptions) -> None:
     try:
         schedule = schedule_of(chip, data.circuits)
         schedule.partition()
@@ -74,7 +116,6 @@ def _checked_chip(data: Dataset, known: LocalGateSet | None, options: FitOptions
         raise InputError("the circuits hold only virtual gates")
     needed = _BYTES_PER_COUPLER * (len(chip.gates) - chip.n_single) + _BYTES_PER_QUBIT * len(chip.qubits)
     require_memory(needed, memory_budget(options.memory, resolve_device(options.device)))
-    return chip
 
 
 def _require_rank(held: LocalGateSet, named: LocalGateSet, rank: int) -> None:
@@ -90,7 +131,8 @@ def _refuse_unsupported(options: FitOptions, init: Any) -> None:
         f"--{name.replace('_', '-')}": getattr(options, name) != getattr(FitOptions, name) for name in _UNSUPPORTED
     }
     is_given |= {"--levels 3": options.levels == 3, "--init random": init == "random"}
+    is_given["--rank"] = options.model == "physical" and options.rank != FitOptions.rank
     for flag in filter(is_given.__getitem__, is_given):
-        raise InputError(f"{flag} is not supported with --model local")
+        raise InputError(f"{flag} is not supported with --model {options.model}")
     if options.rank != "auto" and int(options.rank) > ChipModel.full_rank:
         raise InputError(f"rank {options.rank} is impossible for gates on two qubits; choose from 1 to 16")

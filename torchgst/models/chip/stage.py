@@ -6,6 +6,7 @@ step proves convergence only if the anchor was already near the optimum.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 from geoopt import ManifoldParameter
@@ -13,9 +14,10 @@ from torch import Tensor
 
 from torchgst.fitting.objective import NewtonSettings, Stage, StageObjective
 from torchgst.fitting.runtime.group import ALONE
-from torchgst.fitting.runtime.records import Iterate
+from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
+from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.schedule import STRONG, strongest_first
 from torchgst.models.chip.objective import LocalExpansion, LocalObjective
 from torchgst.models.chip.parts import Channels, Points
@@ -30,15 +32,64 @@ _NEAR = 4.0
 # An edge whose ZZ lies just at the limit for merging may stay on either side of it.
 _CLEARLY_STRONG = 1.25 * STRONG
 # Random mixtures of a large cluster's outcomes that steer the steps.
-_ROWS = 8
+STEERING_ROWS = 8
 # Under the exact preconditioner, two Lanczos vectors give the step for another damping too.
 _SETTINGS = NewtonSettings("krylov", krylov_size=2, thrifty=True)
 
 
-class ChipStage(StageObjective[Points]):
-    """For one chip. A stage's prior is a `ChipPrior`, and `target` is what TensorBoard compares with."""
+class ClusterStage(StageObjective[Point]):
+    """For one chip, whatever its parameters are. `target` is what TensorBoard compares with."""
 
     freezes_curvature = True
+
+    def __init__(self, session: Session, likelihood: ClusterLikelihood, target: Channels, stage: Stage) -> None:
+        self.session = session
+        self.likelihood = likelihood
+        self.target = target
+        self.stage = stage
+        self.group = session.group if stage.shared else ALONE
+        self.merged: list[int] = []
+
+    @abstractmethod
+    def channels(self, point: Point) -> Channels: ...
+
+    def loss_at(self, channels: Channels) -> ClusterLoss:
+        """With the clusters that the ZZ of these channels asks for."""
+        # Before all circuits have been fitted, the ZZ angles are too rough to decide on the clusters.
+        is_warm_up = self.stage.relative_tolerance > 0
+        self.merged = [] if is_warm_up else strongest_first(self.likelihood.schedule.chip, channels.zz.tolist())
+        return self.likelihood.loss(self.session, self.group, self.merged)
+
+    def is_stale(self, anchor: Iterate[Point], state: Iterate[Point]) -> bool:
+        is_old = state.steps - anchor.steps >= _STEPS_PER_ANCHOR
+        needs_confirmation = (state.small_steps == 1) & (state.steps > anchor.steps)
+        return bool(is_old | needs_confirmation)
+
+    def is_conclusive(self, anchor: Iterate[Point] | None, state: Iterate[Point]) -> bool:
+        assert anchor is not None
+        is_near = float(anchor.deviance - state.deviance) < _NEAR * self.n_parameters
+        strong = strongest_first(self.likelihood.schedule.chip, self.channels(state.point).zz.tolist(), _CLEARLY_STRONG)
+        return is_near and set(strong) <= set(self.merged)
+
+    def prepare_step(self, state: Iterate[Point]) -> NewtonSettings:
+        return _SETTINGS
+
+    def watched(self, point: Point) -> tuple[dict[str, Tensor], None]:
+        """A few figures, in place of one for each gate."""
+        channels = self.channels(point)
+        figures = {}
+        for name, gates, targets in zip(("one_qubit", "two_qubit"), channels, self.target, strict=False):
+            if len(gates):
+                infidelities = 1 - (gates * targets).sum((1, 2)) / gates.shape[1]
+                figures[f"{name}_infidelity_median"] = infidelities.median()
+                figures[f"{name}_infidelity_max"] = infidelities.max()
+        if len(channels.zz):
+            figures["largest_zz"] = channels.zz.abs().max()
+        return figures, None
+
+
+class ChipStage(ClusterStage[Points]):
+    """For free channels. The stage's prior is a `ChipPrior`."""
 
     def __init__(
         self,
@@ -49,37 +100,25 @@ class ChipStage(StageObjective[Points]):
         target: Channels,
         stage: Stage,
     ) -> None:
-        self.session = session
-        self.likelihood = likelihood
+        super().__init__(session, likelihood, target, stage)
         self.is_free = is_free
-        self.target = target
-        self.stage = stage
-        self.group = session.group if stage.shared else ALONE
         self.start = start.take(0)
         self.parameters = [_as_parameter(part) for part in self.start if len(part)]
         self.n_parameters = self.start.n_parameters([int(mask.sum()) for mask in is_free])
         # A gauge direction has a squared length of at most 4 for each of its qubit's gates.
         self.curvature_bound = likelihood.curvature_bound() + 2 * PIN * (1 + 4 * len(self.start.single))
 
+    def channels(self, point: Points) -> Channels:
+        return point.take(0).channels()
+
     def freeze(self, anchor: Points) -> Tensor:
-        points = anchor.take(0)
-        is_warm_up = self.stage.relative_tolerance > 0
-        # Before all circuits have been fitted, the ZZ angles are too rough to decide on the clusters.
-        self.merged = [] if is_warm_up else strongest_first(points.zz.tolist())
-        loss = self.likelihood.loss(self.session, self.group, self.merged)
-        resting = resting_qubits(loss, self.likelihood.marginals, points.channels())
-        self.objective = LocalObjective(loss, points, self.is_free, self.stage.prior, _ROWS, resting=resting)
+        channels = self.channels(anchor)
+        loss = self.loss_at(channels)
+        resting = resting_qubits(loss, self.likelihood.marginals, channels)
+        self.objective = LocalObjective(
+            loss, anchor.take(0), self.is_free, self.stage.prior, STEERING_ROWS, resting=resting
+        )
         return self.objective.at_start.value[None]
-
-    def is_stale(self, anchor: Iterate[Points], state: Iterate[Points]) -> bool:
-        is_old = state.steps - anchor.steps >= _STEPS_PER_ANCHOR
-        needs_confirmation = (state.small_steps == 1) & (state.steps > anchor.steps)
-        return bool(is_old | needs_confirmation)
-
-    def is_conclusive(self, anchor: Iterate[Points] | None, state: Iterate[Points]) -> bool:
-        assert anchor is not None
-        is_near = float(anchor.deviance - state.deviance) < _NEAR * self.n_parameters
-        return is_near and set(strongest_first(state.point.zz[0].tolist(), _CLEARLY_STRONG)) <= set(self.merged)
 
     def expand(self, points: Sequence[Tensor]) -> LocalExpansion:
         return self.objective.expand(points)
@@ -91,24 +130,8 @@ class ChipStage(StageObjective[Points]):
         # A geodesic of length zero still rounds, so the fixed entries are put back.
         return self.objective.whole(self.parameters).where(self.is_free, self.start).take(None)
 
-    def prepare_step(self, state: Iterate[Points]) -> NewtonSettings:
-        return _SETTINGS
-
     def deviance(self, loss: Tensor) -> Tensor:
         return loss - self.objective.pull(self.objective.whole(self.parameters).channels())[0]
-
-    def watched(self, point: Points) -> tuple[dict[str, Tensor], None]:
-        """A few figures, in place of one for each gate."""
-        channels = point.take(0).channels()
-        figures = {}
-        for name, gates, targets in zip(("one_qubit", "two_qubit"), channels, self.target, strict=False):
-            if len(gates):
-                infidelities = 1 - (gates * targets).sum((1, 2)) / gates.shape[1]
-                figures[f"{name}_infidelity_median"] = infidelities.median()
-                figures[f"{name}_infidelity_max"] = infidelities.max()
-        if len(channels.zz):
-            figures["largest_zz"] = channels.zz.abs().max()
-        return figures, None
 
 
 def _as_parameter(part: Tensor) -> Tensor:

@@ -55,14 +55,14 @@ def drives_like_own_rotations(schedule: Schedule, is_free_gate: np.ndarray) -> d
     """If a qubit's neighbours are never idle, adding one angle to all their drives and taking it off the qubit's own
     gates changes nothing. For each such qubit: its drives (k,), and the projector (k, k) on these changes."""
     chip, found = schedule.chip, {}
-    layers = np.unique(schedule.layer)
+    layers = np.unique(schedule.layer[schedule.layer < schedule.n_layers])
     for qubit in range(len(chip.qubits)):
         own_gates, contexts = schedule.gate_at[layers, qubit], schedule.context_at[layers, qubit]
         situations = distinct_rows(np.stack([own_gates, contexts], 1))[0]
         acting = schedule.context_drives[situations[:, 1]]
         drives, gates = np.setdiff1d(acting, [len(chip.drives)]), np.unique(situations[:, 0])
         has_drive = (acting[:, :, None] == drives).any(1).astype(float)
-        has_gate = (situations[:, :1] == gates[is_free_gate[gates]]).astype(float)
+        has_gate = (situations[:, :1] == gates[np.append(is_free_gate, False)[gates]]).astype(float)
         if not has_drive.size or not has_gate.size:
             continue
         beyond_gates = has_drive - has_gate @ np.linalg.pinv(has_gate) @ has_drive

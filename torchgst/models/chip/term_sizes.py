@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.clusters.network import Sweep, Tables
-from torchgst.models.chip.linear import ChipLinearisation
+from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.score_tests import Term
 from torchgst.quantum.channels import unitary_generators
@@ -36,15 +36,15 @@ class _SweepWithTerm(Sweep):
         return matrices + self.errors @ matrices
 
 
-def with_refined_sizes(terms: list[Term], linearisation: ChipLinearisation) -> list[Term]:
+def with_refined_sizes(terms: list[Term], linearisation: ClusterLinearisation) -> list[Term]:
     """Those of readout and drift overlap with no parameter, and stay as they are."""
     chosen = [term for term in terms if term.kind in ("hamiltonian", "stochastic")][:_MOST_REFINED]
     if not chosen:
         return terms
-    loss, channels, prior = linearisation.objective.loss, linearisation.channels, linearisation.prior()
+    loss, channels, prior = linearisation.loss, linearisation.channels, linearisation.prior()
     curvature = linearisation.curvature(prior)
     shift = curvature.solve((linearisation.score + prior.times(prior.centre[None])).mT)[:, 0]
-    probabilities = linearisation.objective.at_start.probabilities
+    probabilities = linearisation.derivatives.probabilities
     derivatives = [own.derivatives(each) for own, each in zip(loss.losses, probabilities, strict=True)]
 
     def refined(term: Term) -> Term:
@@ -54,7 +54,7 @@ def with_refined_sizes(terms: list[Term], linearisation: ChipLinearisation) -> l
         score = -loss.group.sum(sum(((slope * change).sum() for (slope, _), change in pairs), shift.new_zeros(()))) / 2
         own = loss.group.sum(sum(((stiffness * change**2).sum() for (_, stiffness), change in pairs), 0 * score)) / 2
         response = loss.value_and_gradient(channels, changes)[1].flat()
-        overlap = linearisation.coordinates.pulled(response[:, None]) / 2
+        overlap = linearisation.pulled(response[:, None]) / 2
         information = float(own - curvature.forward(overlap).square().sum())
         if not information > 0:
             return term
@@ -64,14 +64,16 @@ def with_refined_sizes(terms: list[Term], linearisation: ChipLinearisation) -> l
     return [refined(term) if term in chosen else term for term in terms]
 
 
-def _changes(term: Term, linearisation: ChipLinearisation) -> list[Tensor]:
+def _changes(term: Term, linearisation: ClusterLinearisation) -> list[Tensor]:
     """∂p/∂θ (B, 2^k) for each batch."""
-    loss = linearisation.objective.loss
+    loss = linearisation.loss
     schedule, tables = loss.schedule, loss.tables(linearisation.channels)
     strengths = tables.zz.new_zeros(len(schedule.layer), len(schedule.chip.qubits) + 1)
     if term.gate is None:
         z = loss.polarisations(linearisation.channels)
         strengths[:, list(term.qubits)] = z[:, list(term.qubits[::-1])]
+        if schedule.moments is not None:
+            strengths *= torch.from_numpy(schedule.moments.zz_time[:, None]).to(strengths)
     else:
         is_applied = (schedule.gate_at == schedule.chip.gate(term.gate)).any(1)[schedule.layer]
         strengths[:, term.qubits[0]] = torch.from_numpy(is_applied).to(strengths)

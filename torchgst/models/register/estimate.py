@@ -12,6 +12,7 @@ from torchgst.analysis.figures.diamond import Distances
 from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.gates import GateGroup, JudgedGates
 from torchgst.analysis.posterior import Posterior
+from torchgst.analysis.sections.corrections import Corrections
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.spam import Spam
 from torchgst.analysis.tree_estimate import TreeEstimate
@@ -19,6 +20,7 @@ from torchgst.data.timeline import Timeline
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry import seeded
+from torchgst.models.corrections import corrections_of
 from torchgst.models.register.errors.count import KrausLinearisation, count_parameters
 from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.model import KrausModel
@@ -39,6 +41,8 @@ class RegisterEstimate(TreeEstimate[Factors]):
     target: Factors
     """With the model's own slots."""
     qubits: tuple[str, ...]
+    corrections = Corrections()
+    """Of a pair, once its gates have been judged."""
 
     @abstractmethod
     def view(self, channels: Tensor) -> Transfer:
@@ -67,6 +71,8 @@ class RegisterEstimate(TreeEstimate[Factors]):
         )
         gates = JudgedGates(posterior, group, reason)
         self.notes += gates.notes()
+        if group.has_target and ideal.dim == 4 and len(self.qubits) == 2:
+            self.corrections = corrections_of(posterior, [group])
         movable = self.model.movable
         spam = RegisterSpam(self.view, ideal.pauli(), seen.outcomes, self.qubits, movable.povm and movable.state)
         return gates, spam.judged(posterior, gauge_changes, reason)

@@ -117,6 +117,7 @@ class PlainEstimate(RegisterEstimate):
             gates=Gates(gates=gates, error_bars=posterior.error_bars, rb_error_rate=self._rb_error_rate(judged)),
             spam=spam,
             findings=Findings.of(gates, has_target=has_target),
+            corrections=self.corrections,
         )
 
     def _rb_error_rate(self, judged: JudgedGates) -> Figure:

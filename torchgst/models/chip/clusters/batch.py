@@ -33,6 +33,16 @@ class Uses(NamedTuple):
     entry: np.ndarray
 
 
+class Times(NamedTuple):
+    """Of a batch in physical time, in idles."""
+
+    inward: Tensor  # (steps, 1) for which ZZ acts within the cluster
+    outward: Tensor  # (steps, k, boundary) for which it acts on the edges that leave it
+    waits: Tensor  # (steps, k) among the schedule's
+    long: Tensor  # the flat places in `outward` of stretches over which a neighbour's decay matters
+    final_fields: Tensor  # where that neighbour's ⟨Z⟩ stands at the end of each
+
+
 class Batch:
     def __init__(self, schedule: Schedule, clusters: Clusters, device: torch.device) -> None:
         order = np.argsort(-schedule.lengths[clusters.circuit], kind="stable")
@@ -71,6 +81,19 @@ class Batch:
             first, later = schedule.frames
             self.first_frames = torch.from_numpy(first[circuit[:, None], qubits]).to(device)
             self.frames = torch.from_numpy(later[moment[:, None], qubits[cluster]]).to(device)
+        self.times = None
+        if schedule.moments is not None and schedule.stretches is not None:
+            places = moment[:, None, None], outward[cluster]
+            outer_time, last = schedule.stretches.time[places], schedule.stretches.last[places].astype(np.int64)
+            long = np.flatnonzero((last > places[0]) & (outer_time > schedule.decay_matters_from))
+            self.times = Times(
+                inward=torch.from_numpy(schedule.moments.zz_time[moment, None]).to(device),
+                outward=torch.from_numpy(outer_time).to(device),
+                waits=on_device(schedule.wait_at[moment[:, None], qubits[cluster]], device),
+                long=on_device(long, device),
+                final_fields=on_device((last * (n_qubits + 1) + outsider[cluster]).ravel()[long], device),
+            )
+
         self.coupled, doubles = self._coupled(schedule, schedule.gate_at[layer, qubits[cluster]], cluster, time)
 
         def uses(owner: np.ndarray, entries: np.ndarray) -> Uses:
@@ -78,8 +101,11 @@ class Batch:
 
         everyone = np.arange(len(qubits))
         edges = uses(everyone, inward), uses(cluster, outward[cluster])
+        singles = [uses(cluster, schedule.context_gate[contexts].clip(max=schedule.chip.n_single))]
+        if self.times is not None:
+            singles.append(uses(everyone, schedule.chip.idles[qubits]))  # for all of a qubit's waits together
         self.uses = (
-            uses(cluster, schedule.context_gate[contexts]),
+            Uses(*map(np.concatenate, zip(*singles, strict=True))),
             doubles,
             uses(everyone, qubits),
             uses(everyone, qubits),
@@ -92,7 +118,7 @@ class Batch:
         self, schedule: Schedule, gates: np.ndarray, cluster: np.ndarray, time: np.ndarray
     ) -> tuple[list[list[Coupled]], Uses]:
         """For each layer, from each step's gates (steps, k)."""
-        step, place = np.nonzero(gates >= schedule.chip.n_single)
+        step, place = np.nonzero((gates >= schedule.chip.n_single) & (gates < len(schedule.chip.gates)))
         gate = gates[step, place].astype(np.int64) - schedule.chip.n_single
         is_first = schedule.pairs[gate, 0] == self.qubits[cluster[step], place]
         step, place, gate = step[is_first], place[is_first], gate[is_first]

@@ -91,8 +91,11 @@ def approximation(loss: ClusterLoss, channels: Channels, memory: int) -> Approxi
     if not coarse.any():
         return Approximation(exact=True, largest_cluster=largest, merged=(), largest_error=0.0)
     is_checked = np.zeros(len(coarse), bool)
-    is_checked[np.argsort(-schedule.lengths, kind="stable")[:_CIRCUITS_CHECKED]] = True
-    fine = schedule.partition(strongest_first(zz), wider=strongest_first(zz, 0.0))
+    circuit = np.repeat(np.arange(len(coarse)), schedule.lengths)
+    n_layers = np.bincount(circuit, schedule.layer < schedule.n_layers, len(coarse))
+    for lengths in n_layers, schedule.durations:
+        is_checked[np.argsort(-lengths, kind="stable")[:_CIRCUITS_CHECKED]] = True
+    fine = schedule.partition(strongest_first(chip, zz), wider=strongest_first(chip, zz, 0.0))
     tables = Tables.of(channels, schedule, loss.dtype)
     networks = [Network(schedule, partition, channels.zz.device, memory, is_checked) for partition in (coarse, fine)]
     probabilities = [network.probabilities(tables) for network in networks]
@@ -103,7 +106,8 @@ def approximation(loss: ClusterLoss, channels: Channels, memory: int) -> Approxi
             for net, own in zip(networks, probabilities, strict=True)
         )
         errors.append((rough - better)[is_checked & (coarse[:, a] == coarse[:, b])].abs().sum(1).double() / 2)
-    merged = tuple((chip.number(chip.edges[edge][0]), chip.number(chip.edges[edge][1])) for edge in strongest_first(zz))
+    strong = (chip.edges[edge] for edge in strongest_first(chip, zz))
+    merged = tuple((chip.number(a), chip.number(b)) for a, b in strong)
     return Approximation(
         exact=False, largest_cluster=largest, merged=merged, largest_error=float(torch.cat(errors).max())
     )

@@ -11,6 +11,7 @@ of k small matrices. States have the shape (B, r, 4^k), with r = 1 forward, and 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from torchgst.contraction.plan import on_device
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.batch import Batch, Coupled
 from torchgst.models.chip.clusters.schedule import Schedule
+from torchgst.models.chip.clusters.waiting import Waits, decaying_neighbour, half_pulses, pull_back_relaxation, relaxed
 from torchgst.models.chip.parts import Channels
 from torchgst.quantum.channels import unitary_generators
 
@@ -37,16 +39,27 @@ class Tables(NamedTuple):
     rotations: Tensor  # (C, 4, 4) what the drives of each context do
     contexts: Tensor  # (C, 4, 4) the same after its gate
     zz: Tensor  # (e + 1,)
+    drive_means: Tensor | None = None  # (C, 3, 3) what a context's pulse leaves of its drives
+    waits: Waits | None = None
 
     @classmethod
     def of(cls, channels: Channels, schedule: Schedule, dtype: torch.dtype | None = None) -> Tables:
-        like = channels.states
+        like, chip = channels.states, schedule.chip
         gate, drives = (on_device(each, like.device) for each in (schedule.context_gate, schedule.context_drives))
         angles = torch.cat([channels.drives, like.new_zeros(1, 3)])[drives].sum(1)
-        rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1))
-        contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate]
-        tensors = rotations, contexts, torch.cat([channels.zz, like.new_zeros(1)])
-        return cls(channels.map(lambda part: part.to(dtype)), *(each.to(dtype) for each in tensors))
+        halves, means, waits = eye(4, like), None, None
+        if chip.timing is not None:
+            halves, means = (each[gate] for each in half_pulses(like.new_tensor(chip.timing.turns)))
+            angles = (means @ angles.unsqueeze(-1)).squeeze(-1)
+            idles, qubits = (on_device(each, like.device) for each in (chip.idles, schedule.wait_qubit))
+            waits = Waits.of(channels.single[idles], qubits, torch.from_numpy(schedule.wait_time).to(like))
+            means, waits = means.to(dtype), Waits(*(each.to(dtype) for each in waits))
+
+        rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1)) @ halves
+        contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate.clamp_max(chip.n_single)]
+        zz = torch.cat([channels.zz, like.new_zeros(1)])
+        converted = channels.map(lambda part: part.to(dtype))
+        return cls(converted, rotations.to(dtype), contexts.to(dtype), zz.to(dtype), means, waits)
 
 
 @untraced
@@ -126,17 +139,15 @@ class Sweep:
         self.batch = batch
         self.tables = tables
         self.matrices = self._step_matrices(fields)  # (steps, k, 4, 4)
-        self.bonds = [
-            self._bond(bond, tables.zz[edges]) for bond, edges in zip(batch.bonds, batch.inward.mT, strict=True)
-        ]
+        self.lasting_bonds: list[_Bond] | None = None
+        self.inward_angles = tables.zz[batch.inward]  # (B, bonds)
+        self.inward_times = None if batch.times is None else batch.times.inward.to(tables.zz).split(batch.active)
         self.inputs: list[Tensor] = []  # what the backward pass needs, in the order in which it was made
         z_entries = _Z * 4 ** torch.arange(batch.size - 1, -1, -1, device=batch.device)
 
         state = _product(self.matrices.new_ones(len(batch.sites), 1), self._preparation(), self.inputs)
         finals, own_fields = [], [state.new_zeros(0, batch.size)]
-        for count, matrices, coupled in zip(
-            batch.active, self.matrices.split(batch.active), batch.coupled, strict=False
-        ):
+        for level, (count, matrices, coupled) in enumerate(self._levels()):
             finals.append(state[count:])
             state = state[:count]
             for group in coupled:
@@ -144,11 +155,23 @@ class Sweep:
             state = _product(state, matrices, self.inputs)
             if fields is None:
                 own_fields.append(state[:, 0, z_entries] / state[:, 0, :1])
-            for bond in self.bonds:
+            for bond in self._bonds(level):
                 state = bond.applied(state, 1)
             self.inputs = [*self.inputs, state] if keep else []
         self.own_fields = torch.cat(own_fields)  # (steps, k)
         self.probabilities = _product(torch.cat([state, *finals[::-1]]), self._readout(), self.inputs)[:, 0]  # (B, 2^k)
+
+    def _levels(self) -> Iterator[tuple[int, Tensor, list[Coupled]]]:
+        """For each moment in turn: the clusters that are still running, their matrices, and their gates on two."""
+        return zip(self.batch.active, self.matrices.split(self.batch.active), self.batch.coupled, strict=False)
+
+    def _bonds(self, level: int) -> list[_Bond]:
+        if self.inward_times is not None:
+            time = self.inward_times[level]
+            return list(map(self._bond, self.batch.bonds, (time * self.inward_angles[: len(time)]).mT))
+        if self.lasting_bonds is None:
+            self.lasting_bonds = list(map(self._bond, self.batch.bonds, self.inward_angles.mT))
+        return self.lasting_bonds
 
     def _preparation(self) -> Tensor:
         states = self.tables.channels.states[self.batch.sites].unsqueeze(-1)
@@ -164,14 +187,37 @@ class Sweep:
         self.before_fields = self.tables.contexts.index_select(0, contexts.flatten()).view(*contexts.shape, 4, 4)
         # What multiplies x + iy after the gates and drives: the frame of virtual Z, and the fields.
         self.factor = None if self.batch.frames is None else _phase(self.batch.frames, self.before_fields)
+        matrices, times = self.before_fields, self.batch.times
+        if times is not None and self.tables.waits is not None:
+            self.waits = self.tables.waits.table.index_select(0, times.waits.flatten()).view(*contexts.shape, -1)
+            matrices = relaxed(matrices, self.waits)
+            self._multiply(torch.complex(self.waits[..., 0], self.waits[..., 1]))
         self.logarithmic_slopes = None
         if fields is not None and self.batch.outward.shape[-1]:
-            edges, z = self.batch.outward, fields[self.batch.outer_fields]
+            factors, slopes = self._outer_factors(fields)
+            self._multiply(factors.prod(-1))
+            self.logarithmic_slopes = slopes / factors  # by each edge's angle
+        return matrices if self.factor is None else _turned(matrices, self.factor)
+
+    def _multiply(self, factor: Tensor) -> None:
+        self.factor = factor if self.factor is None else self.factor * factor
+
+    def _outer_factors(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """(steps, k, boundary): what each edge that leaves the cluster does, and the slope of that by its angle."""
+        edges, times, z = self.batch.outward, self.batch.times, fields[self.batch.outer_fields]
+        if times is None:
             cosine, sine = self.tables.zz.cos()[edges], self.tables.zz.sin()[edges]
-            factors = torch.complex(cosine, z * sine)
-            self.factor = factors.prod(-1) if self.factor is None else self.factor * factors.prod(-1)
-            self.logarithmic_slopes = torch.complex(-sine, z * cosine) / factors  # by each edge's angle
-        return self.before_fields if self.factor is None else _turned(self.before_fields, self.factor)
+            return torch.complex(cosine, z * sine), torch.complex(-sine, z * cosine)
+
+        angles = self.tables.zz[edges] * times.outward
+        cosine, sine = angles.cos(), angles.sin()
+        steady = torch.complex(cosine, z * sine), torch.complex(-sine, z * cosine)
+        decaying = decaying_neighbour(angles.take(times.long), z.take(times.long), fields[times.final_fields])
+        factors, slopes = (
+            usual.flatten().index_copy(0, times.long, long.to(usual.dtype)).view_as(usual)
+            for usual, long in zip(steady, decaying, strict=True)
+        )
+        return factors, slopes * times.outward
 
     def _bond(self, bond: tuple[int, int], angles: Tensor) -> _Bond:
         source, sign = _zz_generator(self.batch.size, bond, self.batch.device)
@@ -191,18 +237,17 @@ class Sweep:
         """
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         at_ends, by_effects = _product_adjoint(weights, self._readout(), inputs)
-        by_inward = weights.new_zeros(len(weights), len(self.bonds), n_rows)
+        by_inward = weights.new_zeros(len(weights), len(batch.bonds), n_rows)
         by_step, by_double = [weights.new_zeros(0, batch.size, n_rows, 4, 4)], [weights.new_zeros(0, n_rows, 256)]
         adjoint = at_ends[:0]
-        levels = zip(batch.active, self.matrices.split(batch.active), batch.coupled, strict=False)
-        for count, matrices, coupled in reversed(list(levels)):
+        for level, (count, matrices, coupled) in reversed(list(enumerate(self._levels()))):
             adjoint, state = torch.cat([adjoint, at_ends[len(adjoint) : count]]), inputs.pop()
-            if self.bonds:
-                turned = torch.cat(
-                    [bond.sign * state.gather(2, bond.source.expand_as(state)) for bond in self.bonds], 1
-                )
+            if bonds := self._bonds(level):
+                turned = torch.cat([bond.sign * state.gather(2, bond.source.expand_as(state)) for bond in bonds], 1)
+                if self.inward_times is not None:
+                    turned *= self.inward_times[level].unsqueeze(-1)
                 by_inward[:count] += turned @ adjoint.mT
-            for bond in self.bonds:
+            for bond in bonds:
                 adjoint = bond.applied(adjoint, -1)
             adjoint, gradients = _product_adjoint(adjoint, matrices, inputs)
             by_step.append(gradients)
@@ -227,19 +272,30 @@ class Sweep:
         batch, n_rows = self.batch, by_matrix.shape[2]
         if self.factor is not None:
             by_matrix = _turned(by_matrix, self.factor.conj().unsqueeze(-1))
+        if batch.times is not None:
+            by_relaxation = pull_back_relaxation(by_matrix, self.before_fields, self.waits)
         # λρᵀ just after the drives.
         pairing = (by_matrix.flatten(2, 3) @ self.before_fields.mT).view(*by_matrix.shape[:3], 16)
         self.by_error = pairing @ _error_generators(pairing.dtype, pairing.device)
-        torque = self.by_error[..., :3]
+        torque, shrinking = self.by_error[..., :3], -self.by_error[..., 5] / 2
 
         by_outward = torque.new_zeros(*batch.outward.shape, n_rows)
         if self.logarithmic_slopes is not None:
-            slopes, shrinking = self.logarithmic_slopes.unsqueeze(-1), -self.by_error[..., 5] / 2
+            slopes = self.logarithmic_slopes.unsqueeze(-1)
             by_outward = slopes.real * shrinking.unsqueeze(2) + slopes.imag * torque[:, :, None, :, 2]
         rotations = self.tables.rotations.mT.contiguous().index_select(0, batch.contexts.flatten())
         by_output = by_matrix.flatten(0, 1).mT.reshape(len(rotations), 4 * n_rows, 4)
         by_single = contract("nik,njk->nij", by_output, rotations).view(-1, n_rows, 4, 4).mT.flatten(2)
         degree = len(batch.entries[-1]) // max(1, len(by_single))
+        if self.tables.waits is not None and self.tables.drive_means is not None:
+            by_transverse = self.waits[..., None, 4:5] * torch.stack([shrinking, torque[..., 2]], -1)
+            by_step = torch.cat([by_transverse, by_relaxation], -1)
+            by_wait = by_step.new_zeros(len(batch.sites), *by_step.shape[1:]).index_add_(
+                0, batch.cluster_of_step, by_step
+            )
+            by_idle = by_wait @ self.tables.waits.by_entries[batch.sites]
+            by_single = torch.cat([by_single, by_idle.flatten(0, 1)])
+            torque = torque @ self.tables.drive_means[batch.contexts]
         return by_single, by_outward, torque.flatten(0, 1).repeat_interleave(degree, 0)
 
 

@@ -130,7 +130,7 @@ def contracted(
 def _network_for(chip: Chip, circuits: Circuits | CircuitsLike, zz: Tensor, merge_above: float, memory: int) -> Network:
     circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
     schedule = schedule_of(chip, circuits)
-    merged = strongest_first(magnitudes(zz), merge_above)
+    merged = strongest_first(chip, magnitudes(zz), merge_above)
     key, known = (tuple(merged), zz.device), circuits._plans.get("network")
     if known is None or known[0] != key or known[1].schedule is not schedule:
         try:

@@ -1,6 +1,7 @@
 """What happens to each qubit in each layer, and which qubits each circuit ties together. This runs on the host.
 
-A *moment* is one layer of one circuit. A qubit's *context* is its own gate together with the drives that reach it.
+A *moment* is one layer of one circuit, or in physical time a part of one; see `moments`.
+A qubit's *context* is its own gate together with the drives that reach it.
 An index one past the end of a list stands for nothing: the identity, or an angle of zero.
 """
 
@@ -12,9 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgst.data.circuits import Circuits
-from torchgst.errors import InputError
+from torchgst.data.durations import DELAY
+from torchgst.errors import InputError, excerpt
+from torchgst.models.chip.clusters.moments import (
+    SHORT_WAIT,
+    Moments,
+    Stretches,
+    layer_durations,
+    moments_of,
+    stretches_of,
+)
 from torchgst.models.chip.clusters.virtual_z import Frames, without_virtual_layers
 from torchgst.models.chip.layout import Chip, elementary_gates
+from torchgst.models.chip.timing import Timing
 
 # A cluster of k qubits has 4^k numbers. At six, a fit takes minutes.
 LARGEST_CLUSTER = 6
@@ -25,12 +36,21 @@ STRONG = 0.012
 
 
 class TooEntangled(InputError):
-    def __init__(self, circuit: int, size: int) -> None:
-        super().__init__(
-            f"this circuit entangles {size} qubits, but the local model can follow at most {LARGEST_CLUSTER} "
-            "together; run circuits from `torchgst design --model local --coupling line|FILE --out DIR` instead"
-        )
+    """The contraction cannot follow the circuit with this number."""
+
+    def __init__(self, circuit: int, reason: str) -> None:
+        super().__init__(reason)
         self.circuit = circuit
+
+
+_BY_GATES = (
+    "this circuit entangles {} qubits, but the local model can follow at most {} together; "
+    "run circuits from `torchgst design --model local --coupling line|FILE --out DIR` instead"
+)
+_BY_DELAYS = (
+    "over this circuit's delays, ZZ would entangle more than {} qubits, which is more than the contraction can follow. "
+    "Use one delay per circuit, or leave more qubits at rest, as `torchgst design --model physical` does"
+)
 
 
 class Clusters(NamedTuple):
@@ -49,8 +69,16 @@ class Schedule:
         self.frames: Frames | None = None
         if chip.has_virtual_z:
             self.layer, self.lengths, self.frames = without_virtual_layers(chip, circuits, self.layer)
+        self.gate_at = self._gates(circuits.labels)  # (rows, n)
+        self.n_layers = len(circuits.labels)
+        self.durations = self.lengths  # (N,) in idles, rounded up
+        self.moments: Moments | None = None
+        self.stretches: Stretches | None = None
+        if chip.timing is not None:
+            self._cut_into_moments(chip.timing, circuits.labels)
+        elif delays := [label for label in circuits.labels if f"{DELAY};" in label]:
+            raise InputError(f"a delay, as in {excerpt(delays[0])}, needs the times of the gates; give --durations")
         self.first_moment = self.lengths.cumsum() - self.lengths
-        self.gate_at = self._gates(circuits.labels)  # (layers, n)
 
         n_qubits, degree = len(chip.qubits), max(1, *map(len, chip.neighbours))
         self.neighbour = np.full((n_qubits, degree), n_qubits)
@@ -69,8 +97,7 @@ class Schedule:
 
     def _gates(self, labels: Sequence[str]) -> np.ndarray:
         chip = self.chip
-        idles = [index for index, site in enumerate(chip.gates) if site.is_idle]
-        gate_at = np.tile(np.array(idles, np.int32), (len(labels), 1))
+        gate_at = np.tile(chip.idles.astype(np.int32), (len(labels), 1))
         ends = np.array([(site.qubits[0], site.qubits[-1]) for site in chip.gates])
         for row, label in zip(gate_at, labels, strict=True):
             names = elementary_gates(label, chip.has_virtual_z)
@@ -78,8 +105,36 @@ class Schedule:
             row[ends[gates]] = gates[:, None]
         return gate_at
 
+    def _cut_into_moments(self, timing: Timing, labels: Sequence[str]) -> None:
+        chip, no_gate = self.chip, len(self.chip.gates)
+        self.layer_durations = durations = layer_durations(chip, labels, self.gate_at)
+        # A layer that takes no time leaves none to idle in.
+        gates = np.where((durations[:, None] == 0) & (self.gate_at == chip.idles), no_gate, self.gate_at)
+        self.moments = moments = moments_of(timing, durations, gates, self.layer, self.lengths)
+        self.stretches = stretches_of(chip, moments, gates)
+        self.decay_matters_from = SHORT_WAIT * timing.shortest
+        self.layer, self.lengths = moments.row, moments.counts
+        self.durations = np.ceil(moments.durations - 1e-9).astype(np.int64)
+        self.gate_at = np.pad(gates, ((0, len(gates) + 1), (0, 0)), constant_values=no_gate)
+
+        if self.frames is not None:
+            after_moment = np.zeros(moments.waits.shape)
+            after_moment[moments.last_of_layer] = self.frames.after_moment
+            self.frames = self.frames._replace(after_moment=after_moment)
+
+        # Few waits differ, so what each does is computed once.
+        times, time_at = np.unique(moments.waits, return_inverse=True)
+        keys, wait_at = np.unique(
+            time_at.reshape(moments.waits.shape) * len(chip.qubits) + np.arange(len(chip.qubits)), return_inverse=True
+        )
+        self.wait_at = wait_at.reshape(moments.waits.shape)  # (moments, n)
+        self.wait_time, self.wait_qubit = times[keys // len(chip.qubits)], keys % len(chip.qubits)
+
     def _contexts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each qubit's context in each layer (layers, n), and each context's gate (C,) and drives (C, degree)."""
+        """Each qubit's context in each layer (layers, n), and each context's gate (C,) and drives (C, degree).
+
+        Gates on one qubit have their own numbers, any other has n₁, and the second half of pulse g has n₁ + 1 + g.
+        """
         chip, n_qubits = self.chip, len(self.chip.qubits)
         drive_of = np.full((len(chip.gates) + 1, n_qubits), len(chip.drives), np.int32)
         for index, (gate, qubit) in enumerate(chip.drives):
@@ -88,21 +143,27 @@ class Schedule:
         drives = np.sort(drive_of[beside, np.arange(n_qubits)[:, None]], -1).reshape(-1, beside.shape[-1])
         # A gate on two of a qubit's neighbours drives it only once.
         drives[:, 1:][drives[:, 1:] == drives[:, :-1]] = len(chip.drives)
-        gates = self.gate_at.ravel().clip(max=chip.n_single).astype(np.int64)
+        by_row = self.gate_at.clip(max=chip.n_single).astype(np.int64)
+        if chip.timing is not None:
+            first_halves = by_row[: self.n_layers]
+            is_pulse = np.append(chip.timing.angles > 0, False)[first_halves]
+            by_row[self.n_layers : -1] += is_pulse * (1 + first_halves)
+        gates = by_row.ravel()
         context, first = gates, np.zeros(0, np.int64)
         for column in drives.T:
             _, first, context = np.unique(context * (len(chip.drives) + 1) + column, True, True)
         return context.reshape(self.gate_at.shape), gates[first], drives[first].astype(np.int64)
 
-    def partition(self, merged: Iterable[int] = (), wider: Iterable[int] = ()) -> np.ndarray:
+    def partition(self, merged: Iterable[int] = (), wider: Iterable[int] = (), *, by_need: bool = False) -> np.ndarray:
         """(N, n): for each circuit, the lowest qubit of each qubit's cluster.
 
         Clusters are those that the gates entangle. Lone qubits pair up, and the edges `merged` then join clusters,
         in that order, up to the size for a fit. The edges `wider` then do so up to the largest size. A small chip is
-        one cluster.
+        one cluster, unless it is cut `by_need`, where its timing shows that an edge does not entangle.
         """
         n_circuits, n_qubits = len(self.lengths), len(self.chip.qubits)
-        if n_qubits <= LARGEST_CLUSTER:
+        stretches, is_small = self.stretches, n_qubits <= LARGEST_CLUSTER
+        if is_small and not (by_need and stretches):
             return np.zeros((n_circuits, n_qubits), np.int64)
         leader = np.tile(np.arange(n_qubits), (n_circuits, 1))
         size = np.ones_like(leader)
@@ -117,11 +178,19 @@ class Schedule:
         for (a, b), is_used in zip(self.pairs, self.is_used.T, strict=True):
             join(a, b, n_qubits, is_used)
         if (is_too_large := size.max(1) > LARGEST_CLUSTER).any():
-            raise TooEntangled(int(is_too_large.argmax()), int(size[is_too_large.argmax()].max()))
+            circuit = int(is_too_large.argmax())
+            raise TooEntangled(circuit, _BY_GATES.format(size[circuit].max(), LARGEST_CLUSTER))
+        if stretches is not None:
+            for (a, b), is_needed in zip(self.chip.edges, stretches.needs_cluster.T, strict=True):
+                join(a, b, LARGEST_CLUSTER, is_needed)
+                if (is_cut := is_needed & (leader[:, a] != leader[:, b])).any():
+                    raise TooEntangled(int(is_cut.argmax()), _BY_DELAYS.format(LARGEST_CLUSTER))
+            for (a, b), is_entangling in zip(self.chip.edges, stretches.is_entangling.T, strict=True):
+                join(a, b, LARGEST_CLUSTER if is_small else 2, is_entangling)
         for a, b in self.chip.edges:
             join(a, b, 2)
         for edge in merged:
-            join(*self.chip.edges[edge], LARGEST_MERGED)
+            join(*self.chip.edges[edge], LARGEST_MERGED, stretches is None or stretches.is_entangling[:, edge])
         for edge in wider:
             join(*self.chip.edges[edge], LARGEST_CLUSTER)
         return leader
@@ -143,6 +212,7 @@ def clusters_in(partition: np.ndarray) -> list[Clusters]:
     return found
 
 
-def strongest_first(zz: Sequence[float], above: float = STRONG) -> list[int]:
-    """The edges whose ZZ angle exceeds `above`."""
-    return [edge for edge in np.argsort(-np.abs(zz), kind="stable").tolist() if abs(zz[edge]) > above]
+def strongest_first(chip: Chip, zz: Sequence[float], above: float = STRONG) -> list[int]:
+    """The edges whose ZZ angle during the longest gate exceeds `above`."""
+    angles = np.abs(zz) * (chip.timing.lengths.max() if chip.timing else 1)
+    return [edge for edge in np.argsort(-angles, kind="stable").tolist() if angles[edge] > above]

@@ -25,8 +25,8 @@ class Frames(NamedTuple):
 
 def without_virtual_layers(chip: Chip, circuits: Circuits, layer: np.ndarray) -> tuple[np.ndarray, np.ndarray, Frames]:
     """From the layers of all circuits in a row: those that take time, their number in each circuit, and the frames."""
-    angles = np.stack([_angles_of(chip, label) for label in circuits.labels])[layer]
-    takes_time = np.array([not _is_virtual(label) for label in circuits.labels])[layer]
+    angles = np.stack([frame_angles(chip, label) for label in circuits.labels])[layer]
+    takes_time = np.array([not is_virtual(label) for label in circuits.labels])[layer]
     circuit = np.repeat(np.arange(len(circuits)), circuits.lengths)
     lengths = np.bincount(circuit[takes_time], minlength=len(circuits))
 
@@ -38,12 +38,12 @@ def without_virtual_layers(chip: Chip, circuits: Circuits, layer: np.ndarray) ->
     return layer[takes_time], lengths, frames
 
 
-def _is_virtual(layer: str) -> bool:
+def is_virtual(layer: str) -> bool:
     texts = gate_texts(layer) or ()
     return bool(texts) and all(map(is_z_rotation, texts))
 
 
-def _angles_of(chip: Chip, layer: str) -> np.ndarray:
+def frame_angles(chip: Chip, layer: str) -> np.ndarray:
     angles = np.zeros(len(chip.qubits))
     for text in filter(is_z_rotation, gate_texts(layer) or ()):
         gate = only_gate(text)

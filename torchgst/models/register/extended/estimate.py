@@ -138,6 +138,7 @@ class ExtendedEstimate(RegisterEstimate):
             spam=spam,
             instruments=instruments,
             findings=Findings.of(gates, instruments.instruments, has_target=True),
+            corrections=self.corrections,
         )
 
     def _extra_figures(self, posterior: Posterior, judged: JudgedGates) -> dict[Name, Figure]:

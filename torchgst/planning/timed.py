@@ -1,0 +1,187 @@
+"""Circuits for a chip in physical time. Their number does not depend on its size.
+
+Over a delay of microseconds, ZZ entangles any two neighbours in superposition. So each circuit runs on pairs and
+single qubits of which no two are neighbours, while the qubits between them rest in 0. A circuit is one of
+
+    a scan:      pulses, one delay, and pulses           for T1, T2, detunings and ZZ
+    a repeat:    pulses, a germ many times, and pulses   for amplitudes, Stark shifts and the entangling gates' phases
+    random layers                                        for all that those leave open
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from torchgst.data.circuits import Circuits
+from torchgst.data.durations import DELAY, NANOSECOND
+from torchgst.errors import InputError
+from torchgst.models.chip.layout import VIRTUAL_Z, Chip
+
+# With 1,000 shots, so many give T1 and T2 to 2%, and frequencies to 0.1 kHz.
+RECOMMENDED = 600
+# In shortest gates. For 30 ns, the first is in phase at any detuning below a megahertz, and the last is 120 µs.
+_SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY = 4, 300, 4000
+# Layers. At 32, one circuit of 1,000 shots gives an angle to about 1 mrad, and a rate to 1e-3.
+_REPEATS = (2, 4, 6, 8, 12, 16, 24, 32, 48)
+_RANDOM_LENGTHS = (0, 1, 2, 4, 6, 8, 16, 24)
+# Decay is what needs most shots, so half of the circuits are scans.
+_KINDS = ("scan", "pulses", "scan", "entangler", "scan", "random")
+# Of a qubit before a scan: in superposition for T2 and frequencies, in 1 for T1, or in 0.
+_PREPARATIONS = (0.6, 0.28, 0.12)
+
+# Among a local design's circuits. It is odd, so that it takes alike from all sets of pairs.
+_SCAN_EVERY = 11
+
+_Group = tuple[int, ...]
+_Layer = list[str]
+
+
+def separated_groups(chip: Chip) -> list[list[_Group]]:
+    """Sets of pairs and single qubits, no two of them neighbours, which together hold every edge and every qubit."""
+    uses = dict.fromkeys([*chip.edges, *((qubit,) for qubit in range(len(chip.qubits)))], 0)
+    active = np.zeros(len(chip.qubits), int)
+    found: list[list[_Group]] = []
+    while not active.all() or not all(uses[edge] for edge in chip.edges):
+        blocked: set[int] = set()
+        found.append([])
+        singles = [(int(qubit),) for qubit in np.argsort(active, kind="stable")]
+        for group in [*sorted(chip.edges, key=uses.__getitem__), *singles]:
+            if blocked.isdisjoint(group):
+                found[-1].append(group)
+                blocked.update(group, *(chip.neighbours[qubit] for qubit in group))
+                uses[group] += 1
+                active[list(group)] += 1
+    return found
+
+
+class _Planner:
+    """Each method returns the layers of one part of a circuit, for some groups at once."""
+
+    def __init__(self, chip: Chip, random: np.random.Generator) -> None:
+        assert chip.timing is not None
+        self.chip, self.timing, self.random = chip, chip.timing, random
+        self.quarters: list[list[str]] = [[] for _ in chip.qubits]
+        self.flips: list[list[str]] = [[] for _ in chip.qubits]
+        self.singles: list[list[str]] = [[] for _ in chip.qubits]
+        for site, angle in zip(chip.gates, self.timing.angles, strict=False):
+            (qubit,) = site.qubits
+            self.singles[qubit] += [] if site.is_idle else [site.label]
+            self.quarters[qubit] += [site.label] if math.isclose(angle, math.pi / 2, abs_tol=1e-2) else []
+            self.flips[qubit] += [site.label] if math.isclose(angle, math.pi, abs_tol=1e-2) else []
+        for name, quarters in zip(chip.qubits, self.quarters, strict=True):
+            if not quarters or (len(quarters) < 2 and not chip.has_virtual_z):
+                raise InputError(
+                    f"a design needs quarter turns about two axes, which qubit {name} lacks; "
+                    "name Gxpi2 and Gypi2 in --durations, or Gxpi2 and Gzr=0"
+                )
+        self.entanglers: dict[_Group, list[str]] = {}
+        for site in chip.gates[chip.n_single :]:
+            self.entanglers.setdefault(tuple(sorted(site.qubits)), []).append(site.label)
+
+    def _choice(self, options: Sequence[str]) -> str:
+        return options[int(self.random.integers(len(options)))]
+
+    def frames(self, qubits: Sequence[int]) -> list[_Layer]:
+        """Virtual Z by multiples of a quarter turn, if the chip has it."""
+        if not self.chip.has_virtual_z:
+            return []
+        angles = np.pi / 2 * self.random.integers(-1, 3, len(qubits))
+        turned = zip(qubits, angles, strict=True)
+        layer = [f"{VIRTUAL_Z};{angle:.12g}:{self.chip.qubits[qubit]}" for qubit, angle in turned if angle]
+        return [layer] if layer else []
+
+    def _quarter_turns(self, qubits: Sequence[int]) -> list[_Layer]:
+        return [*self.frames(qubits), [self._choice(self.quarters[qubit]) for qubit in qubits]] if qubits else []
+
+    def sandwiched(self, groups: Sequence[_Group], middle: list[_Layer], *, turns_back: bool) -> list[_Layer]:
+        """Between a random preparation and a measurement. That is along the equator for the qubits that were put
+        there if it `turns_back`, and else for any."""
+        qubits = np.array([qubit for group in groups for qubit in group])
+        preparation = self.random.choice(3, len(qubits), p=_PREPARATIONS)
+        superposed, flipped = (qubits[preparation == kind].tolist() for kind in (0, 1))
+        twice = [self._choice(self.quarters[qubit]) for qubit in flipped if not self.flips[qubit]]
+        at_once = [self._choice(self.flips[qubit]) for qubit in flipped if self.flips[qubit]]
+        first = [*twice, *at_once, *(self._choice(self.quarters[qubit]) for qubit in superposed)]
+        measured = superposed if turns_back else qubits[self.random.random(len(qubits)) < 2 / 3].tolist()
+        return [*filter(None, [twice, first]), *middle, *self._quarter_turns(measured)]
+
+    def scan(self, groups: Sequence[_Group]) -> list[_Layer]:
+        """Short delays find the frequencies, and long ones the decay. A multiple of a gate lies on its timing grid."""
+        limits = (_SHORTEST_DELAY, _MIDDLE_DELAY) if self.random.random() < 0.4 else (_MIDDLE_DELAY, _LONGEST_DELAY)
+        n_gates = round(math.exp(self.random.uniform(*np.log(limits))))
+        nanoseconds = round(n_gates * self.timing.shortest * self.timing.unit / NANOSECOND, 3)
+        delay = [f"{DELAY};{nanoseconds:.15g}:{name}" for name in self.chip.qubits]
+        return self.sandwiched(groups, [delay], turns_back=True)
+
+    def entangler(self, groups: Sequence[_Group]) -> list[_Layer]:
+        germ = [self._choice(self.entanglers[group]) for group in groups if group in self.entanglers]
+        if not germ:
+            return self.pulses(groups)
+        return self.sandwiched(groups, [germ] * self.random.choice(_REPEATS), turns_back=self.random.random() < 0.5)
+
+    def pulses(self, groups: Sequence[_Group]) -> list[_Layer]:
+        """One qubit of each group gets a germ of one or two pulses, which may shift its neighbour."""
+        driven = [group[self.random.integers(len(group))] for group in groups]
+        germ: list[_Layer] = []
+        n_pulses = self.random.choice([1, 1, 2])
+        for _ in range(n_pulses):
+            germ += self.frames(driven) if self.random.random() < 0.5 else []
+            germ.append([self._choice(self.singles[qubit]) for qubit in driven])
+        return self.sandwiched(groups, germ * (self.random.choice(_REPEATS) // n_pulses), turns_back=False)
+
+    def random_layers(self, groups: Sequence[_Group]) -> list[_Layer]:
+        layers: list[_Layer] = []
+        for _ in range(self.random.choice(_RANDOM_LENGTHS)):
+            layer: _Layer = []
+            for group in groups:
+                if group in self.entanglers and self.random.random() < 0.3:
+                    layer.append(self._choice(self.entanglers[group]))
+                else:
+                    layer += filter(None, (self._choice(["", *self.singles[qubit]]) for qubit in group))
+            layers += [*self.frames([qubit for group in groups for qubit in group]), layer]
+        return layers
+
+
+def draw_timed_circuits(chip: Chip, count: int, seed: int) -> tuple[Circuits, int]:
+    """Distinct circuits, and the number of sets of groups. A small chip may have fewer."""
+    planner, sets = _Planner(chip, np.random.default_rng([seed, 6])), separated_groups(chip)
+    kinds = {
+        "scan": planner.scan,
+        "pulses": planner.pulses,
+        "entangler": planner.entangler,
+        "random": planner.random_layers,
+    }
+    circuits: dict[tuple[str, ...], None] = {}
+    for attempt in range(20 * count):
+        turn, own = divmod(attempt, len(sets))
+        layers = kinds[_KINDS[turn % len(_KINDS)]](sets[own])
+        circuits[tuple(map(_spelled, layers))] = None
+        if len(circuits) == count:
+            break
+    return _as_circuits(chip, circuits), len(sets)
+
+
+def with_frames_and_delays(chip: Chip, circuits: Circuits, seed: int) -> Circuits:
+    """Random circuits with a virtual Z before each layer, if the chip has it, and with a scan in place of a few."""
+    planner, sets = _Planner(chip, np.random.default_rng([seed, 7])), separated_groups(chip)
+    found = []
+    for index, circuit in enumerate(circuits):
+        if index % _SCAN_EVERY == _SCAN_EVERY - 1:
+            found.append(list(map(_spelled, planner.scan(sets[index // _SCAN_EVERY % len(sets)]))))
+        else:
+            everyone = range(len(chip.qubits))
+            found.append([each for layer in circuit for each in (*map(_spelled, planner.frames(everyone)), layer)])
+    return _as_circuits(chip, found)
+
+
+def _spelled(layer: _Layer) -> str:
+    return layer[0] if len(layer) == 1 else f"[{''.join(layer)}]"
+
+
+def _as_circuits(chip: Chip, circuits: Iterable[Sequence[str]]) -> Circuits:
+    symbols: dict[str, str] = {}
+    codes = ["".join(symbols.setdefault(layer, chr(len(symbols))) for layer in circuit) for circuit in circuits]
+    return Circuits.from_codes(list(dict.fromkeys(codes)), list(symbols), chip.qubits)
