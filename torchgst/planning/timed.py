@@ -27,10 +27,11 @@ _SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY = 4, 300, 4000
 # Layers. At 32, one circuit of 1,000 shots gives an angle to about 1 mrad, and a rate to 1e-3.
 _REPEATS = (2, 4, 6, 8, 12, 16, 24, 32, 48)
 _RANDOM_LENGTHS = (0, 1, 2, 4, 6, 8, 16, 24)
-# Decay is what needs most shots, so half of the circuits are scans.
-_KINDS = ("scan", "pulses", "scan", "entangler", "scan", "random")
+# Decay is what needs most shots, so more than a third of the circuits are scans.
+_KINDS = ("scan", "pulses", "random", "scan", "entangler", "pulses", "scan", "random", "pulses", "scan", "entangler")
 # Of a qubit before a scan: in superposition for T2 and frequencies, in 1 for T1, or in 0.
-_PREPARATIONS = (0.6, 0.28, 0.12)
+_PREPARATIONS = (0.8, 0.16, 0.04)
+_ANY_AXIS = (0.5, 0.15, 0.35)
 
 # Among a local design's circuits. It is odd, so that it takes alike from all sets of pairs.
 _SCAN_EVERY = 11
@@ -96,16 +97,20 @@ class _Planner:
     def _quarter_turns(self, qubits: Sequence[int]) -> list[_Layer]:
         return [*self.frames(qubits), [self._choice(self.quarters[qubit]) for qubit in qubits]] if qubits else []
 
-    def sandwiched(self, groups: Sequence[_Group], middle: list[_Layer], *, turns_back: bool) -> list[_Layer]:
-        """Between a random preparation and a measurement. That is along the equator for the qubits that were put
-        there if it `turns_back`, and else for any."""
+    def sandwiched(self, groups: Sequence[_Group], middle: list[_Layer], driven: Sequence[int] = ()) -> list[_Layer]:
+        """Between a random preparation and a measurement. A qubit that is put on the equator is measured there.
+        The `driven` qubits go anywhere, so each is prepared and measured along any axis."""
         qubits = np.array([qubit for group in groups for qubit in group])
-        preparation = self.random.choice(3, len(qubits), p=_PREPARATIONS)
+        is_driven = np.isin(qubits, driven)
+        usual, alike = (self.random.choice(3, len(qubits), p=chances) for chances in (_PREPARATIONS, _ANY_AXIS))
+        preparation = np.where(is_driven, alike, usual)
         superposed, flipped = (qubits[preparation == kind].tolist() for kind in (0, 1))
         twice = [self._choice(self.quarters[qubit]) for qubit in flipped if not self.flips[qubit]]
         at_once = [self._choice(self.flips[qubit]) for qubit in flipped if self.flips[qubit]]
         first = [*twice, *at_once, *(self._choice(self.quarters[qubit]) for qubit in superposed)]
-        measured = superposed if turns_back else qubits[self.random.random(len(qubits)) < 2 / 3].tolist()
+        measured = qubits[
+            np.where(is_driven, self.random.random(len(qubits)) < _ANY_AXIS[0], preparation == 0)
+        ].tolist()
         return [*filter(None, [twice, first]), *middle, *self._quarter_turns(measured)]
 
     def scan(self, groups: Sequence[_Group]) -> list[_Layer]:
@@ -114,13 +119,23 @@ class _Planner:
         n_gates = round(math.exp(self.random.uniform(*np.log(limits))))
         nanoseconds = round(n_gates * self.timing.shortest * self.timing.unit / NANOSECOND, 3)
         delay = [f"{DELAY};{nanoseconds:.15g}:{name}" for name in self.chip.qubits]
-        return self.sandwiched(groups, [delay], turns_back=True)
+        return self.sandwiched(groups, [delay])
 
     def entangler(self, groups: Sequence[_Group]) -> list[_Layer]:
         germ = [self._choice(self.entanglers[group]) for group in groups if group in self.entanglers]
         if not germ:
             return self.pulses(groups)
-        return self.sandwiched(groups, [germ] * self.random.choice(_REPEATS), turns_back=self.random.random() < 0.5)
+        return self.sandwiched(groups, [germ] * self.random.choice(_REPEATS), self._not_diagonal(groups))
+
+    def _not_diagonal(self, groups: Sequence[_Group]) -> list[int]:
+        """The qubits of those pairs whose gates do more than add phases."""
+        sites = zip(self.chip.gates[self.chip.n_single :], self.timing.is_diagonal, strict=True)
+        return [
+            qubit
+            for site, is_diagonal in sites
+            if not is_diagonal and tuple(sorted(site.qubits)) in groups
+            for qubit in site.qubits
+        ]
 
     def pulses(self, groups: Sequence[_Group]) -> list[_Layer]:
         """One qubit of each group gets a germ of one or two pulses, which may shift its neighbour."""
@@ -130,7 +145,7 @@ class _Planner:
         for _ in range(n_pulses):
             germ += self.frames(driven) if self.random.random() < 0.5 else []
             germ.append([self._choice(self.singles[qubit]) for qubit in driven])
-        return self.sandwiched(groups, germ * (self.random.choice(_REPEATS) // n_pulses), turns_back=False)
+        return self.sandwiched(groups, germ * (self.random.choice(_REPEATS) // n_pulses), driven)
 
     def random_layers(self, groups: Sequence[_Group]) -> list[_Layer]:
         layers: list[_Layer] = []

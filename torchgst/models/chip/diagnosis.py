@@ -10,8 +10,8 @@ from torchgst.analysis.sections.diagnosis import Diagnosed, Diagnosis, MissingTe
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding, Findings
 from torchgst.models.chip.layout import number_of, only_gate
-from torchgst.models.chip.score_tests import Term
 from torchgst.models.chip.sections import ChipFacts, ChipSections
+from torchgst.models.chip.terms import Term
 
 _CAUSES = {
     "hamiltonian": "crosstalk",

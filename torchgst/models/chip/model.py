@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ EARLIER_ESTIMATE = "earlier estimate"
 # The weight of the noise in a start's gates and SPAM: those of a mediocre chip, or far below an earlier estimate's.
 _PADDINGS = {Padding.COLD: (3e-3, 2e-2), Padding.WARM: (1e-5, 1e-5), Padding.SAFE: (1e-5, 1e-5)}
 # Circuits of four layers are in phase even if a gate is off by half a radian.
-_FIRST_LENGTH, _LENGTH_FACTOR = 4, 4
+_FIRST_LENGTH = 4
 # A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the deviance.
 _WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
 # The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
@@ -49,6 +49,10 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     held: LocalGateSet
     first_guess: Points | None = None
     """Where a fit from the target starts, once the data have been screened."""
+
+    length_factor: ClassVar[float] = 4
+    """By how much each stage's circuits are longer than the last's."""
+    warm_up: ClassVar[Stage] = _WARM_UP
 
     @abstractmethod
     def chip_channels(self, point: Point) -> Channels: ...
@@ -67,7 +71,7 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     def screened(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> tuple[Self, list[str]]:
         if setup.padding is not Padding.COLD or session.kept(EARLIER_ESTIMATE):
             return self, []
-        longest = _length_cutoffs(likelihood)[0]
+        longest = _length_cutoffs(likelihood, self.length_factor)[0]
         screening = Screening(self.template.chip, likelihood.marginals, longest, session.device, session.memory)
         target = self.target.double_points().map(lambda part: part.to(session.device))
         first_guess, notes = screening.screened(target)
@@ -78,8 +82,8 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
         # Steps are dear, so each stage begins with the damping that the one before has found.
         damping = None
         if self.first_guess is not None:
-            stage = _WARM_UP._replace(prior=self.firm_prior(start))
-            for cutoff in _length_cutoffs(likelihood):
+            stage = self.warm_up._replace(prior=self.firm_prior(start))
+            for cutoff in _length_cutoffs(likelihood, self.length_factor):
                 shorter = likelihood.up_to_length(cutoff)
                 solution = minimise(session, f"length {cutoff}", self, shorter, start, stage, damping)
                 start, damping = solution.point, solution.relative_damping
@@ -151,7 +155,7 @@ class ChipModel(ClusterModel[Points]):
         return Start(self, earlier.point if earlier else self.point_of(setup.start, session.device), Padding.WARM)
 
 
-def _length_cutoffs(likelihood: ClusterLikelihood) -> list[int]:
+def _length_cutoffs(likelihood: ClusterLikelihood, factor: float) -> list[int]:
     """The first admits an eighth of the circuits."""
     lengths = np.sort(likelihood.lengths)
-    return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[len(lengths) // 8])), _LENGTH_FACTOR)
+    return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[len(lengths) // 8])), factor)

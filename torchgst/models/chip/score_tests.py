@@ -28,6 +28,8 @@ from torchgst.models.chip.clusters.network import Sweep
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.parts import Channels
+from torchgst.models.chip.stray_drives import StrayDrives
+from torchgst.models.chip.terms import Term
 
 # A sound chip is accused of some term in this share of the experiments, as rarely as by the fit test.
 _FALSE_ALARMS = 0.0025
@@ -35,18 +37,9 @@ _FALSE_ALARMS = 0.0025
 _NEAR = 3
 # Half periods over the experiment, up to which drift is looked for.
 _DRIFT_ORDERS = 6
+# Standard errors. A sound chip of any size has no such term, so it never pays for a search.
+_LEAD = 8
 _MOST_CANDIDATES, _MOST_TERMS = 200, 20
-
-
-class Term(NamedTuple):
-    """Qubits are places in the register."""
-
-    kind: str  # "hamiltonian", "stochastic", "readout", "drift" or "durations"
-    gate: str | None
-    qubits: tuple[int, ...]
-    term: str
-    value: float = 0.0
-    standard_error: float = 0.0
 
 
 @dataclass
@@ -88,13 +81,19 @@ def missing_terms(
 
     if not has_free_rotations:
         families.append(layers.own_rotations())
-    n_tested, candidates = 0, []
+    n_tested, candidates, leads = 0, [], []
     for family in (family for group in families for family in group):
         n_tested += len(family.terms)
         candidates += _promising(family)
+        leads += _leads(family)
     threshold = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * max(1, n_tested)))
     terms = _one_by_one(candidates, threshold)
-    if chip.timing is None:
+    if chip.timing is not None:
+        drives = StrayDrives(loss, channels).found([term for _, term in sorted(leads, reverse=True)], threshold)
+        # A qubit that is driven by mistake also disturbs its neighbours, through ZZ.
+        disturbed = {qubit for term in drives for qubit in (*term.qubits, *chip.neighbours[term.qubits[0]])}
+        terms = drives + [term for term in terms if term.kind == "readout" or disturbed.isdisjoint(term.qubits)]
+    else:
         # It is one term for the whole chip, and would otherwise be named piece by piece.
         of_time = [each for family in layers.durations() for each in _promising(family)]
         terms = _one_by_one(of_time, NormalDist().inv_cdf(1 - _FALSE_ALARMS / 20)) + terms
@@ -113,6 +112,14 @@ def _promising(family: _Family) -> list[_Candidate]:
         probes = family.probes[:, index].ravel().astype(float) / math.sqrt(family.probes.shape[-1])
         found.append(_Candidate(term, float(scores[index]), float(cautious[index]), probes))
     return found
+
+
+def _leads(family: _Family) -> list[tuple[float, Term]]:
+    """The terms with a gate that are far beyond shot noise, however few circuits show them, with that distance."""
+    scores, variances = family.by_circuit.sum(0), np.square(family.probes).sum(0).mean(-1)
+    sizes = np.abs(scores) / np.sqrt(variances + 1e-12)
+    indices = np.flatnonzero(sizes > _LEAD).tolist()
+    return [(float(sizes[index]), family.terms[index]) for index in indices if family.terms[index].gate]
 
 
 def _one_by_one(candidates: list[_Candidate], threshold: float) -> list[Term]:

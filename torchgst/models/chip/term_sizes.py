@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchgst.models.chip.clusters.batch import Batch
-from torchgst.models.chip.clusters.network import Sweep, Tables
 from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
-from torchgst.models.chip.score_tests import Term
+from torchgst.models.chip.terms import SweepWithErrors, Term
 from torchgst.quantum.channels import unitary_generators
 
 # A central difference with this step loses four digits to curvature, and as many to single precision.
@@ -24,21 +23,11 @@ _STEP = 1e-3
 _MOST_REFINED = 5
 
 
-class _SweepWithTerm(Sweep):
-    """After its gates, each qubit gets 1 + s·generator, for the `strengths` s by moment and qubit."""
-
-    def __init__(self, batch: Batch, tables: Tables, fields: Tensor, generator: Tensor, strengths: Tensor) -> None:
-        self.errors = strengths[batch.own_fields][..., None, None] * generator
-        super().__init__(batch, tables, fields)
-
-    def _step_matrices(self, fields: Tensor | None) -> Tensor:
-        matrices = super()._step_matrices(fields)
-        return matrices + self.errors @ matrices
-
-
 def with_refined_sizes(terms: list[Term], linearisation: ClusterLinearisation) -> list[Term]:
     """Those of readout and drift overlap with no parameter, and stay as they are."""
-    chosen = [term for term in terms if term.kind in ("hamiltonian", "stochastic")][:_MOST_REFINED]
+    chosen = [term for term in terms if term.kind in ("hamiltonian", "stochastic") and not term.is_fitted][
+        :_MOST_REFINED
+    ]
     if not chosen:
         return terms
     loss, channels, prior = linearisation.loss, linearisation.channels, linearisation.prior()
@@ -83,6 +72,7 @@ def _changes(term: Term, linearisation: ClusterLinearisation) -> list[Tensor]:
         generator = 2 * generator @ generator  # it reverses the two components that the rotation would turn
 
     def probabilities(batch: Batch, size: float) -> Tensor:
-        return _SweepWithTerm(batch, tables, loss.fields, generator, size * strengths.flatten()).probabilities.double()
+        errors = size * strengths.flatten()[batch.own_fields][..., None, None] * generator
+        return SweepWithErrors(batch, tables, loss.fields, errors).probabilities.double()
 
     return [(probabilities(batch, _STEP) - probabilities(batch, -_STEP)) / (2 * _STEP) for batch in loss.batches]

@@ -106,7 +106,7 @@ def approximation(loss: ClusterLoss, channels: Channels, memory: int) -> Approxi
             for net, own in zip(networks, probabilities, strict=True)
         )
         errors.append((rough - better)[is_checked & (coarse[:, a] == coarse[:, b])].abs().sum(1).double() / 2)
-    strong = (chip.edges[edge] for edge in strongest_first(chip, zz))
+    strong = (chip.edges[edge] for edge in strongest_first(chip, zz) if largest > 2)
     merged = tuple((chip.number(a), chip.number(b)) for a, b in strong)
     return Approximation(
         exact=False, largest_cluster=largest, merged=merged, largest_error=float(torch.cat(errors).max())

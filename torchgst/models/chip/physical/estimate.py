@@ -11,6 +11,7 @@ from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import Posterior
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding
+from torchgst.fitting.likelihood import Residuals
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.estimate import ClusterEstimate
@@ -34,6 +35,10 @@ class PhysicalEstimate(ClusterEstimate[PhysicalPoint]):
     def _linearised(self) -> PhysicalLinearisation:
         self.transmons = self.model.transmons(self.session.device)
         return PhysicalLinearisation(self.loss, self.transmons, self.model.values(self.point)[0])
+
+    def residuals(self) -> Residuals:
+        causes = "The chip drifts or leaks, the durations are wrong, or it has errors that only --model local can fit."
+        return replace(super().residuals(), usual_causes=causes)
 
     def n_parameters(self) -> int:
         return self.model.n_parameters(self.point)
