@@ -32,6 +32,7 @@ SUITES = (
     "design",
     "diagnosis",
     "chips",
+    "transmons",
     "chip-simulator",
     "chip-race",
 )
@@ -71,6 +72,7 @@ def main() -> None:
         reliability,
         scaling,
         tables,
+        transmons,
         workloads,
     )
 
@@ -113,6 +115,7 @@ def main() -> None:
         "design": partial(reliability.design_gain, device, seeds or 10),
         "diagnosis": partial(diagnosis.confusion, options.reference, device, seeds or 20),
         "chips": partial(chips.whole_commands, options.reference, out, device, seeds or 6),
+        "transmons": partial(transmons.accuracy, seeds or 4, device),
         "chip-simulator": chips.against_state_vectors,
         "chip-race": partial(chips.race, options.reference, out, device, options.patience),
     }

@@ -11,6 +11,7 @@ single qubits of which no two are neighbours, while the qubits between them rest
 from __future__ import annotations
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -22,15 +23,35 @@ from torchgst.models.chip.layout import VIRTUAL_Z, Chip
 
 # With 1,000 shots, so many give T1 and T2 to 2%, and frequencies to 0.1 kHz.
 RECOMMENDED = 600
-# In shortest gates. For 30 ns, the first is in phase at any detuning below a megahertz, and the last is 120 µs.
-_SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY = 4, 300, 4000
-# Layers. At 32, one circuit of 1,000 shots gives an angle to about 1 mrad, and a rate to 1e-3.
-_REPEATS = (2, 4, 6, 8, 12, 16, 24, 32, 48)
+# In shortest gates. For 30 ns, the first is in phase at any detuning below a megahertz, and the last is 100 µs.
+_SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY = 4, 500, 3400
+# Short delays find the frequencies, and long ones the decay, which needs far more shots.
+_SHARE_OF_SHORT_DELAYS = 0.3
+# At 32, one circuit of 1,000 shots gives an angle to about 1 mrad, and a rate to 1e-3. The short ones keep it in phase.
+_PULSE_REPEATS = (2, 4, 8, 12, 16, 24, 32)
+_ENTANGLER_REPEATS = (2, 4, 6, 10, 16, 16, 24, 32, 40)
 _RANDOM_LENGTHS = (0, 1, 2, 4, 6, 8, 16, 24)
-# Decay is what needs most shots, so more than a third of the circuits are scans.
-_KINDS = ("scan", "pulses", "random", "scan", "entangler", "pulses", "scan", "random", "pulses", "scan", "entangler")
-# Of a qubit before a scan: in superposition for T2 and frequencies, in 1 for T1, or in 0.
-_PREPARATIONS = (0.8, 0.16, 0.04)
+# The order in which each set of groups gets its circuits.
+_KINDS = (
+    "scan",
+    "entangler",
+    "scan",
+    "pulses",
+    "scan",
+    "random",
+    "entangler",
+    "scan",
+    "pulses",
+    "scan",
+    "entangler",
+    "random",
+)
+# Multiples of it fill the unit interval evenly, so that even a few circuits span all lengths.
+_GOLDEN = (5**0.5 - 1) / 2
+# Orders in which the edges are tried. On a grid of 3 × 4 the best of them needs a fifth fewer sets than the first.
+_ORDERS_TRIED = 30
+# The chances to prepare a qubit on the equator, in 1 and in 0. The first shows phases and T2, and the second T1.
+_FOR_DECAY = (0.78, 0.22, 0.0)
 _ANY_AXIS = (0.5, 0.15, 0.35)
 
 # Among a local design's circuits. It is odd, so that it takes alike from all sets of pairs.
@@ -42,14 +63,22 @@ _Layer = list[str]
 
 def separated_groups(chip: Chip) -> list[list[_Group]]:
     """Sets of pairs and single qubits, no two of them neighbours, which together hold every edge and every qubit."""
-    uses = dict.fromkeys([*chip.edges, *((qubit,) for qubit in range(len(chip.qubits)))], 0)
+    random = np.random.default_rng(0)
+    shuffled = ([chip.edges[index] for index in random.permutation(len(chip.edges))] for _ in range(_ORDERS_TRIED))
+    crowded_first = (sorted(edges, key=lambda edge: -sum(len(chip.neighbours[q]) for q in edge)) for edges in shuffled)
+    return min((_greedy_groups(chip, edges) for edges in (chip.edges, *crowded_first)), key=len)
+
+
+def _greedy_groups(chip: Chip, edges: Sequence[_Group]) -> list[list[_Group]]:
+    """Each set takes the least used edges that fit, and then the least used qubits."""
+    uses = dict.fromkeys([*edges, *((qubit,) for qubit in range(len(chip.qubits)))], 0)
     active = np.zeros(len(chip.qubits), int)
     found: list[list[_Group]] = []
     while not active.all() or not all(uses[edge] for edge in chip.edges):
         blocked: set[int] = set()
         found.append([])
         singles = [(int(qubit),) for qubit in np.argsort(active, kind="stable")]
-        for group in [*sorted(chip.edges, key=uses.__getitem__), *singles]:
+        for group in [*sorted(edges, key=uses.__getitem__), *singles]:
             if blocked.isdisjoint(group):
                 found[-1].append(group)
                 blocked.update(group, *(chip.neighbours[qubit] for qubit in group))
@@ -59,7 +88,7 @@ def separated_groups(chip: Chip) -> list[list[_Group]]:
 
 
 class _Planner:
-    """Each method returns the layers of one part of a circuit, for some groups at once."""
+    """Its methods return layers for some groups at once. Their `size` between 0 and 1 decides on the length."""
 
     def __init__(self, chip: Chip, random: np.random.Generator) -> None:
         assert chip.timing is not None
@@ -78,6 +107,7 @@ class _Planner:
                     f"a design needs quarter turns about two axes, which qubit {name} lacks; "
                     "name Gxpi2 and Gypi2 in --durations, or Gxpi2 and Gzr=0"
                 )
+        self.turns: Counter[_Group] = Counter()  # so that the two qubits of a pair are watched in turn
         self.entanglers: dict[_Group, list[str]] = {}
         for site in chip.gates[chip.n_single :]:
             self.entanglers.setdefault(tuple(sorted(site.qubits)), []).append(site.label)
@@ -86,10 +116,10 @@ class _Planner:
         return options[int(self.random.integers(len(options)))]
 
     def frames(self, qubits: Sequence[int]) -> list[_Layer]:
-        """Virtual Z by multiples of a quarter turn, if the chip has it."""
+        """Virtual Z, if the chip has it. At multiples of a quarter turn, many circuits would hide a phase's sign."""
         if not self.chip.has_virtual_z:
             return []
-        angles = np.pi / 2 * self.random.integers(-1, 3, len(qubits))
+        angles = np.pi / 8 * self.random.integers(-7, 9, len(qubits))
         turned = zip(qubits, angles, strict=True)
         layer = [f"{VIRTUAL_Z};{angle:.12g}:{self.chip.qubits[qubit]}" for qubit, angle in turned if angle]
         return [layer] if layer else []
@@ -97,35 +127,49 @@ class _Planner:
     def _quarter_turns(self, qubits: Sequence[int]) -> list[_Layer]:
         return [*self.frames(qubits), [self._choice(self.quarters[qubit]) for qubit in qubits]] if qubits else []
 
-    def sandwiched(self, groups: Sequence[_Group], middle: list[_Layer], driven: Sequence[int] = ()) -> list[_Layer]:
-        """Between a random preparation and a measurement. A qubit that is put on the equator is measured there.
-        The `driven` qubits go anywhere, so each is prepared and measured along any axis."""
-        qubits = np.array([qubit for group in groups for qubit in group])
-        is_driven = np.isin(qubits, driven)
-        usual, alike = (self.random.choice(3, len(qubits), p=chances) for chances in (_PREPARATIONS, _ANY_AXIS))
-        preparation = np.where(is_driven, alike, usual)
-        superposed, flipped = (qubits[preparation == kind].tolist() for kind in (0, 1))
+    def _prepared(self, qubits: Sequence[int], chances: Sequence[float]) -> tuple[list[_Layer], list[int]]:
+        """Each on the equator, in 1 or in 0, with these chances. Also those on the equator."""
+        preparation = self.random.choice(3, len(qubits), p=chances)
+        superposed, flipped = (np.array(qubits, int)[preparation == kind].tolist() for kind in (0, 1))
         twice = [self._choice(self.quarters[qubit]) for qubit in flipped if not self.flips[qubit]]
         at_once = [self._choice(self.flips[qubit]) for qubit in flipped if self.flips[qubit]]
-        first = [*twice, *at_once, *(self._choice(self.quarters[qubit]) for qubit in superposed)]
-        measured = qubits[
-            np.where(is_driven, self.random.random(len(qubits)) < _ANY_AXIS[0], preparation == 0)
-        ].tolist()
-        return [*filter(None, [twice, first]), *middle, *self._quarter_turns(measured)]
+        layer = [*twice, *at_once, *(self._choice(self.quarters[qubit]) for qubit in superposed)]
+        return list(filter(None, [twice, layer])), superposed
 
-    def scan(self, groups: Sequence[_Group]) -> list[_Layer]:
-        """Short delays find the frequencies, and long ones the decay. A multiple of a gate lies on its timing grid."""
-        limits = (_SHORTEST_DELAY, _MIDDLE_DELAY) if self.random.random() < 0.4 else (_MIDDLE_DELAY, _LONGEST_DELAY)
-        n_gates = round(math.exp(self.random.uniform(*np.log(limits))))
+    def _ramsey(self, groups: Sequence[_Group], middle: list[_Layer], driven: Sequence[int] = ()) -> list[_Layer]:
+        """All qubits start on the equator. One of each pair is measured there, and its partner along Z, which shows
+        the first one's phase for both states of the second. The `driven` qubits start and end along any axis."""
+        others = [qubit for group in groups for qubit in group if qubit not in driven]
+        watched = []
+        for own in filter(None, ([qubit for qubit in group if qubit not in driven] for group in groups)):
+            self.turns[tuple(own)] += 1
+            watched.append(own[self.turns[tuple(own)] % len(own)])
+        anywhere, _ = self._prepared(driven, _ANY_AXIS)
+        on_equator = [self._choice(self.quarters[qubit]) for qubit in others]
+        first = [*anywhere[:-1], [*on_equator, *(anywhere or [[]])[-1]]]
+        watched += [qubit for qubit in driven if self.random.random() < _ANY_AXIS[0]]
+        return [*filter(None, first), *middle, *self._quarter_turns(watched)]
+
+    def scan(self, groups: Sequence[_Group], size: float) -> list[_Layer]:
+        """Its delay is a multiple of a gate, and so lies on a controller's timing grid."""
+        limits = np.log([_SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY])
+        n_gates = round(math.exp(np.interp(size, [0, _SHARE_OF_SHORT_DELAYS, 1], limits)))
         nanoseconds = round(n_gates * self.timing.shortest * self.timing.unit / NANOSECOND, 3)
         delay = [f"{DELAY};{nanoseconds:.15g}:{name}" for name in self.chip.qubits]
-        return self.sandwiched(groups, [delay])
+        if size < _SHARE_OF_SHORT_DELAYS:
+            return self._ramsey(groups, [delay])
+        first, superposed = self._prepared([qubit for group in groups for qubit in group], _FOR_DECAY)
+        return [*first, delay, *self._quarter_turns(superposed)]
 
-    def entangler(self, groups: Sequence[_Group]) -> list[_Layer]:
+    def entangler(self, groups: Sequence[_Group], size: float) -> list[_Layer]:
         germ = [self._choice(self.entanglers[group]) for group in groups if group in self.entanglers]
         if not germ:
-            return self.pulses(groups)
-        return self.sandwiched(groups, [germ] * self.random.choice(_REPEATS), self._not_diagonal(groups))
+            return self.pulses(groups, size)
+        # Repeating a gate cancels the errors that do not commute with it, unless pulses between the repeats turn them.
+        driven = self._not_diagonal(groups)
+        pulses = list(filter(None, (self._choice(["", *self.singles[qubit]]) for qubit in driven)))
+        layers = [germ, *self.frames(driven), *filter(None, [pulses])]
+        return self._ramsey(groups, layers * (_picked(_ENTANGLER_REPEATS, size) // (2 if driven else 1)), driven)
 
     def _not_diagonal(self, groups: Sequence[_Group]) -> list[int]:
         """The qubits of those pairs whose gates do more than add phases."""
@@ -137,7 +181,7 @@ class _Planner:
             for qubit in site.qubits
         ]
 
-    def pulses(self, groups: Sequence[_Group]) -> list[_Layer]:
+    def pulses(self, groups: Sequence[_Group], size: float) -> list[_Layer]:
         """One qubit of each group gets a germ of one or two pulses, which may shift its neighbour."""
         driven = [group[self.random.integers(len(group))] for group in groups]
         germ: list[_Layer] = []
@@ -145,11 +189,11 @@ class _Planner:
         for _ in range(n_pulses):
             germ += self.frames(driven) if self.random.random() < 0.5 else []
             germ.append([self._choice(self.singles[qubit]) for qubit in driven])
-        return self.sandwiched(groups, germ * (self.random.choice(_REPEATS) // n_pulses), driven)
+        return self._ramsey(groups, germ * (_picked(_PULSE_REPEATS, size) // n_pulses), driven)
 
-    def random_layers(self, groups: Sequence[_Group]) -> list[_Layer]:
+    def random_layers(self, groups: Sequence[_Group], size: float) -> list[_Layer]:
         layers: list[_Layer] = []
-        for _ in range(self.random.choice(_RANDOM_LENGTHS)):
+        for _ in range(_picked(_RANDOM_LENGTHS, size)):
             layer: _Layer = []
             for group in groups:
                 if group in self.entanglers and self.random.random() < 0.3:
@@ -158,6 +202,10 @@ class _Planner:
                     layer += filter(None, (self._choice(["", *self.singles[qubit]]) for qubit in group))
             layers += [*self.frames([qubit for group in groups for qubit in group]), layer]
         return layers
+
+
+def _picked(lengths: Sequence[int], size: float) -> int:
+    return lengths[int(size * len(lengths))]
 
 
 def draw_timed_circuits(chip: Chip, count: int, seed: int) -> tuple[Circuits, int]:
@@ -170,9 +218,12 @@ def draw_timed_circuits(chip: Chip, count: int, seed: int) -> tuple[Circuits, in
         "random": planner.random_layers,
     }
     circuits: dict[tuple[str, ...], None] = {}
+    sizes: dict[tuple[str, int], float] = defaultdict(planner.random.random)
     for attempt in range(20 * count):
         turn, own = divmod(attempt, len(sets))
-        layers = kinds[_KINDS[turn % len(_KINDS)]](sets[own])
+        kind = _KINDS[turn % len(_KINDS)]
+        sizes[kind, own] = (sizes[kind, own] + _GOLDEN) % 1
+        layers = kinds[kind](sets[own], sizes[kind, own])
         circuits[tuple(map(_spelled, layers))] = None
         if len(circuits) == count:
             break
@@ -185,7 +236,9 @@ def with_frames_and_delays(chip: Chip, circuits: Circuits, seed: int) -> Circuit
     found = []
     for index, circuit in enumerate(circuits):
         if index % _SCAN_EVERY == _SCAN_EVERY - 1:
-            found.append(list(map(_spelled, planner.scan(sets[index // _SCAN_EVERY % len(sets)]))))
+            found.append(
+                list(map(_spelled, planner.scan(sets[index // _SCAN_EVERY % len(sets)], planner.random.random())))
+            )
         else:
             everyone = range(len(chip.qubits))
             found.append([each for layer in circuit for each in (*map(_spelled, planner.frames(everyone)), layer)])

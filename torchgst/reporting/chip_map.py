@@ -1,12 +1,15 @@
-"""The map of a chip: three drawings of its graph, coloured by gate error, readout error and crosstalk."""
+"""The map of a chip: drawings of its graph, each coloured by one kind of error."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgst.analysis.sections.figure import Figure
+from torchgst.data.grammar import in_natural_order
 from torchgst.models.chip.layout import only_gate
 from torchgst.models.chip.sections import ChipSections
 
@@ -22,9 +25,10 @@ _ROW = 20
 
 class _Panel(NamedTuple):
     title: str
-    qubits: np.ndarray  # (n,) NaN where not determined
+    qubits: np.ndarray | None  # (n,) NaN where not determined
     edges: np.ndarray | None  # (e,)
     is_logarithmic: bool = False
+    is_worst_if_small: bool = False
 
 
 def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
@@ -58,7 +62,7 @@ def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
     return np.stack([flat.real * (1 if flat[0].real < 0 else -1), flat.imag * (1 if flat[0].imag > 0 else -1)], 1)
 
 
-def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
+def error_panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
     chip, n_qubits = sections.chip, len(sections.chip.qubits)
     place = {name: index for index, name in enumerate(chip.qubits)}
     edge_of = {frozenset(pair): index for index, pair in enumerate(edges.tolist())}
@@ -81,7 +85,30 @@ def _panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
     ]
 
 
-def drawn(sections: ChipSections, new_figure: Any, new_axes: Any) -> Any:
+def physical_panels(sections: ChipSections, edges: np.ndarray) -> list[_Panel]:
+    names, facts = sections.chip.qubits, sections.physical
+    couplers = [facts.couplers[":".join(in_natural_order(pair))] for pair in sections.chip.coupling]
+
+    def sizes(rows: Iterable[Mapping[str, Figure]], key: str, factor: float) -> np.ndarray:
+        return factor * np.abs(np.array([row.get(key, Figure()).value for row in rows], float))
+
+    qubits = [facts.qubits[name] for name in names]
+    return [
+        _Panel("T1 (µs)", sizes(qubits, "t1", 1e6), None, is_worst_if_small=True),
+        _Panel("T2 (µs)", sizes(qubits, "t2", 1e6), None, is_worst_if_small=True),
+        _Panel("|detuning| (kHz)", sizes(qubits, "detuning", 1e-3), None),
+        _Panel("|ZZ| (kHz)", None, sizes(couplers, "zz", 1e-3)),
+        _Panel("|amplitude error| (%)", sizes(qubits, "amplitude_error", 100), None),
+        _Panel("|conditional phase| (mrad)", None, sizes(couplers, "conditional_phase", 1e3)),
+    ]
+
+
+def drawn(
+    sections: ChipSections,
+    panels_of: Callable[[ChipSections, np.ndarray], list[_Panel]],
+    new_figure: Any,
+    new_axes: Any,
+) -> Any:
     """`new_figure` and `new_axes` are those of `plots`."""
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
@@ -93,31 +120,34 @@ def drawn(sections: ChipSections, new_figure: Any, new_axes: Any) -> Any:
     edges = np.array([[names.index(name) for name in pair] for pair in sections.chip.coupling], int).reshape(-1, 2)
     places = positions(len(names), edges)
     low, extent = places.min(0) - 0.5, np.ptp(places, axis=0) + 1
-    # A small chip's three drawings stand side by side.
+    # A small chip's drawings stand three in a row.
     n_columns = 3 if _SIDE_BY_SIDE / extent[0] >= _LEGIBLE_SPACING else 1
     spacing = min((_SIDE_BY_SIDE if n_columns == 3 else _WIDTH) / extent[0], _MOST_HEIGHT / extent[1], _LARGEST_SPACING)
     width, height = spacing * extent
     points = 72 * spacing
     full_width, full_height = max(width + 0.9, 2.6), max(height, 1.0) + 0.5
-    figure = new_figure(n_columns * full_width + 0.1, 3 / n_columns * full_height + 0.1)
+    panels = panels_of(sections, edges)
+    figure = new_figure(n_columns * full_width + 0.1, len(panels) / n_columns * full_height + 0.1)
     colours = colormaps["YlOrRd"].with_extremes(bad="white", under=_PLAIN)
-    for index, panel in enumerate(_panels(sections, edges)):
+    for index, panel in enumerate(panels):
         left, top = 0.1 + index % n_columns * full_width, 0.4 + index // n_columns * full_height
         axes = new_axes(figure, left, top, width, height)
         axes.set(xlim=(low[0], low[0] + extent[0]), ylim=(low[1], low[1] + extent[1]))
         axes.set_axis_off()
         axes.set_title(panel.title, fontsize=10, loc="left")
-        values = np.concatenate([panel.qubits, () if panel.edges is None else panel.edges])
-        largest = max(np.nan_to_num(values).max(), 1e-3)
+        values = np.concatenate([own for own in (panel.qubits, panel.edges) if own is not None])
+        largest = max(np.nan_to_num(values).max(initial=0), 1e-3)
         # An ordinary value stays pale, even if none is worse.
-        norm = Normalize(1e-9, max(largest, 3 * float(np.median(np.nan_to_num(values)))))
+        norm = Normalize(1e-9, max(largest, 3 * float(np.median(np.nan_to_num(values)) if len(values) else 0)))
         if panel.is_logarithmic:
             norm = LogNorm(np.clip(np.nan_to_num(values, nan=1).min(), largest / 300, largest / 10), largest, clip=True)
         shade = ScalarMappable(norm, colours)
+        if panel.is_worst_if_small:
+            shade = ScalarMappable(Normalize(0, largest), colours.reversed())
         bars = _PLAIN if panel.edges is None else shade.to_rgba(np.ma.masked_invalid(panel.edges))
         axes.add_collection(LineCollection(places[edges], colors="#7b8794", linewidths=0.22 * points + 1))
         axes.add_collection(LineCollection(places[edges], colors=bars, linewidths=0.22 * points))
-        fills = shade.to_rgba(np.ma.masked_invalid(panel.qubits))
+        fills = shade.to_rgba(np.ma.masked_invalid(np.zeros(len(names)) if panel.qubits is None else panel.qubits))
         axes.scatter(*places.T, (0.6 * points) ** 2, fills, edgecolors="#52606d", linewidths=0.6, zorder=3)
         for name, place, fill in zip(names, places, fills, strict=True) if points > 14 else ():
             ink = "white" if fill[1] < 0.35 else "#1f2933"

@@ -19,12 +19,22 @@ from torchgst.api import Analysis
 from torchgst.data.dataset import default_outcomes
 from torchgst.models.chip.sections import ChipSections
 from torchgst.quantum import channels
-from torchgst.reporting.chip_map import drawn
+from torchgst.reporting.chip_map import drawn, error_panels, physical_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["chip_map", "choi_spectra", "coherent_errors", "convergence", "drift", "error_maps", "misfit", "readout"]
+__all__ = [
+    "chip_map",
+    "choi_spectra",
+    "coherent_errors",
+    "convergence",
+    "drift",
+    "error_maps",
+    "misfit",
+    "physical_map",
+    "readout",
+]
 
 # As many as fit a page and can still be read.
 _MOST_PANELS, _MOST_BARS, _MOST_LINES, _MOST_TICKS, _LONGEST_NAME = 24, 12, 14, 16, 32
@@ -263,7 +273,17 @@ def drift(analysis: Analysis) -> Figure | None:
 
 def chip_map(analysis: Analysis) -> Figure | None:
     """A local model's qubits and couplers, coloured by gate error, readout error and crosstalk."""
-    return drawn(analysis.sections, _figure, _axes) if isinstance(analysis.sections, ChipSections) else None
+    return (
+        drawn(analysis.sections, error_panels, _figure, _axes) if isinstance(analysis.sections, ChipSections) else None
+    )
+
+
+def physical_map(analysis: Analysis) -> Figure | None:
+    """A physical model's qubits and couplers, in seconds and hertz."""
+    sections = analysis.sections
+    if isinstance(sections, ChipSections) and sections.physical.qubits:
+        return drawn(sections, physical_panels, _figure, _axes)
+    return None
 
 
 def across_runs(

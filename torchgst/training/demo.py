@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.io.counts.writing import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.models import noise
-from torchgst.models.chip.module import Crosstalk, LocalGateSet
+from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.sections import ChipSections
 from torchgst.models.kinds import sections_of
 from torchgst.models.register.builtins import builtin
@@ -23,7 +24,7 @@ from torchgst.planning.design import design
 from torchgst.quantum.channels import pauli
 from torchgst.quantum.gates import rotation
 from torchgst.training.cluster import train
-from torchgst.training.directory import REPORT
+from torchgst.training.directory import CORRECTIONS, REPORT
 
 # Typical of a transmon pair some days after its last calibration.
 OVER_ROTATIONS = {"Gxpi2:0": ("XI", 0.02), "Gypi2:1": ("IY", -0.012)}
@@ -31,12 +32,9 @@ CROSSTALK = 0.03
 DEPHASING = 0.004
 READOUT = (0.02, 0.05)
 
-# A grid of 4 × 4 qubits, and one fault of each kind.
+# A grid of 4 × 4 transmons.
 GRID = [(q, q + 1) for q in range(16) if q % 4 < 3] + [(q, q + 4) for q in range(12)]
-CHIP_CROSSTALK = {Crosstalk(None, (5, 6), "ZZ"): 0.03, Crosstalk("Gxpi2:8", (12,), "X"): 0.035}
-CHIP_OVER_ROTATION = "Gypi2:3", 0.03
-CHIP_NOISE = "Gcphase:10:14", 0.03
-CHIP_READOUT = 13, 0.09
+DURATIONS = {"Gxpi2": "30ns", "Gxpi": "30ns", "Gcphase": "70ns", "Gzr": 0}
 
 
 class Fault(NamedTuple):
@@ -84,38 +82,47 @@ def demo(out: Path | None, seed: int) -> str:
     return _beside_the_truth(sections, faults_found(sections), out)
 
 
-def faulty_chip(ideal: LocalGateSet, seed: int) -> LocalGateSet:
-    chip = noise.noisy_chip(ideal, zz=0.001, spam=0, seed=seed).with_crosstalk(CHIP_CROSSTALK)  # type: ignore[arg-type]
-    chip = noise.apply_channel(chip, rotation("Y", CHIP_OVER_ROTATION[1])[None], CHIP_OVER_ROTATION[:1])
-    dephasing = np.stack([(1 - CHIP_NOISE[1]) ** 0.5 * pauli("II"), CHIP_NOISE[1] ** 0.5 * pauli("ZI")])
-    chip = noise.apply_channel(chip, dephasing, CHIP_NOISE[:1])
-    one_as_zero = np.where(np.arange(len(chip.qubits)) == CHIP_READOUT[0], CHIP_READOUT[1], 0.03)
-    return noise.misread(chip, 0.01, one_as_zero)  # type: ignore[arg-type]
-
-
-def chip_faults_found(sections: ChipSections) -> list[Fault]:
-    gates = {gate.label: gate.figures for gate in sections.gates.gates}
-    terms = {Crosstalk(term.gate, term.qubits, term.term): term.figure() for term in sections.chip.all_crosstalk}
-    (zz, zz_angle), (drive, drive_angle) = CHIP_CROSSTALK.items()
-    (turned, angle), (noisy, rate), (qubit, chance) = CHIP_OVER_ROTATION, CHIP_NOISE, CHIP_READOUT
-    return [
-        Fault(f"ZZ between qubits {zz.qubits[0]} and {zz.qubits[1]} (rad)", zz_angle, terms[zz]),
-        Fault(f"{drive.gate} drives qubit {drive.qubits[0]} (rad)", drive_angle, terms[drive]),
-        Fault(f"{turned} over-rotation (rad)", angle, gates[turned].over_rotation),
-        Fault(f"{noisy} dephasing", rate, (gates[noisy].stochastic or {})["ZI"]),
-        Fault(f"qubit {qubit} reads one as zero", chance, sections.spam.readout[qubit].one_as_zero),
-    ]
-
-
 def chip_demo(out: Path | None, seed: int) -> str:
-    """The same for a grid of qubits."""
+    """Measure a grid of transmons, apply the corrections, and measure it again, into the folder `corrected`."""
     out = out or _first_free_directory()
     require_empty(out)
-    plan = design(model="local", coupling=GRID, seed=seed)
-    chip = faulty_chip(cast(LocalGateSet, plan.target), seed)
-    write_dataset(noise.simulate(chip, plan.circuits, 500, seed=seed), out / "simulated.txt")
-    sections = sections_of(train(out / "simulated.txt", out, model="local", seed=seed)[str(out)])
-    return _beside_the_truth(sections, chip_faults_found(cast(ChipSections, sections)), out)
+    plan = design(model="physical", coupling=GRID, durations=DURATIONS, seed=seed)
+
+    def measured(run: Path, corrections: Mapping[str, Any], draw: int) -> ChipSections:
+        chip = noise.noisy_transmons(cast(LocalGateSet, plan.target), seed=seed, corrections=corrections)
+        write_dataset(noise.simulate(chip, plan.circuits, 1000, seed=draw), run / "simulated.txt")
+        summaries = train(run / "simulated.txt", run, model="physical", durations=DURATIONS, seed=seed)
+        return cast(ChipSections, sections_of(summaries[str(run)]))
+
+    before = measured(out, {}, 2 * seed)
+    after = measured(out / "corrected", before.corrections.settings(), 2 * seed + 1)
+    rows = [[name, old, new] for (name, old), (_, new) in zip(_rms_errors(before), _rms_errors(after), strict=True)]
+    return as_text(
+        [
+            Paragraph(
+                f"Measured {len(before.chip.qubits)} qubits: {before.run.headline()}\n{before.test.verdict_text}"
+            ),
+            *before.physical.terminal(),
+            Paragraph(f"Applied {out / CORRECTIONS}, and measured again.\n{after.test.verdict_text}"),
+            Table(["rms over the chip", "before", "after"], rows),
+            Paragraph(f"The full reports are {out / REPORT} and {out / 'corrected' / REPORT}"),
+        ]
+    )
+
+
+def _rms_errors(sections: ChipSections) -> list[tuple[str, str]]:
+    """Those that a run's corrections would remove."""
+    knobs = sections.corrections.settings()
+
+    def rms(name: str, ideal: float = 0.0) -> float:
+        return float(np.sqrt(np.mean((np.array(list(knobs[name].values())) - ideal) ** 2)))
+
+    return [
+        ("detuning", f"{1e-3 * rms('frequency_shift'):.2f} kHz"),
+        ("amplitude error", f"{100 * rms('amplitude_scale', 1):.3f}%"),
+        ("CZ: conditional phase, with its ZZ", f"{1e3 * rms('conditional_phase'):.1f} mrad"),
+        ("CZ: phases of its qubits", f"{1e3 * rms('virtual_z'):.1f} mrad"),
+    ]
 
 
 def _beside_the_truth(sections: Sections, faults: list[Fault], out: Path) -> str:

@@ -32,7 +32,9 @@ EARLIER_ESTIMATE = "earlier estimate"
 # The weight of the noise in a start's gates and SPAM: those of a mediocre chip, or far below an earlier estimate's.
 _PADDINGS = {Padding.COLD: (3e-3, 2e-2), Padding.WARM: (1e-5, 1e-5), Padding.SAFE: (1e-5, 1e-5)}
 # Circuits of four layers are in phase even if a gate is off by half a radian.
-_FIRST_LENGTH = 4
+_FIRST_LENGTH, _LENGTH_FACTOR = 4, 4
+# Repeated gates add up their errors, and only a few circuits show each. These then stay within a quarter of a radian.
+_TIMED_LENGTH_FACTOR = 2.5
 # A warm-up only has to reach the basin, which it has done once a step no longer removes a tenth of the deviance.
 _WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
 # The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
@@ -50,8 +52,6 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     first_guess: Points | None = None
     """Where a fit from the target starts, once the data have been screened."""
 
-    length_factor: ClassVar[float] = 4
-    """By how much each stage's circuits are longer than the last's."""
     warm_up: ClassVar[Stage] = _WARM_UP
 
     @abstractmethod
@@ -60,6 +60,15 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     @abstractmethod
     def firm_prior(self, start: Point) -> Any:
         """For the stages before the last."""
+
+    def cutoffs(self, likelihood: ClusterLikelihood) -> list[int]:
+        """The longest circuit of each stage. The first admits an eighth of the circuits."""
+        lengths = np.sort(likelihood.lengths)
+        first = max(_FIRST_LENGTH, int(lengths[len(lengths) // 8]))
+        if self.template.chip.timing is None:
+            return growing_cutoffs(lengths, first, _LENGTH_FACTOR)
+        # The longest delays cost most, and the final stage needs no warm-up on them.
+        return growing_cutoffs(lengths, first, _TIMED_LENGTH_FACTOR)[:-1] or [int(lengths[-1])]
 
     def target_channels(self, device: torch.device) -> Channels:
         return self.target.double_points().map(lambda part: part.to(device)).channels()
@@ -71,7 +80,7 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     def screened(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> tuple[Self, list[str]]:
         if setup.padding is not Padding.COLD or session.kept(EARLIER_ESTIMATE):
             return self, []
-        longest = _length_cutoffs(likelihood, self.length_factor)[0]
+        longest = self.cutoffs(likelihood)[0]
         screening = Screening(self.template.chip, likelihood.marginals, longest, session.device, session.memory)
         target = self.target.double_points().map(lambda part: part.to(session.device))
         first_guess, notes = screening.screened(target)
@@ -83,7 +92,7 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
         damping = None
         if self.first_guess is not None:
             stage = self.warm_up._replace(prior=self.firm_prior(start))
-            for cutoff in _length_cutoffs(likelihood, self.length_factor):
+            for cutoff in self.cutoffs(likelihood):
                 shorter = likelihood.up_to_length(cutoff)
                 solution = minimise(session, f"length {cutoff}", self, shorter, start, stage, damping)
                 start, damping = solution.point, solution.relative_damping
@@ -153,9 +162,3 @@ class ChipModel(ClusterModel[Points]):
             return Start(self, self.first_guess.take(None), Padding.COLD)
         earlier = session.kept(EARLIER_ESTIMATE)
         return Start(self, earlier.point if earlier else self.point_of(setup.start, session.device), Padding.WARM)
-
-
-def _length_cutoffs(likelihood: ClusterLikelihood, factor: float) -> list[int]:
-    """The first admits an eighth of the circuits."""
-    lengths = np.sort(likelihood.lengths)
-    return growing_cutoffs(lengths, max(_FIRST_LENGTH, int(lengths[len(lengths) // 8])), factor)

@@ -51,7 +51,7 @@ class Screening:
 
     def _network_of(self, circuits: Circuits) -> Network:
         schedule = schedule_of(self.chip, circuits)
-        return Network(schedule, schedule.partition(), self.device, self.memory, schedule.durations <= self.longest)
+        return Network(schedule, schedule.partition(), self.device, self.memory, schedule.depths <= self.longest)
 
     def _errors(self, points: Points, *, reverse_bits: bool = False) -> np.ndarray:
         """(n,): Σ (f − p)² beyond shot noise, as a share of Σ f², over the clusters that hold each qubit."""
@@ -111,7 +111,7 @@ class Screening:
         for batch, own in zip(network.batches, probabilities, strict=True):
             bits = np.indices((2,) * batch.size).reshape(batch.size, -1).T
             predicted[batch.circuit[:, None], batch.qubits] = own.cpu().numpy() @ bits
-        is_short = network.schedule.durations <= self.longest
+        is_short = network.schedule.depths <= self.longest
         return self.marginals.chances_of_one[is_short], predicted[is_short], self.marginals.shots[is_short]
 
     def _best_changes(self, points: Points, errors: np.ndarray) -> dict[int, _Change]:

@@ -141,6 +141,8 @@ def batches_of(
     """Each needs about `most_numbers` for the derivatives of `n_rows` sums of its probabilities."""
     size = clusters.qubits.shape[1]
     per_step = (size + 2) * 4**size + n_rows * (5 * 16 * size + 64)
+    if schedule.moments is not None:
+        per_step += 2 * (size - 1) * 4**size  # each step has bonds of its own
     per_cluster = n_rows * (6 * 4**size + 2 * size * WIDTHS[1])
     total = np.cumsum(per_cluster + per_step * schedule.lengths[clusters.circuit])
     n_batches = -(-total[-1] // most_numbers)

@@ -26,7 +26,7 @@ _LONGEST_IN_SINGLE = 200
 
 @dataclass(frozen=True)
 class ClusterLikelihood(Likelihood):
-    """Of one data set, and of its circuits that last up to `longest` idles."""
+    """Of one data set, and of its circuits up to the depth `longest`."""
 
     schedule: Schedule
     marginals: Marginals
@@ -44,7 +44,7 @@ class ClusterLikelihood(Likelihood):
 
     @property
     def lengths(self) -> np.ndarray:
-        return self.schedule.durations[self.schedule.durations <= self.longest]
+        return self.schedule.depths[self.schedule.depths <= self.longest]
 
     def up_to_length(self, length: float) -> ClusterLikelihood:
         if length >= self.lengths.max():
@@ -55,7 +55,7 @@ class ClusterLikelihood(Likelihood):
         """As for a whole register, but each layer of a cluster has a gate, drives and an edge for each qubit."""
         shots = self.marginals.shots
         operations = 3 * LARGEST_CLUSTER * (self.schedule.durations + 2.0)
-        is_counted = self.schedule.durations <= self.longest
+        is_counted = self.schedule.depths <= self.longest
         bound = 8 * shots[is_counted] @ operations[is_counted] ** 2
         return torch.tensor([bound], dtype=torch.float64, device=self.device)
 
@@ -70,7 +70,7 @@ class ClusterLikelihood(Likelihood):
                 self.schedule,
                 self.marginals,
                 self.schedule.partition(merged, by_need=True),
-                self.schedule.durations <= self.longest,
+                self.schedule.depths <= self.longest,
                 device=self.device,
                 dtype=torch.float32 if is_single else torch.float64,
                 memory=session.memory,

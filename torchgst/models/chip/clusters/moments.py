@@ -37,6 +37,7 @@ class Moments(NamedTuple):
     counts: np.ndarray  # (N,) moments in each circuit
     last_of_layer: np.ndarray  # for each layer of each circuit, its last moment
     durations: np.ndarray  # (N,)
+    delays: np.ndarray  # (N,) the part of them in which all qubits only wait
     zz_time: np.ndarray  # (M,)
     waits: np.ndarray  # (M, n)
     has_delay: np.ndarray  # (M,) whether it belongs to a layer that waits longer than all its gates
@@ -102,6 +103,7 @@ def moments_of(
         counts=np.bincount(circuit, sizes, len(lengths)).astype(np.int64),
         last_of_layer=last,
         durations=np.bincount(circuit, duration, len(lengths)),
+        delays=np.bincount(circuit, (durations - gate_lengths.max(1, initial=0)).clip(0)[layer], len(lengths)),
         zz_time=zz_time,
         waits=waits,
         has_delay=(is_long & (duration > gate_lengths.max(1, initial=0)[layer]))[of_layer],

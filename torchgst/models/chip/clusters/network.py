@@ -139,15 +139,13 @@ class Sweep:
         self.batch = batch
         self.tables = tables
         self.matrices = self._step_matrices(fields)  # (steps, k, 4, 4)
-        self.lasting_bonds: list[_Bond] | None = None
-        self.inward_angles = tables.zz[batch.inward]  # (B, bonds)
-        self.inward_times = None if batch.times is None else batch.times.inward.to(tables.zz).split(batch.active)
+        self.bonds = self._bonds()  # for each moment in turn
         self.inputs: list[Tensor] = []  # what the backward pass needs, in the order in which it was made
         z_entries = _Z * 4 ** torch.arange(batch.size - 1, -1, -1, device=batch.device)
 
         state = _product(self.matrices.new_ones(len(batch.sites), 1), self._preparation(), self.inputs)
         finals, own_fields = [], [state.new_zeros(0, batch.size)]
-        for level, (count, matrices, coupled) in enumerate(self._levels()):
+        for count, matrices, coupled, bonds in self._levels():
             finals.append(state[count:])
             state = state[:count]
             for group in coupled:
@@ -155,23 +153,28 @@ class Sweep:
             state = _product(state, matrices, self.inputs)
             if fields is None:
                 own_fields.append(state[:, 0, z_entries] / state[:, 0, :1])
-            for bond in self._bonds(level):
+            for bond in bonds:
                 state = bond.applied(state, 1)
             self.inputs = [*self.inputs, state] if keep else []
         self.own_fields = torch.cat(own_fields)  # (steps, k)
         self.probabilities = _product(torch.cat([state, *finals[::-1]]), self._readout(), self.inputs)[:, 0]  # (B, 2^k)
 
-    def _levels(self) -> Iterator[tuple[int, Tensor, list[Coupled]]]:
-        """For each moment in turn: the clusters that are still running, their matrices, and their gates on two."""
-        return zip(self.batch.active, self.matrices.split(self.batch.active), self.batch.coupled, strict=False)
+    def _levels(self) -> Iterator[tuple[int, Tensor, list[Coupled], list[_Bond]]]:
+        """For each moment in turn: the clusters that are still running, their matrices, gates on two, and bonds."""
+        return zip(
+            self.batch.active, self.matrices.split(self.batch.active), self.batch.coupled, self.bonds, strict=False
+        )
 
-    def _bonds(self, level: int) -> list[_Bond]:
-        if self.inward_times is not None:
-            time = self.inward_times[level]
-            return list(map(self._bond, self.batch.bonds, (time * self.inward_angles[: len(time)]).mT))
-        if self.lasting_bonds is None:
-            self.lasting_bonds = list(map(self._bond, self.batch.bonds, self.inward_angles.mT))
-        return self.lasting_bonds
+    def _bonds(self) -> list[list[_Bond]]:
+        batch, angles = self.batch, self.tables.zz[self.batch.inward]
+        if batch.times is None:
+            return [list(map(self._bond, batch.bonds, angles.mT))] * len(batch.active)
+        by_step = angles[batch.cluster_of_step] * batch.times.inward.to(angles)
+        by_moment: list[list[_Bond]] = [[] for _ in batch.active]
+        for source, sign, keep, mix in map(self._bond, batch.bonds, by_step.mT):
+            for bonds, *own in zip(by_moment, keep.split(batch.active), mix.split(batch.active), strict=True):
+                bonds.append(_Bond(source, sign, *own))
+        return by_moment
 
     def _preparation(self) -> Tensor:
         states = self.tables.channels.states[self.batch.sites].unsqueeze(-1)
@@ -237,16 +240,14 @@ class Sweep:
         """
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         at_ends, by_effects = _product_adjoint(weights, self._readout(), inputs)
-        by_inward = weights.new_zeros(len(weights), len(batch.bonds), n_rows)
+        by_angle = []
         by_step, by_double = [weights.new_zeros(0, batch.size, n_rows, 4, 4)], [weights.new_zeros(0, n_rows, 256)]
         adjoint = at_ends[:0]
-        for level, (count, matrices, coupled) in reversed(list(enumerate(self._levels()))):
+        for count, matrices, coupled, bonds in reversed(list(self._levels())):
             adjoint, state = torch.cat([adjoint, at_ends[len(adjoint) : count]]), inputs.pop()
-            if bonds := self._bonds(level):
+            if bonds:
                 turned = torch.cat([bond.sign * state.gather(2, bond.source.expand_as(state)) for bond in bonds], 1)
-                if self.inward_times is not None:
-                    turned *= self.inward_times[level].unsqueeze(-1)
-                by_inward[:count] += turned @ adjoint.mT
+                by_angle.append(turned @ adjoint.mT)
             for bond in bonds:
                 adjoint = bond.applied(adjoint, -1)
             adjoint, gradients = _product_adjoint(adjoint, matrices, inputs)
@@ -260,6 +261,10 @@ class Sweep:
         if batch.first_frames is not None:
             by_states = _turned(by_states, _phase(-batch.first_frames, by_states).unsqueeze(-1))
         by_single, by_outward, by_drives = self._through_steps(torch.cat(by_step[::-1]))
+        by_inward = weights.new_zeros(len(weights), len(batch.bonds), n_rows)
+        if by_angle:
+            times = 1 if batch.times is None else batch.times.inward.to(weights).unsqueeze(-1)
+            by_inward.index_add_(0, batch.cluster_of_step, times * torch.cat(by_angle[::-1]))
         by_zz = torch.cat([by_inward.flatten(), by_outward.flatten()]).view(-1, n_rows, 1)
         spam = by_effects.reshape(-1, n_rows, 8), by_states.reshape(-1, n_rows, 4)
         return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives]

@@ -33,6 +33,8 @@ LARGEST_CLUSTER = 6
 LARGEST_MERGED = 4
 # Radians. Across a weaker ZZ, the dephasing that the mean field misses is below 1e-4 per layer.
 STRONG = 0.012
+# Many scans show the same few frequencies, so delays may grow by 4 in a stage of a fit in which gates grow by 2.5.
+_DELAY_POWER = 2 / 3
 
 
 class TooEntangled(InputError):
@@ -72,6 +74,7 @@ class Schedule:
         self.gate_at = self._gates(circuits.labels)  # (rows, n)
         self.n_layers = len(circuits.labels)
         self.durations = self.lengths  # (N,) in idles, rounded up
+        self.depths = self.lengths  # (N,) by which circuits join a fit
         self.moments: Moments | None = None
         self.stretches: Stretches | None = None
         if chip.timing is not None:
@@ -115,6 +118,7 @@ class Schedule:
         self.decay_matters_from = SHORT_WAIT * timing.shortest
         self.layer, self.lengths = moments.row, moments.counts
         self.durations = np.ceil(moments.durations - 1e-9).astype(np.int64)
+        self.depths = np.ceil(moments.durations - moments.delays + moments.delays**_DELAY_POWER - 1e-9).astype(np.int64)
         self.gate_at = np.pad(gates, ((0, len(gates) + 1), (0, 0)), constant_values=no_gate)
 
         if self.frames is not None:

@@ -29,9 +29,8 @@ _LEAST_RATE = 1e-7
 @dataclass(frozen=True)
 class PhysicalModel(ClusterModel[PhysicalPoint]):
     full_rank = 1  # there is no rank to choose
-    # Few circuits show any one Stark shift, and a half turn has four times as much. So each stage must find it well.
-    length_factor = 2.5
-    warm_up = ClusterModel.warm_up._replace(relative_tolerance=0.02)
+    # One coupler that is left out of phase is lost for good, however little it adds to a large chip's deviance.
+    warm_up = ClusterModel.warm_up._replace(tolerance=0.3, relative_tolerance=1e-3)
     _on_device: dict[torch.device, Transmons] = field(default_factory=dict)
 
     def transmons(self, device: torch.device) -> Transmons:

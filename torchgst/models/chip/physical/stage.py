@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgst.fitting.objective import Stage
+from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.parts import Channels
@@ -63,6 +64,10 @@ class PhysicalStage(ClusterStage[PhysicalPoint]):
         self.at_anchor = self.loss.curvature(channels, STEERING_ROWS)
         self.pattern = PhysicalPattern(self.transmons, self.loss)
         return self.at_anchor.value[None]
+
+    def is_stale(self, anchor: Iterate[PhysicalPoint], state: Iterate[PhysicalPoint]) -> bool:
+        """Long circuits change their slopes with any step that matters."""
+        return super().is_stale(anchor, state) or float(anchor.deviance - state.deviance) > self.n_parameters
 
     def penalty(self, variables: Tensor) -> Tensor:
         return self.prior.strengths @ (variables - self.prior.centre).square()
