@@ -381,7 +381,10 @@ def test_aer_reproduces_the_model(n_qubits):
 @pytest.mark.slow
 def test_the_chip_demo(tmp_path, cli):
     status, out, _ = cli("demo", "--chip", "--out", tmp_path / "demo")
-    assert status == 0 and "Good fit" in out and len(summary_of(tmp_path / "demo")["findings"]) == 5
+    assert status == 0 and out.count("Good fit") == 2
+    before, after = (summary_of(tmp_path / run)["corrections"]["virtual_z"] for run in ("demo", "demo/corrected"))
+    largest = [max(abs(figure["value"]) for pair in own.values() for figure in pair) for own in (before, after)]
+    assert largest[1] < 0.01 < 0.04 < largest[0]
 
 
 @needs_shared

@@ -2,7 +2,7 @@
 
 Qubits that get no gates stay diagonal, so they are classical bits that decay. For each set of neighbours that do get
 gates, the density matrix is followed for every configuration of the bits around it, in steps of a few nanoseconds.
-That gives its marginal exactly. Different sets are drawn independently of each other.
+That is exact for the set and those bits. Given the bits' final values, different sets are drawn independently.
 """
 
 from __future__ import annotations
@@ -87,8 +87,9 @@ class Device:
         ]
         return max(times, default=self.durations["Gi"])
 
-    def marginals(self, circuit: Sequence[str]) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-        """Of each set of neighbours that get gates, and of each resting qubit."""
+    def populations(self, circuit: Sequence[str]) -> tuple[np.ndarray, list[tuple[_Patch, np.ndarray]]]:
+        """The chance (n,) that each qubit would end in 1 at rest. And each set of neighbours that get gates, with its
+        populations (configurations, d) jointly with the bits around it."""
         layers = [tuple(layer_gates(label) or ()) for label in circuit]
         is_active = np.zeros(len(self.t1), bool)
         is_active[
@@ -99,23 +100,30 @@ class Device:
             linked[a, b] = is_active[a] and is_active[b]
         group = connected_components(linked, directed=False)[1]
         times = list(map(self.layer_time, layers))
-        for number in np.unique(group):
-            qubits = tuple(np.flatnonzero(group == number).tolist())
-            if is_active[qubits[0]]:
-                populations = _patch(self, qubits).populations(layers, times)
-            else:
-                one = self.excited * np.exp(-sum(times) / self.t1[qubits[0]])
-                populations = np.array([1 - one, one])
-            up, down = self.misread
-            yield qubits, reduce(np.kron, [np.array([[1 - up, down], [up, 1 - down]])] * len(qubits)) @ populations
+        patches = [_patch(self, tuple(np.flatnonzero(group == own).tolist())) for own in np.unique(group[is_active])]
+        return self.excited * np.exp(-sum(times) / self.t1), [
+            (patch, patch.populations(layers, times)) for patch in patches
+        ]
+
+    def marginals(self, circuit: Sequence[str]) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+        """Of the outcomes of each set of neighbours that get gates."""
+        up, down = self.misread
+        for patch, joint in self.populations(circuit)[1]:
+            yield (
+                patch.qubits,
+                _product([np.array([[1 - up, down], [up, 1 - down]])] * len(patch.qubits)) @ joint.sum(0),
+            )
 
     def measured(self, circuits: torchgst.Circuits, shots: int, seed: int) -> torchgst.Dataset:
         random, rows = np.random.default_rng(seed), []
         for circuit in circuits:
-            bits = np.zeros((shots, len(self.t1)), np.uint8)
-            for qubits, chances in self.marginals(circuit):
-                drawn = random.choice(len(chances), shots, p=chances.clip(0) / chances.clip(0).sum())
-                bits[:, qubits] = drawn[:, None] >> np.arange(len(qubits))[::-1] & 1
+            at_rest, patches = self.populations(circuit)
+            bits = (random.random((shots, len(at_rest))) < at_rest).astype(np.uint8)
+            for patch, joint in patches:
+                cumulative = joint.cumsum(1)[bits[:, patch.resting] @ 2 ** np.arange(len(patch.resting))[::-1]]
+                drawn = (cumulative < random.random((shots, 1)) * cumulative[:, -1:]).sum(1)
+                bits[:, patch.qubits] = drawn[:, None] >> np.arange(len(patch.qubits))[::-1] & 1
+            bits ^= random.random(bits.shape) < np.array(self.misread)[bits]
             seen, counts = np.unique((bits + ord("0")).view(f"S{len(self.t1)}"), return_counts=True)
             rows.append(dict(zip(seen.astype(str).tolist(), counts.tolist(), strict=True)))
         return torchgst.Dataset.from_dict(dict(zip(map(circuits.text, range(len(circuits))), rows, strict=True)))
@@ -208,7 +216,7 @@ class _Patch:
                 state = state @ np.kron(whole, whole.conj()).T
             for start, end in itertools.pairwise(sorted({0, duration, *(durations[gate.name] for gate in own)})):
                 state = self._evolved(state, tuple(gate for gate in own if durations[gate.name] > start), end - start)
-        return state.sum(0).reshape(self.dim, self.dim).diagonal().real
+        return state[:, :: self.dim + 1].real.clip(0)
 
 
 _patch = cache(_Patch)

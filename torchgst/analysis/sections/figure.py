@@ -182,7 +182,7 @@ def _attribute(tree: FigureTree, name: str) -> Any:
         return list(value) if isinstance(value, tuple) else value
     if isinstance(tree, Mapping):
         return {key: _attribute(member, name) for key, member in tree.items()}
-    return tree and [_attribute(member, name) for member in tree]
+    return None if tree is None else [_attribute(member, name) for member in tree]
 
 
 def figures_from_json(entry: Mapping[str, Any], name: str, path: str, reasons: Mapping[str, str]) -> Any:

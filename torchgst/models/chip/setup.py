@@ -101,9 +101,19 @@ def _has_idle(layer: str) -> bool:
 
 
 def _physical_start(earlier: LocalGateSet | None, chip: Chip) -> Tensor | None:
-    if earlier is not None and (earlier.physical is None or earlier.chip != chip):
-        raise InputError("with --model physical, --init must be a physical fit of the same gates, couplers and times")
-    return None if earlier is None else earlier.physical
+    if earlier is None:
+        return None
+    own = earlier.chip
+    is_same = (own.qubits, own.edges, own.gates) == (chip.qubits, chip.edges, chip.gates)
+    if (
+        earlier.physical is None
+        or not is_same
+        or not own.timing
+        or not chip.timing
+        or own.timing.unit != chip.timing.unit
+    ):
+        raise InputError("with --model physical, --init must be a physical fit of the same gates, couplers and idle")
+    return earlier.physical
 
 
 def _require_contractible(chip: Chip, data: Dataset, options: FitOptions) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,13 +18,18 @@ from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.physical.parameters import Transmons
+from torchgst.models.chip.physical.parameters import PAIR_TERMS, Transmons
 from torchgst.models.chip.physical.system import PhysicalPattern, PhysicalSystem
 from torchgst.models.chip.stage import STEERING_ROWS, ClusterStage
 
 # A delay makes some parameters a million times stiffer than others, so each is scaled to this curvature. The damping
 # bounds a step's length by about 1, which is then 1,000 standard errors: a radian in one circuit with such shots.
 _COMMON_CURVATURE = 1e6
+
+
+# A circuit at the top of its fringe has no slope, and would send a step fringes away. In a warm-up each angle is
+# therefore damped by this share of the curvature of its best circuit at mid-fringe, which bounds a step by a radian.
+_CAUTION = 0.25
 
 
 class PhysicalPoint(NamedTuple):
@@ -42,6 +48,25 @@ def values_of(transmons: Transmons, variables: Tensor) -> Tensor:
     return torch.where(transmons.is_rate, variables.square(), variables) * transmons.is_used
 
 
+def _largest_multiples(transmons: Transmons, likelihood: ClusterLikelihood) -> Tensor:
+    """(P,): how many times each frequency and each gate's angle is added up, in the circuit that does so most."""
+    schedule, chip = likelihood.schedule, transmons.chip
+    is_wanted, n_gates = schedule.depths <= likelihood.longest, len(chip.gates) + 1
+    circuit = np.repeat(np.arange(len(is_wanted)), schedule.lengths)
+    cells = circuit[:, None] * n_gates + schedule.gate_at[schedule.layer]
+    uses = np.bincount(cells.ravel(), minlength=len(is_wanted) * n_gates).reshape(-1, n_gates)[is_wanted]
+
+    multiples = np.zeros(sum(transmons.sizes))
+    own = transmons.named_on_host(multiples)
+    own.pair_angles[:] = (uses[:, chip.n_single : -1].max(0) / 2).repeat(len(PAIR_TERMS))
+    exposures = uses[:, : chip.n_single] * transmons.exposures[: chip.n_single].cpu().numpy()
+    by_qubit = np.zeros(len(chip.qubits))
+    np.maximum.at(by_qubit, transmons.owner, exposures.max(0))
+    own.stark[:] = by_qubit[np.array(chip.edges, int).reshape(-1, 2).T.ravel()]
+    own.zz[:] = own.z_angle[:] = float(schedule.durations[is_wanted].max())
+    return torch.from_numpy(multiples).to(transmons.like)
+
+
 class PhysicalStage(ClusterStage[PhysicalPoint]):
     def __init__(
         self, session: Session, likelihood: ClusterLikelihood, transmons: Transmons, start: PhysicalPoint, stage: Stage
@@ -53,6 +78,11 @@ class PhysicalStage(ClusterStage[PhysicalPoint]):
         self.n_parameters = int(transmons.is_used.sum())
         # With a diagonal of 1, no eigenvalue exceeds the size of the matrix.
         self.curvature_bound = start.variables.new_full((1,), _COMMON_CURVATURE * self.n_parameters)
+
+        self.caution = torch.zeros_like(self.parameters[0])
+        if stage.relative_tolerance > 0:
+            shots = float(np.median(likelihood.marginals.shots))
+            self.caution = 2 * _CAUTION * shots * _largest_multiples(transmons, likelihood).square()
 
     def channels(self, point: PhysicalPoint) -> Channels:
         return self.transmons.channels(values_of(self.transmons, point.variables[0]))
@@ -99,7 +129,7 @@ class PhysicalExpansion:
 
         slopes = torch.where(transmons.is_rate, 2 * variables, 1)
         gradient = slopes * by_values + 2 * prior.strengths * (variables - prior.centre)
-        diagonal = 2 * prior.strengths + 2 * by_values.abs() * transmons.is_rate
+        diagonal = 2 * prior.strengths + 2 * by_values.abs() * transmons.is_rate + stage.caution
         self.scales = (_COMMON_CURVATURE / (slopes.square() * self.system.rough_diagonal() + diagonal)).sqrt()
         self.slopes, self.diagonal = slopes * self.scales, diagonal * self.scales.square()
 
