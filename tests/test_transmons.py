@@ -158,6 +158,13 @@ def test_large_detunings_need_no_hint():
     assert all(abs(error) < 1e3 for name, error, _ in misses(summary, device) if name == "detuning")
 
 
+def test_a_zz_that_is_fringes_away_is_found_by_a_scan():
+    device, plan, data = pair()
+    aliased = Device(**vars(device) | {"zz": device.zz + 9e4})
+    result = torchgst.fit(data, plan.target, model="physical", init=as_model(aliased, plan.target))
+    assert result.deviance == pytest.approx(analysed_pair().summary["fit_deviance"], abs=1)
+
+
 def test_one_qubit_without_delays_gets_no_t1():
     ideal = LocalGateSet.ideal(["Gxpi2:0", "Gypi2:0"], durations={"Gxpi2": "30ns", "Gypi2": "30ns"})
     circuits = torchgst.random_circuits(["Gxpi2:0", "Gypi2:0"], 100, range(10))
@@ -218,6 +225,17 @@ def test_the_commands_from_a_design_to_a_comparison(tmp_path, cli):
     changed = [line for line in cli("compare", tmp_path / "a", tmp_path / "b")[1].splitlines() if " T1 " in line]
     assert len(changed) == 1 and changed[0].startswith("qubit 0")
     assert cli("fit", "--resume", "--out", tmp_path / "a", "--no-report")[0] == 0
+
+
+def test_a_qubit_without_a_drive_gets_no_figures_and_spoils_no_others():
+    plan, device = plan_for(grid(1, 3), count=180), Device.drawn(3, grid(1, 3), TRANSMON, 4)
+    data = Device(**vars(device) | {"amplitude_error": np.array([-1, 0, 0.01])}).measured(plan.circuits, 500, 0)
+    with pytest.warns(torchgst.InputWarning, match="Qubit 0 does not respond"):
+        summary = torchgst.analyze(torchgst.fit(data, plan.target, model="physical")).summary
+    couplers = summary["physical"]["couplers"]
+    assert not any(summary["physical"]["qubits"]["0"].values()) and couplers["0:1"]["zz"] is None
+    assert couplers["1:2"]["zz"]["value"] == pytest.approx(device.zz[1], abs=1500)
+    assert list(summary["corrections"]["virtual_z"]) == ["1:2"]
 
 
 def test_fixed_parts_stay_ideal():

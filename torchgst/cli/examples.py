@@ -8,6 +8,7 @@ EXAMPLES = {
         "design --target 2q-xyi-cz --rank 2 --out design",
         "design --target 1q-xyi --infidelity 1e-3 --shots 500 --out long-design",
         "design --model local --coupling line --qubits 8 --circuits 100 --out chip-design",
+        "design --model physical --qubits 2 --durations Gxpi2=30ns Gcphase=70ns Gzr=0 --out timed-design",
     ],
     "simulate": [
         "simulate --target 1q-xyi --circuits 200 --out counts.txt",

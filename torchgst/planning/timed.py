@@ -25,8 +25,8 @@ from torchgst.models.chip.layout import VIRTUAL_Z, Chip
 RECOMMENDED = 600
 # In shortest gates. For 30 ns, the first is in phase at any detuning below a megahertz, and the last is 100 µs.
 _SHORTEST_DELAY, _MIDDLE_DELAY, _LONGEST_DELAY = 4, 500, 3400
-# Short delays find the frequencies, and long ones the decay, which needs far more shots.
-_SHARE_OF_SHORT_DELAYS = 0.3
+# Short delays find the frequencies, and long ones the decay, which needs more shots.
+_SHARE_OF_SHORT_DELAYS = 0.4
 # At 32, one circuit of 1,000 shots gives an angle to about 1 mrad, and a rate to 1e-3. The short ones keep it in phase.
 _PULSE_REPEATS = (2, 4, 8, 12, 16, 24, 32)
 _ENTANGLER_REPEATS = (2, 4, 6, 10, 16, 16, 24, 32, 40)

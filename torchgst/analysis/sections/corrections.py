@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -34,6 +34,14 @@ class Corrections(Section):
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         yield from walk(vars(self), _KEY)
+
+    def without(self, qubits: Collection[str]) -> Corrections:
+        """Nothing for these qubits, nor for their pairs."""
+
+        def kept(knobs: dict[str, Any]) -> dict[str, Any]:
+            return {place: own for place, own in knobs.items() if set(place.split(":")).isdisjoint(qubits)}
+
+        return Corrections(**{name: kept(knobs) for name, knobs in vars(self).items()})
 
     def settings(self) -> dict[str, Any]:
         """The content of `corrections.json`."""

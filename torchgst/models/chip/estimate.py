@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,6 +48,8 @@ from torchgst.models.corrections import StaticZZ, corrections_of
 
 # The approximation is worth a warning from this share of a probability's shot noise.
 _NOTICEABLE = 0.5
+# The share of its ideal response below which a qubit counts as dead. The worst in use have thrice as much.
+_RESPONDS = 0.2
 
 
 def refuse_unsupported(options: AnalysisOptions) -> None:
@@ -136,7 +139,7 @@ class ClusterEstimate(Estimate[Point]):
                 gauge_dependent=(),
             ),
             findings=Findings(findings=()),
-            corrections=corrections_of(posterior, groups, static),
+            corrections=corrections_of(posterior, groups, static).without(self.unresponsive()),
             chip=facts,
         )
         sections = self._sections(posterior, sections)
@@ -156,6 +159,15 @@ class ClusterEstimate(Estimate[Point]):
             self.has_free_rotations,
         )
         return with_diagnosis(sections, with_refined_sizes(terms, self._linearisation), is_asked=is_thorough)
+
+    def unresponsive(self) -> set[str]:
+        """The qubits whose bit hardly depends on their state, or whose pulses hardly move them."""
+        chip, own, ideal = self.chip, self.channels, self.model.target_channels(self.session.device)
+        contrasts = (1 - own.spam_errors()[0].sum(1)).abs().tolist()
+        owners = [site.qubits[0] for site in chip.gates[: chip.n_single]]
+        moved, meant = (np.bincount(owners, (1 - gates[:, 3, 3]).tolist()) for gates in (own.single, ideal.single))
+        is_dead = (np.array(contrasts) < _RESPONDS) | (moved < _RESPONDS * meant - 1e-9)
+        return {chip.qubits[qubit] for qubit in np.flatnonzero(is_dead)}
 
     def _groups(self) -> list[GateGroup]:
         """The gates on one qubit, and those on two if there are any."""

@@ -94,7 +94,7 @@ def _of_crosstalk(term: CrosstalkTerm, chip: ChipFacts) -> Candidate:
 
 def unusual(members: Sequence[Member], kind: str, sentence: str, n_errors: float) -> Iterator[Candidate]:
     known = [(member, member.figure.best) for member in members if member.figure.best is not None]
-    usual = median(value for _, value in known) if len(known) >= _FEWEST_OF_A_KIND else 0.0
+    usual = max(0.0, median(value for _, value in known)) if len(known) >= _FEWEST_OF_A_KIND else 0.0
     for (subject, qubits, figure), value in known:
         if value > _UNUSUAL * usual and value - usual > max(1e-10, n_errors * figure.error):
             text = sentence.format(subject, figure.percent())

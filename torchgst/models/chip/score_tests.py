@@ -24,6 +24,7 @@ from torch import Tensor
 from torchgst.data.marginals import Marginals
 from torchgst.data.timeline import Timeline
 from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
+from torchgst.models.chip.clusters.moments import USUAL_ZZ
 from torchgst.models.chip.clusters.network import Sweep
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.module import AXES
@@ -39,6 +40,8 @@ _NEAR = 3
 _DRIFT_ORDERS = 6
 # Standard errors. A sound chip of any size has no such term, so it never pays for a search.
 _LEAD = 8
+# Radians of ZZ, up to which 1% of thermal population correlates two bits by less than 1e-3.
+_SMALL_ANGLE = 0.2
 _MOST_CANDIDATES, _MOST_TERMS = 200, 20
 
 
@@ -74,7 +77,7 @@ def missing_terms(
     layers = _Layers(loss, channels, derivatives.by_error)
     families = [
         layers.crosstalk(distances, is_tested, has_free_rotations),
-        _readout_pairs(loss, marginals, channels, derivatives.probabilities, is_tested),
+        _readout_pairs(loss, marginals, channels, derivatives.probabilities, is_tested, distances),
     ]
     if timeline is not None:
         families.append(layers.drift(marginals, timeline))
@@ -298,7 +301,12 @@ def _family(terms: list[Term], rows: np.ndarray) -> _Family:
 
 
 def _readout_pairs(
-    loss: ClusterLoss, marginals: Marginals, channels: Channels, by_batch: list[Tensor], is_tested: np.ndarray
+    loss: ClusterLoss,
+    marginals: Marginals,
+    channels: Channels,
+    by_batch: list[Tensor],
+    is_tested: np.ndarray,
+    distances: np.ndarray,
 ) -> Iterator[_Family]:
     """Two bits that flip together with the chance θ gain a covariance of θ⟨ZZ⟩, beyond what single flips explain."""
     n_circuits, n_qubits = marginals.covariances.shape[:2]
@@ -311,14 +319,23 @@ def _readout_pairs(
         covariance = (probabilities[:, None] * z) @ z.mT - own[:, :, None] * own[:, None]
         within[circuit[..., None], batch.sites[:, :, None], batch.sites[:, None]] = covariance
     first, second = np.nonzero(np.triu(is_tested))
-    a, b = (loss.group.sum(means).cpu().numpy()[:, each] for each in (first, second))
+    z_means = loss.group.sum(means).cpu().numpy()
+    a, b = z_means[:, first], z_means[:, second]
     predicted = loss.group.sum(within).cpu().numpy()[:, first, second]
 
     shots = marginals.shots[:, None]
     # The variance of (Z − a)(Z′ − b), and at least that of a single count.
     spread = (1 - a**2) * (1 - b**2) + 4 * a * b * predicted - predicted**2
     variance = np.maximum(spread, 16 / shots) / shots
+    # Where the model misses a single bit by more than three standard errors, its covariances are as doubtful.
+    misses = (np.square(1 - 2 * marginals.chances_of_one - z_means) - 9 / shots).clip(0)
+    variance += misses[:, first] + misses[:, second]
     slope = 4 * (predicted + a * b)
+    if (timing := loss.schedule.chip.timing) is not None:
+        # Over a long circuit, a thermal excitation correlates its qubit's neighbours across clusters, by real ZZ.
+        is_long = loss.schedule.durations * USUAL_ZZ > _SMALL_ANGLE * timing.shortest
+        are_apart = loss.network.partition[:, first] != loss.network.partition[:, second]
+        slope[is_long[:, None] & are_apart & (distances[first, second] <= 2)] = 0
     residual = 4 * marginals.covariances[:, first, second] * shots / (shots - 1).clip(1) - predicted
     terms = [Term("readout", None, pair, "XX") for pair in zip(first.tolist(), second.tolist(), strict=True)]
     signs = np.random.default_rng(0).choice([-1, 1], (*slope.shape, 1))

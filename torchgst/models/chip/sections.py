@@ -174,7 +174,8 @@ class ChipSections(Sections):
         )
         findings = Items(self.findings.lines(_IN_REPORT), is_ranked=True) if self.findings.findings else None
         method = [note(self.chip.approximation.description()), note(self.gates.error_bars.description())]
-        corrections = self.gates.corrections(only_needed=True)
+        # A gate's own best virtual Z leaves out the static ZZ and the other corrections, and would contradict them.
+        corrections = Items([]) if self.corrections else self.gates.corrections(only_needed=True)
         return [
             Chapter("The chip", [the_map]),
             Chapter(

@@ -44,7 +44,7 @@ class PhysicalEstimate(ClusterEstimate[PhysicalPoint]):
         return self.model.n_parameters(self.point)
 
     def _sections(self, posterior: Posterior, sections: ChipSections) -> ChipSections:
-        facts = PhysicalFigures(posterior, self.transmons).section()
+        facts = PhysicalFigures(posterior, self.transmons).section(self.unresponsive())
         sections = replace(sections, physical=facts, chip=replace(sections.chip, model="physical"))
         n_errors = errors_to_stand_out(sections)
         found = [each for each, figure in _rotations(facts, self.transmons.timing.unit) if figure.stands_out(n_errors)]

@@ -11,7 +11,7 @@ has the same conditional phase, about its own axes in place of ZZ, and the phase
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -73,7 +73,19 @@ class PhysicalFigures:
         total = of_edges.new_zeros(*of_edges.shape[:-1], len(self.chip.qubits))
         return total.index_add(-1, self.edges[:, 0], of_edges).index_add(-1, self.edges[:, 1], of_edges)
 
-    def section(self) -> PhysicalFacts:
+    def section(self, unresponsive: Collection[str]) -> PhysicalFacts:
+        """With the figures of these qubits withheld. The fit gives them values with small errors all the same, since
+        the model's qubit then does what the real one does not."""
+
+        def withheld(by_place: dict[str, Any]) -> dict[str, Any]:
+            return {
+                place: tree if set(place.split(":")).isdisjoint(unresponsive) else _undetermined(tree)
+                for place, tree in by_place.items()
+            }
+
+        return PhysicalFacts(**{name: withheld(by_place) for name, by_place in vars(self._all_figures()).items()})
+
+    def _all_figures(self) -> PhysicalFacts:
         return PhysicalFacts(
             qubits=self._of_qubits(),
             couplers=self._of_couplers(),
@@ -188,6 +200,14 @@ class PhysicalFigures:
     @cached_property
     def _stark_of_drives(self) -> Tensor:
         return self._index(np.array([self.transmons.stark_index(*drive) for drive in self.chip.drives], int))
+
+
+def _undetermined(tree: Any) -> Any:
+    if isinstance(tree, Figure):
+        return Figure(undetermined=_REASON)
+    if isinstance(tree, tuple):
+        return tuple(map(_undetermined, tree))
+    return {key: _undetermined(member) for key, member in tree.items()}
 
 
 def _only(is_used: Tensor, figures: tuple[Figure, ...]) -> list[Figure]:

@@ -7,14 +7,18 @@ from dataclasses import dataclass, field
 import torch
 from torch import Generator, Tensor
 
+from torchgst.contraction.plan import on_device
+from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Padding, Setup, Start
 from torchgst.fitting.objective import Stage
+from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.model import FINAL, ClusterModel
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.objective import FIRM, LOOSE
 from torchgst.models.chip.parts import EFFECTS, SINGLE, Channels, Points
+from torchgst.models.chip.physical.aliases import failing_edges, with_best_zz
 from torchgst.models.chip.physical.parameters import Transmons
 from torchgst.models.chip.physical.stage import PhysicalPoint, PhysicalPrior, PhysicalStage, values_of
 from torchgst.quantum import channels
@@ -24,6 +28,8 @@ from torchgst.quantum.factors import STIEFEL
 _DECAY, _DEPOLARISING, _MISREAD, _EXCITED = 5e-4, 1e-4, 0.02, 0.005
 # Far below any rate that can be resolved. At zero, its root could never grow.
 _LEAST_RATE = 1e-7
+# A qubit at rest reads 1 less often than this.
+_STUCK = 0.2
 
 
 @dataclass(frozen=True)
@@ -54,11 +60,13 @@ class PhysicalModel(ClusterModel[PhysicalPoint]):
         return self.point_at(module.physical.to(device))
 
     def _mediocre(self, guess: Channels) -> PhysicalPoint:
-        """With the state and the readout of `guess`, and their usual errors."""
+        """With the state, the readout and the dead drives of `guess`, and the usual errors."""
         transmons = self.transmons(guess.states.device)
         values = guess.states.new_zeros(sum(transmons.sizes))
         own = transmons.named(values)
         own.relaxation[:], own.dephasing[:], own.depolarising[:] = _DECAY, _DECAY, _DEPOLARISING
+        first_pulses = on_device(transmons.first_pulse, values.device)
+        own.amplitude[:] = -(guess.single[first_pulses, 3, 3] > 1 - 1e-6).to(values)
         misreads, starts_in_one = guess.spam_errors()
         own.misreads_zero[:], own.misreads_one[:] = misreads.clamp(_MISREAD, 1 - _MISREAD).unbind(1)
         own.starts_in_one[:] = starts_in_one.clamp(_EXCITED, 1 - _EXCITED)
@@ -111,5 +119,40 @@ class PhysicalModel(ClusterModel[PhysicalPoint]):
 
     def start(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> Start:
         if self.first_guess is not None:
-            return Start(self, self._mediocre(self.first_guess.channels()), Padding.COLD)
+            return Start(self, self._screened_start(session, likelihood, self.first_guess.channels()), Padding.COLD)
         return Start(self, self.point_of(setup.start, session.device), Padding.WARM)
+
+    def _screened_start(self, session: Session, likelihood: ClusterLikelihood, guess: Channels) -> PhysicalPoint:
+        """A qubit that always reads 0 has lost its readout or its drive. Only its neighbours can tell which."""
+        point = self._mediocre(guess)
+        values = self.values(point)[0]
+        own = self.transmons(session.device).named(values)
+        reads_zero = (own.misreads_zero < _STUCK) & (own.misreads_one > 1 - _STUCK)
+        if not session.group.agree(reads_zero.any()):
+            return point
+        own.amplitude[reads_zero], own.misreads_one[reads_zero] = -1, _MISREAD
+        shorter = likelihood.up_to_length(self.cutoffs(likelihood)[0])
+        return min(point, self.point_at(values), key=lambda start: self._deviance(session, shorter, start, []))
+
+    def second_look(
+        self, session: Session, likelihood: ClusterLikelihood, solution: Iterate[PhysicalPoint], start: Start
+    ) -> Iterate[PhysicalPoint]:
+        transmons, values = self.transmons(session.device), self.values(solution.point)[0]
+        loss = likelihood.loss(session, session.group, self._merged(solution.point))
+        is_failing = failing_edges(loss, transmons, values)
+        if not session.group.agree(is_failing.any()):
+            return solution
+
+        # The longest delays would need a finer scan, and join afterwards.
+        shorter = likelihood.up_to_length(self.cutoffs(likelihood)[-1])
+        longest = float(likelihood.schedule.durations[likelihood.schedule.depths <= shorter.longest].max())
+        scanned = with_best_zz(shorter.loss(session, session.group, []), transmons, values, is_failing, longest)
+        if session.group.agree((transmons.named(scanned - values).zz.abs() * longest < 1).all()):
+            return solution
+
+        point = self.point_at(session.group.broadcast(scanned))
+        warm_up = self.warm_up._replace(prior=self.firm_prior(point))
+        point = minimise(session, "after a scan", self, shorter, point, warm_up).point
+        again = minimise(session, "final, after a scan", self, likelihood, point, self.final_stage(session))
+        before, after = self.deviances(session, likelihood, [solution, again])
+        return again if after < before else solution

@@ -21,6 +21,7 @@ from torchgst.models.chip.parts import Channels
 from torchgst.models.chip.physical.parameters import PAIR_TERMS, Transmons
 from torchgst.models.chip.physical.system import PhysicalPattern, PhysicalSystem
 from torchgst.models.chip.stage import STEERING_ROWS, ClusterStage
+from torchgst.models.chip.system import PIN
 
 # A delay makes some parameters a million times stiffer than others, so each is scaled to this curvature. The damping
 # bounds a step's length by about 1, which is then 1,000 standard errors: a radian in one circuit with such shots.
@@ -30,6 +31,7 @@ _COMMON_CURVATURE = 1e6
 # A circuit at the top of its fringe has no slope, and would send a step fringes away. In a warm-up each angle is
 # therefore damped by this share of the curvature of its best circuit at mid-fringe, which bounds a step by a radian.
 _CAUTION = 0.25
+_DEAD = -0.99
 
 
 class PhysicalPoint(NamedTuple):
@@ -67,6 +69,18 @@ def _largest_multiples(transmons: Transmons, likelihood: ClusterLikelihood) -> T
     return torch.from_numpy(multiples).to(transmons.like)
 
 
+def _of_dead_drives(transmons: Transmons, variables: Tensor) -> Tensor:
+    """(P,): the parameters that only a qubit's thermal population shows, since its pulses do nothing. They would
+    overshoot in every step, and the damping would then rise for the whole chip."""
+    is_dead = (transmons.named(variables).amplitude < _DEAD).cpu().numpy()
+    on_edges = is_dead[np.array(transmons.chip.edges, int).reshape(-1, 2)].any(1)
+    is_held = np.zeros(len(variables))
+    own = transmons.named_on_host(is_held)
+    own.amplitude[:] = own.drag[:] = own.z_angle[:] = own.dephasing[:] = own.relaxation[:] = is_dead
+    own.zz[:], own.stark[:] = on_edges, np.tile(on_edges, 2)
+    return torch.from_numpy(is_held).to(variables)
+
+
 class PhysicalStage(ClusterStage[PhysicalPoint]):
     def __init__(
         self, session: Session, likelihood: ClusterLikelihood, transmons: Transmons, start: PhysicalPoint, stage: Stage
@@ -83,6 +97,8 @@ class PhysicalStage(ClusterStage[PhysicalPoint]):
         if stage.relative_tolerance > 0:
             shots = float(np.median(likelihood.marginals.shots))
             self.caution = 2 * _CAUTION * shots * _largest_multiples(transmons, likelihood).square()
+
+        self.caution += PIN**2 * _of_dead_drives(transmons, start.variables[0])
 
     def channels(self, point: PhysicalPoint) -> Channels:
         return self.transmons.channels(values_of(self.transmons, point.variables[0]))
