@@ -200,7 +200,7 @@ class _Planner:
                     layer.append(self._choice(self.entanglers[group]))
                 else:
                     layer += filter(None, (self._choice(["", *self.singles[qubit]]) for qubit in group))
-            layers += [*self.frames([qubit for group in groups for qubit in group]), layer]
+            layers += [*self.frames([qubit for group in groups for qubit in group]), layer] if layer else []
         return layers
 
 

@@ -106,7 +106,12 @@ def missing_terms(
 def _promising(family: _Family) -> list[_Candidate]:
     """Those beyond three standard errors, even if the circuits' own scatter is taken for their noise."""
     scores, variances = family.by_circuit.sum(0), np.square(family.probes).sum(0).mean(-1)
-    cautious = np.maximum(variances, np.square(family.by_circuit).sum(0))
+    scatter = family.by_circuit
+    if family.probes.shape[-1] == 1:
+        # Each circuit's variance is exact. So the term's own effect is taken off, as the other circuits see it.
+        shares = np.square(family.probes[..., 0]) / (variances + 1e-300)
+        scatter = (scatter - shares * scores) / (1 - shares).clip(1e-6)
+    cautious = np.maximum(variances, np.square(scatter).sum(0))
     found = []
     for index in np.flatnonzero(np.abs(scores) > 3 * np.sqrt(cautious) + 1e-6).tolist():
         term = family.terms[index]

@@ -43,6 +43,10 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) ->
 
     unitaries = zip(target.labels, target.unitaries(), strict=True) if target else ()
     ideal = LocalGateSet.of_chip(chip, {label: each.cpu().resolve_conj().numpy() for label, each in unitaries})
+    if target and target.labels == chip.labels and (target.rank, target.single_isometries.shape[1]) == (1, 2):
+        # Bit for bit, so that a run which resumes from its stored target takes the same steps.
+        given = target.double_points().map(Tensor.cpu)
+        ideal = ideal.with_points(ideal.points()._replace(single=given.single, double=given.double))
     ideal = _in_physical_time(ideal, data, known, options)
     chip = ideal.chip
     _require_contractible(chip, data, options)
