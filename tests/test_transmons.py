@@ -321,6 +321,22 @@ def test_a_back_end_brings_its_gates_and_their_times():
         assert abs(found["detuning"]["value"]) < 4 * found["detuning"]["standard_error"]
 
 
+def test_aer_reproduces_a_chip_in_time():
+    aer = pytest.importorskip("qiskit_aer")
+    from torchgst.io.qiskit import to_noise_model
+
+    plan = plan_for(grid(1, 3), count=12)
+    chip = as_model(Device.drawn(3, grid(1, 3), TRANSMON, 5), plan.target)
+    with pytest.warns(torchgst.InputWarning):
+        noise_model, circuits = to_noise_model(chip, plan.circuits)
+    for circuit in circuits:
+        circuit.remove_final_measurements()
+        circuit.save_probabilities([2, 1, 0])
+    result = aer.AerSimulator(method="density_matrix", noise_model=noise_model).run(circuits, shots=1).result()
+    found = np.array([result.data(index)["probabilities"] for index in range(len(circuits))])
+    assert np.abs(found - chip(plan.circuits).detach().numpy()).max() < 1e-6
+
+
 @pytest.fixture
 def transmons(monkeypatch):
     monkeypatch.syspath_prepend(SHARED / "tools")

@@ -55,6 +55,12 @@ def to_circuits(
     """
     if backend is None and qubits is not None:
         raise InputError("qubits are those of a back end; pass backend= too")
+    if idle_ns is not None and isinstance(design.target, LocalGateSet) and design.target.durations:
+        warnings.warn(
+            "idle_ns changes how long the layers last, but not the design's durations; fit with durations={'Gi': ...}",
+            InputWarning,
+            stacklevel=2,
+        )
     operations = layer_operations(design.target, design.circuits)
     if backend is None:
         register = list(range(count_qubits(design.target)))
