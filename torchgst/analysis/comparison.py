@@ -18,6 +18,8 @@ _SIGNIFICANT = 3.0  # standard errors
 _ROUNDING = 1e-12
 # For a chip: how often an unchanged one seems changed, and the rows that fit a screen.
 _FALSE_ALARMS, _MOST_CHANGES = 0.02, 40
+# Figures in different units cannot be ranked together, so each name gets so many rows of its own.
+_MOST_OF_A_NAME = 8
 
 
 class Entry(NamedTuple):
@@ -62,6 +64,15 @@ def _difference(before: Figure, after: Figure, is_angle: bool) -> Figure:
     return Figure(change, math.hypot(before.error, after.error))
 
 
+def _largest(rows: list[list[str]], names_with_units: list[str]) -> list[list[str]]:
+    """Of rows in falling order, which have their figure's name in the second place."""
+    by_name: dict[str, list[list[str]]] = {name: [] for name in names_with_units}
+    others: list[list[str]] = []
+    for row in rows:
+        by_name.get(row[1], others).append(row)
+    return [*(row for own in by_name.values() for row in own[:_MOST_OF_A_NAME]), *others[:_MOST_CHANGES]]
+
+
 def compare(before: Sections, after: Sections) -> str:
     """The main figures side by side, and every other rotation that changed by three standard errors."""
     old_labels, new_labels = ({canonical(gate.label) for gate in run.gates.gates} for run in (before, after))
@@ -90,7 +101,9 @@ def compare(before: Sections, after: Sections) -> str:
     rows = [row for _, row in ranked]
     footnotes = ["'changed' marks a difference of more than three standard errors."]
     if only_changes:
-        rows = [row for _, row in sorted(ranked, reverse=True)[:_MOST_CHANGES]]
+        rows = _largest(
+            [row for _, row in sorted(ranked, reverse=True)], [name for _, name in before.further_figures()]
+        )
         shown = f"; the largest {len(rows)} are shown" if len(rows) < len(ranked) else ""
         footnotes = [f"{len(ranked)} figure(s) differ by more than {n_errors:.1f} standard errors{shown}."]
     for name, only_here in ("A", old_labels - new_labels), ("B", new_labels - old_labels):

@@ -10,6 +10,7 @@ from functools import reduce
 
 import numpy as np
 
+from torchgst.data.durations import DELAY
 from torchgst.data.grammar import Gate, instrument_gates, layer_gates
 from torchgst.data.qubits import IDLES
 from torchgst.errors import InputError, excerpt
@@ -155,6 +156,8 @@ def layer_unitary(label: str, qubits: Sequence[str], custom: Mapping[str, np.nda
     parts = [local_unitary(gate, qubits, custom) for gate in gates or ()]
     if instrument_gates(label) and any(part is None for part in parts):
         raise InputError(f"{excerpt(label)} is a measurement, but no outcome holds its result, as p0:1 would")
+    if any(gate.name == DELAY and part is None for gate, part in zip(gates or (), parts, strict=True)):
+        raise InputError(f"{excerpt(label)} is a delay, which needs --model physical or local, with --durations")
     if gates is None or any(part is None for part in parts):
         raise InputError(
             f"gate {excerpt(label)} has no standard meaning; define it in a --target file, or use --init random"

@@ -33,17 +33,17 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters import checks
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
-from torchgst.models.chip.diagnosis import with_diagnosis
+from torchgst.models.chip.diagnosis.score_tests import missing_terms
+from torchgst.models.chip.diagnosis.term_sizes import with_refined_sizes
+from torchgst.models.chip.diagnosis.verdict import with_diagnosis
 from torchgst.models.chip.findings import chip_findings, of_free_gates
 from torchgst.models.chip.layout import Site
 from torchgst.models.chip.linear import ChipLinearisation, ClusterLinearisation
 from torchgst.models.chip.model import ChipModel, ClusterModel
 from torchgst.models.chip.module import crosstalk_terms
 from torchgst.models.chip.parts import DOUBLE, SINGLE, Points
-from torchgst.models.chip.score_tests import missing_terms
 from torchgst.models.chip.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
 from torchgst.models.chip.system import turns_about_z
-from torchgst.models.chip.term_sizes import with_refined_sizes
 from torchgst.models.corrections import StaticZZ, corrections_of
 
 # The approximation is worth a warning from this share of a probability's shot noise.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ _KEY = "physical"
 # A larger chip's terminal has the median and the worst, and its report the gates with the largest errors.
 _QUBITS_ON_TERMINAL, _GATES_IN_REPORT = 8, 60
 
+_FACTORS = {"µs": 1e6, "kHz": 1e-3, "%": 100.0, "mrad": 1e3}
 CAUSES = ("relaxation", "dephasing", "detuning", "calibration", "zz", "stark", "unexplained")
 
 
@@ -26,22 +27,30 @@ class _Column(NamedTuple):
     key: str
     title: str
     spelled: Callable[[Figure], str]
+    unit: str
     is_worst_if_small: bool = False
 
 
 _OF_QUBITS = (
-    _Column("t1", "T1", Figure.seconds, is_worst_if_small=True),
-    _Column("t2", "T2", Figure.seconds, is_worst_if_small=True),
-    _Column("detuning", "detuning", Figure.hertz),
-    _Column("amplitude_error", "amplitude error", _in_percent),
-    _Column("drag_error", "DRAG-like error", Figure.angle),
+    _Column("t1", "T1", Figure.seconds, "µs", is_worst_if_small=True),
+    _Column("t2", "T2", Figure.seconds, "µs", is_worst_if_small=True),
+    _Column("detuning", "detuning", Figure.hertz, "kHz"),
+    _Column("amplitude_error", "amplitude error", _in_percent, "%"),
+    _Column("drag_error", "DRAG-like error", Figure.angle, "mrad"),
 )
 _OF_COUPLERS = (
-    _Column("zz", "ZZ", Figure.hertz),
-    _Column("conditional_phase", "conditional phase", Figure.angle),
-    _Column("phases.0", "Rz on the first", Figure.angle),
-    _Column("phases.1", "Rz on the second", Figure.angle),
+    _Column("zz", "ZZ", Figure.hertz, "kHz"),
+    _Column("conditional_phase", "conditional phase", Figure.angle, "mrad"),
+    _Column("phases.0", "Rz on the first", Figure.angle, "mrad"),
+    _Column("phases.1", "Rz on the second", Figure.angle, "mrad"),
 )
+
+
+def _in_unit(figure: Figure, unit: str) -> Figure:
+    if figure.value is None or figure.standard_error is None or figure.interval is None:
+        return replace(figure, value=figure.value and _FACTORS[unit] * figure.value)
+    factor, (low, high) = _FACTORS[unit], figure.interval
+    return Figure(factor * figure.value, factor * figure.standard_error, (factor * low, factor * high))
 
 
 def _by_column(figures: Mapping[str, Any]) -> dict[str, Figure]:
@@ -77,13 +86,15 @@ class PhysicalFacts(Section):
     def listed(self) -> dict[tuple[str, str], Figure]:
         """By subject and name."""
         found = {
-            (f"{subject} {name}", column.title): figures[column.key]
+            (f"{subject} {name}", f"{column.title} ({column.unit})"): _in_unit(figures[column.key], column.unit)
             for subject, columns, rows in self._tables()
             for name, figures in rows.items()
             for column in columns
             if column.key in figures
         }
-        return found | {(f"coupler {pair}", "Stark shift"): figure for pair, figure in self.stark.items()}
+        return found | {
+            (f"coupler {pair}", "Stark shift (kHz)"): _in_unit(figure, "kHz") for pair, figure in self.stark.items()
+        }
 
     def _in_full(self) -> list[Block]:
         return [

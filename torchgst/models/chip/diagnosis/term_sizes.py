@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchgst.models.chip.clusters.batch import Batch
+from torchgst.models.chip.diagnosis.terms import SweepWithErrors, Term
 from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
-from torchgst.models.chip.terms import SweepWithErrors, Term
 from torchgst.quantum.channels import unitary_generators
 
 # A central difference with this step loses four digits to curvature, and as many to single precision.

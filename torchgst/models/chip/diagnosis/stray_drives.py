@@ -15,9 +15,9 @@ import torch
 
 from torchgst.fitting.losses import circuit_deviances
 from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.diagnosis.terms import SweepWithErrors, Term
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.terms import SweepWithErrors, Term
 from torchgst.quantum.channels import unitary_generators
 
 # The shares that are tried first, with both signs: from what 1,000 shots can show to what ruins any gate.

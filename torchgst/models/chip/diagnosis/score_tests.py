@@ -26,11 +26,11 @@ from torchgst.data.timeline import Timeline
 from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
 from torchgst.models.chip.clusters.moments import USUAL_ZZ
 from torchgst.models.chip.clusters.network import Sweep
+from torchgst.models.chip.diagnosis.stray_drives import StrayDrives
+from torchgst.models.chip.diagnosis.terms import Term
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.stray_drives import StrayDrives
-from torchgst.models.chip.terms import Term
 
 # A sound chip is accused of some term in this share of the experiments, as rarely as by the fit test.
 _FALSE_ALARMS = 0.0025
