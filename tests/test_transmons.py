@@ -51,7 +51,7 @@ def plan_for(edges, durations=TRANSMON, count=None, model="physical", seed=0):
 
 @cache
 def pair():
-    device, plan = Device.drawn(2, [(0, 1)], TRANSMON, 0), plan_for([(0, 1)], count=240)
+    device, plan = Device.drawn(2, [(0, 1)], TRANSMON, 0), plan_for([(0, 1)])
     return device, plan, device.measured(plan.circuits, 1000, 0)
 
 
@@ -65,15 +65,16 @@ def analysed_pair():
 def test_the_contraction_follows_the_master_equation_on_a_grid(durations):
     edges = grid(2, 4)
     device, plan = Device.drawn(8, edges, durations, 1), plan_for(edges, durations, 72)
-    chip, worst = as_model(device, plan.target), 0
+    chip, errors = as_model(device, plan.target), []
     network, probabilities = chip.contracted(plan.circuits, merge_above=9)
     assert max(batch.size for batch in network.batches) == 2
     for index, circuit in enumerate(plan.circuits):
         for qubits, expected in device.marginals(circuit):
             found = network.marginals(probabilities, np.tile(qubits, (len(plan.circuits), 1)))[index]
-            worst = max(worst, np.abs(found.detach().numpy() - expected).max())
-    # Over twenty ECR gates, the 0.8% of a resting neighbour's population in 1 is no longer a small rotation.
-    assert worst < (3e-3 if durations is TRANSMON else 2e-2)
+            errors.append(np.abs(found.detach().numpy() - expected).max())
+    # The worst are 32 half turns, whose Stark shift acts to first order, and 20 ECR gates beside a thermal neighbour.
+    usual, worst = (5e-4, 6e-3) if durations is TRANSMON else (3e-3, 2e-2)
+    assert np.mean(errors) < usual and max(errors) < worst
 
 
 def test_an_echo_on_all_qubits_is_followed_or_refused():
