@@ -31,7 +31,7 @@ HOST = torch.device("cpu")
 def as_model(device, ideal):
     """The device's numbers, in the units of the model."""
     model = PhysicalModel(ideal, ideal, ideal)
-    transmons = model.transmons(HOST)
+    transmons = model.tying(HOST)
     unit, values = transmons.timing.unit, np.zeros(sum(transmons.sizes))
     own = transmons.named_on_host(values)
     own.relaxation[:], own.dephasing[:] = unit / device.t1, unit / device.t2 - unit / device.t1 / 2
@@ -124,7 +124,7 @@ def test_the_gradient_in_time_matches_autograd():
 def test_the_slopes_of_the_parameters_match_differences():
     ideal = plan_for(grid(1, 3), EAGLE, 1).target
     values = torchgst.noise.noisy_transmons(ideal).physical
-    transmons = PhysicalModel(ideal, ideal, ideal).transmons(HOST)
+    transmons = PhysicalModel(ideal, ideal, ideal).tying(HOST)
     change = 1e-6 * torch.randn(len(values), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     expected = (transmons.channels(values + change).flat() - transmons.channels(values - change).flat()) / 2
     found = transmons.coordinates(values).pushed(change[None, transmons.source_of_coordinate])[0]

@@ -35,8 +35,8 @@ def fit_test(
     # Rounding can take a perfect fit below zero. Unlike `max`, this keeps a NaN.
     residuals = replace(residuals, deviance=np.maximum(residuals.deviance, 0.0))
     test = _judged(run, residuals, parameters, count)
-    n_frequencies = np.bincount(residuals.circuit, residuals.n_independent).clip(1)
-    per_frequency = np.bincount(residuals.circuit, residuals.deviance) / n_frequencies
+    n_frequencies = np.bincount(residuals.circuit, residuals.n_independent, len(data)).clip(1)
+    per_frequency = np.bincount(residuals.circuit, residuals.deviance, len(data)) / n_frequencies
     worst = _worst_terms(residuals, is_testable=test.n_sigma is not None)
     test = replace(test, worst_circuits=worst, misfit_by_length=_by_length(data.circuits.lengths, per_frequency))
     if test.n_sigma is None or residuals.by_qubit is None:
@@ -68,7 +68,7 @@ def _judged(run: RunFacts, residuals: Residuals, parameters: int, count: Paramet
         verdict="underdetermined",
         verdict_text=(
             f"Underdetermined: {run.n_independent} independent frequencies cannot test {parameters} parameters. "
-            "Measure more circuits, or fit a smaller model, such as a lower rank."
+            f"Measure more circuits, or fit a smaller model, such as {residuals.smaller_models}."
         ),
         deviance=deviance,
         dof=dof,
@@ -116,6 +116,8 @@ def _tail(deviance: float | np.ndarray, mean: float | np.ndarray, variance: floa
 def _possible_causes(run: RunFacts, residuals: Residuals) -> str:
     if run.status != "converged":
         return "The fit did not reach a solution, so this says nothing about the device."
+    if run.fixed and residuals.usual_causes:
+        return f"{residuals.usual_causes} Or a fixed part is wrong."
     if run.fixed:
         return "A fixed part is wrong, the rank is too low, or the data are not Markovian."
     if residuals.usual_causes:

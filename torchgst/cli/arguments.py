@@ -104,6 +104,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--no-report", dest="report", action="store_false", help="draw no figures and write no report.html")
     add("--quiet", action="store_true", help="show no progress")
     _extensions(parser, "3 models leakage (default: 3 if an outcome holds a 2)", takes_files=True)
+    add("--noise", choices=CHOICES["noise"], help="of a chip; the last two fit Clifford circuits of any width")
+    add("--share", action="store_true", help="a chip's gates of one name have the same noise; so have its readouts")
     _reading(parser)
     add = parser.add_argument_group("analysis").add_argument
     add("--diagnose", action="store_true", help="test for a higher rank, drift, context and leakage")

@@ -91,6 +91,10 @@ class Circuits:
     def lengths(self) -> np.ndarray:
         return np.fromiter(map(len, self.codes), np.int64, len(self.codes))
 
+    def all_layers(self) -> np.ndarray:
+        """The layers of all circuits in a row, as indices into `labels`."""
+        return np.frombuffer("".join(self.codes).encode("utf-32-le", "surrogatepass"), "<u4").astype(np.int64)
+
     @cached_property
     def _is_in_grammar(self) -> bool:
         return all(map(is_layer, self.labels))

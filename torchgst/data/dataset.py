@@ -49,7 +49,8 @@ def digits_per_outcome(outcomes: Sequence[str]) -> int | None:
 def is_wide(outcomes: Iterable[str]) -> bool:
     """Whether the first outcome has a digit for each of more qubits than a table of all bit strings could hold."""
     first = next(iter(outcomes), "")
-    return len(first) > MAX_QUBITS and not first.strip("012")
+    final = first.rpartition(":")[2]
+    return len(final) > MAX_QUBITS and not final.strip("012")
 
 
 def complete_outcomes(seen: Iterable[str]) -> tuple[str, ...]:
@@ -292,8 +293,8 @@ class WideDataset(Dataset):
             raise InputError(
                 f"the outcomes differ in length, from {min(map(len, outcomes))} to {max(map(len, outcomes))}"
             )
-        if events.has_records or not (np.isfinite(events.count) & (events.count >= 0)).all():
-            raise InputError("a wide register needs finite counts that are not negative, and no mid-circuit results")
+        if not (np.isfinite(events.count) & (events.count >= 0)).all():
+            raise InputError("a wide register needs finite counts that are not negative")
         self.events = events.moved(
             self._take_measured(circuits, np.bincount(events.circuit, events.count, len(circuits)))
         )
@@ -304,9 +305,10 @@ class WideDataset(Dataset):
         circuit = np.repeat(np.arange(len(rows)), list(map(len, rows)))
         outcome = np.array([position[str(name)] for row in rows for name in row], int)
         count = np.array([count for row in rows for count in row.values()], float)
-        return cls(
-            circuits, outcomes, Events(circuit=circuit, outcome=outcome, count=count, record=np.zeros_like(circuit))
-        )
+        events = Events(circuit=circuit, outcome=outcome, count=count, record=np.zeros_like(circuit))
+        if any(":" in name for name in outcomes):
+            outcomes, events = _with_records(outcomes, events, circuits)
+        return cls(circuits, outcomes, events)
 
     @property
     def counts(self) -> torch.Tensor:  # type: ignore[override]
@@ -321,6 +323,8 @@ class WideDataset(Dataset):
         events = self.all_events()
         cells, cell = np.unique(events.circuit * len(self.outcomes) + events.outcome, return_inverse=True)
         digest = hashlib.sha256(cells.astype("<i8").tobytes() + np.bincount(cell, events.count).astype("<f8").tobytes())
+        if self.has_records:
+            digest.update(events.record.astype("<i8").tobytes() + " ".join(events.records).encode())
         for strings in self.labels, self.circuits.lines or (), self.circuits.codes, self.outcomes:
             digest.update("\U0010ffff".join(strings).encode(errors="surrogatepass"))
         return digest.hexdigest()
@@ -436,4 +440,5 @@ def _with_records(names: Sequence[str], by_name: Events, circuits: Circuits) -> 
     events = replace(by_name, record=record_of_name[by_name.outcome], records=records)
     if (misfits := events.misfits(circuits)).any():
         raise InputError(events.describe_misfit(int(misfits.argmax()), circuits))
-    return outcomes, events.moved(None, np.array([outcomes.index(final) for final in finals]))
+    column = {outcome: index for index, outcome in enumerate(outcomes)}
+    return outcomes, events.moved(None, np.array([column[final] for final in finals]))

@@ -15,7 +15,7 @@ NANOSECOND = 1e-9
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _TIME = re.compile(r"(\d+\.?\d*|\.\d+)(e-?\d+)? ?(\w*)")
-_NAME = re.compile(r"G[a-z0-9_]*(;[\w./-]+)*(:\w+)*")
+_NAME = re.compile(r"[GI][a-z0-9_]*(;[\w./-]+)*(:\w+)*")
 # No gate takes a second, so such a number was meant in another unit.
 _LONGEST = 1.0
 

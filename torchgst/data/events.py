@@ -98,7 +98,7 @@ class Events:
 
     def misfits(self, circuits: Circuits) -> np.ndarray:
         """(E,) where a record has not one result for each measurement in its circuit."""
-        n_results = np.array([len(results_in(record)) for record in self.records])
+        n_results = np.array([record.count(":") + 1 if record else 0 for record in self.records])
         return (n_results[self.record] != count_measurements(circuits)[self.circuit]) & (self.count > 0)
 
     def describe_misfit(self, entry: int, circuits: Circuits) -> str:
@@ -116,11 +116,11 @@ def results_in(record: str) -> list[str]:
 
 def count_measurements(circuits: Circuits) -> np.ndarray:
     """(N,): how many results a shot of each circuit has before its final outcome."""
-    total = np.zeros(len(circuits), np.int64)
-    for index, label in enumerate(circuits.labels):
-        if "I" in label and (n_gates := len(instrument_gates(label))):
-            total += n_gates * np.array([code.count(chr(index)) for code in circuits.codes], np.int64)
-    return total
+    by_label = np.array([len(instrument_gates(label)) for label in circuits.labels], np.int64)
+    if not by_label.any():
+        return np.zeros(len(circuits), np.int64)
+    circuit = np.repeat(np.arange(len(circuits)), circuits.lengths)
+    return np.bincount(circuit, by_label[circuits.all_layers()], len(circuits)).astype(np.int64)
 
 
 def split_outcomes(names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray, list[str]]:
@@ -128,7 +128,7 @@ def split_outcomes(names: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray, l
     if ":" not in "".join(names):  # a chip has a million names
         return ("",), np.zeros(len(names), int), list(names)
     parts = [name.rpartition(":") for name in names]
-    if broken := [name for name in names if "" in name.split(":")]:
+    if broken := [name for name in names if "::" in f":{name}:"]:
         raise InputError(f"the outcome {excerpt(broken[0])} has an empty part; write it as in p0:1")
     index: dict[str, int] = {}
     indices = [index.setdefault(record, len(index)) for record, _, _ in parts]

@@ -5,24 +5,42 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchgst.data.dataset import Dataset
-from torchgst.errors import InputError
+from torchgst.data.events import results_in
+from torchgst.errors import InputError, excerpt
+
+
+class RecordCounts(NamedTuple):
+    """A row for each record that a cell has shown, ascending."""
+
+    cell: np.ndarray  # (R,)
+    record: np.ndarray  # (R,) with its first result as the lowest bit
+    counts: np.ndarray  # (R, 2^k)
 
 
 class Marginals:
-    """With `cells` (E,), counts are kept apart by that number for each event, and not by its circuit."""
+    """Counts are kept apart by the number in `cells` (E,) of each event, which is at first that of its circuit."""
 
-    def __init__(self, data: Dataset, cells: np.ndarray | None = None, n_cells: int | None = None) -> None:
+    def __init__(self, data: Dataset) -> None:
         self.data = data
         events = data.all_events()
         self.bits = np.ascontiguousarray(bits_of(data.outcomes)[events.outcome].T)  # (n, E)
-        self.cells = events.circuit if cells is None else cells
-        self.n_cells = n_cells or len(data)
+        self.cells = events.circuit
+        self.n_cells = len(data)
         self.weights = events.count
-        self._known: dict[tuple[int, ...], np.ndarray] = {}
+        self._known: dict[tuple[int, ...], Any] = {}
+
+    @classmethod
+    def of_data(cls, data: Dataset) -> Marginals:
+        """They are kept with the circuits' plans, so that the analysis finds what the fit has counted."""
+        marginals = data.circuits._plans.get("marginals")
+        if marginals is None or marginals.data is not data:
+            marginals = data.circuits._plans["marginals"] = cls(data)
+        return marginals
 
     @cached_property
     def shots(self) -> np.ndarray:
@@ -46,6 +64,19 @@ class Marginals:
             covariance[:] = centred @ centred.T
         return found
 
+    @cached_property
+    def results(self) -> np.ndarray:
+        """(most + 1, E): each event's mid-circuit results in their order, and then zeros."""
+        events = self.data.all_events()
+        return np.ascontiguousarray(results_of(events.records)[events.record].T)
+
+    def with_bits(self, bits: np.ndarray) -> Marginals:
+        """Of other bits (k, E) of the same events, such as parities."""
+        other = Marginals.__new__(Marginals)
+        vars(other).update({name: vars(self)[name] for name in ("data", "cells", "n_cells", "weights")})
+        other.bits, other._known = bits, {}
+        return other
+
     def weighted(self, factors: np.ndarray) -> Marginals:
         """With each event's count multiplied by its factor (E,)."""
         other = copy.copy(self)
@@ -54,11 +85,24 @@ class Marginals:
 
     def of(self, qubits: Sequence[int]) -> np.ndarray:
         """(cells, 2^k), with the first qubit as the left bit."""
-        outcome = np.zeros(len(self.cells), np.uint16)
+        return self._counted(qubits, self.cells, self.n_cells)
+
+    def _counted(self, qubits: Sequence[int], rows: np.ndarray, n_rows: int) -> np.ndarray:
+        outcome = np.zeros(len(rows), np.uint16)
         for qubit in qubits:
             outcome += outcome + self.bits[qubit]
-        counts = np.bincount((self.cells << len(qubits)) + outcome, self.weights, self.n_cells << len(qubits))
-        return counts.reshape(self.n_cells, -1)
+        return np.bincount((rows << len(qubits)) + outcome, self.weights, n_rows << len(qubits)).reshape(n_rows, -1)
+
+    def by_record(self, qubits: Sequence[int], places: np.ndarray) -> RecordCounts:
+        """`places` (cells, r) says which of each cell's mid-circuit results are wanted, and is padded with −1."""
+        if (key := (-1, *qubits)) not in self._known:
+            rows, events = self.cells << places.shape[1], np.arange(len(self.cells))
+            for order, place in enumerate(places.T):
+                rows += self.results[place[self.cells], events].astype(np.int64) << order
+            seen, row = _distinct(rows, self.n_cells << places.shape[1])
+            cell, record = np.divmod(seen, 1 << places.shape[1])
+            self._known[key] = RecordCounts(cell, record, self._counted(qubits, row, len(seen)))
+        return self._known[key]
 
     def of_clusters(self, cell: np.ndarray, qubits: np.ndarray) -> np.ndarray:
         """(B, 2^k), for the cells (B,) and the qubits (B, k) of some clusters."""
@@ -82,6 +126,33 @@ def bits_of(outcomes: Sequence[str]) -> np.ndarray:
             "relabel others with --merge, as in --merge 2=1"
         )
     return bits.reshape(len(outcomes), -1)
+
+
+def results_of(records: Sequence[str]) -> np.ndarray:
+    """(records, most + 1) of 0 and 1, from records such as p0:p1."""
+    width = max(map(len, records)) // 3 + 2
+    text = "".join(f"{record}:".lstrip(":").ljust(3 * width) for record in records).encode()
+    bits = np.frombuffer(text, np.uint8)[1::3]
+    if text.replace(b"p0:", b"").replace(b"p1:", b"").strip():
+        odd = next(result for record in records for result in results_in(record) if result not in ("p0", "p1"))
+        raise InputError(f"on a chip, each mid-circuit result must be p0 or p1, got {excerpt(odd)}")
+    return (bits == ord("1")).astype(np.uint8).reshape(len(records), width)
+
+
+def as_records(results: np.ndarray) -> list[str]:
+    """Undo `results_of`, for rows without padding."""
+    spelled = np.empty((*results.shape, 3), np.uint8)
+    spelled[..., 0], spelled[..., 1], spelled[..., 2] = ord("p"), results + ord("0"), ord(":")
+    text, width = spelled.tobytes().decode(), 3 * results.shape[1]
+    return [text[row * width : (row + 1) * width - 1] for row in range(len(results))] if width else [""] * len(results)
+
+
+def _distinct(numbers: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, for numbers below `limit`. Counting is far faster than sorting."""
+    if limit > 4 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    is_seen = np.bincount(numbers, minlength=limit) > 0
+    return np.flatnonzero(is_seen), (is_seen.cumsum() - 1)[numbers]
 
 
 def as_strings(bits: np.ndarray) -> list[str]:

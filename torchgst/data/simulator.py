@@ -16,8 +16,8 @@ import torch
 
 from torchgst.data.circuits import Circuits
 from torchgst.data.dataset import Dataset, complete_outcomes
-from torchgst.data.events import Events
-from torchgst.data.marginals import as_strings
+from torchgst.data.events import Events, count_measurements
+from torchgst.data.marginals import as_records, as_strings
 from torchgst.errors import InputError
 
 # Expected counts below this are left out of an exact data set.
@@ -26,13 +26,15 @@ _NEGLIGIBLE = 1e-9
 _BITS_AT_ONCE = 1 << 25
 
 Generators = Sequence[np.random.Generator]
+# It fills in bits (circuits, places, shots), given the number of the first of these circuits.
+ShotSource = Callable[[np.ndarray, int, np.random.Generator], None]
 
 
 class ClusterTable(NamedTuple):
     """The probabilities of B clusters of k qubits."""
 
     circuit: np.ndarray  # (B,)
-    qubits: np.ndarray  # (B, k) places in the register
+    qubits: np.ndarray  # (B, k) places in the register, after which a circuit's mid-circuit results follow
     probabilities: np.ndarray  # (B, 2^k)
 
 
@@ -49,8 +51,8 @@ class Program:
     """Of the final measurement; empty if they are too many to list."""
     probabilities: Callable[[list[str]], np.ndarray]
     """(codes, outcomes), jointly with the results in each code."""
-    clusters: Callable[[], list[ClusterTable]] | None = None
-    """If the probabilities are products over clusters of qubits."""
+    shots: Callable[[], ShotSource] | None = None
+    """If the model draws its shots one by one."""
 
 
 class Drawn(NamedTuple):
@@ -75,9 +77,9 @@ class Drawn(NamedTuple):
 
 def sample(program: Program, shots: np.ndarray, generators: Generators | None) -> list[Dataset]:
     """A data set with `shots` (N,) for each generator, which it alone decides. With None, the expected counts."""
-    if generators and program.clusters is not None:
-        tables = program.clusters()
-        return [_shot_by_shot(program.circuits, tables, shots, generator) for generator in generators]
+    if generators and program.shots is not None:
+        source = program.shots()
+        return [_shot_by_shot(program.circuits, source, shots, generator) for generator in generators]
     drawn = draw(program, shots, generators)
     return [Dataset.from_events(program.circuits, program.outcomes, drawn.events(k)) for k in range(len(drawn.counts))]
 
@@ -161,29 +163,36 @@ def _split(shots: np.ndarray, chances: np.ndarray, generators: Generators | None
     return np.stack([generator.multinomial(own, shares) for generator, own in zip(generators, shots, strict=True)])
 
 
-def _shot_by_shot(
-    circuits: Circuits, tables: list[ClusterTable], shots: np.ndarray, generator: np.random.Generator
-) -> Dataset:
-    n_qubits, most_shots = len(circuits.lines or ()), int(shots.max())
-    if most_shots * n_qubits > 10 * _BITS_AT_ONCE:
+def _shot_by_shot(circuits: Circuits, source: ShotSource, shots: np.ndarray, generator: np.random.Generator) -> Dataset:
+    n_qubits, n_results, most_shots = len(circuits.lines or ()), count_measurements(circuits), int(shots.max())
+    width = n_qubits + int(n_results.max())
+    if most_shots * width > 10 * _BITS_AT_ONCE:
         raise InputError(f"{most_shots:,} shots of {n_qubits} qubits are too many to draw one by one")
-    at_once = max(1, _BITS_AT_ONCE // (most_shots * n_qubits))
+    at_once = max(1, _BITS_AT_ONCE // (most_shots * width))
     names: dict[str, int] = {}
+    records: dict[str, int] = {}
     entries = []
     for first in range(0, len(circuits), at_once):
-        bits = np.zeros((min(at_once, len(circuits) - first), n_qubits, most_shots), np.uint8)
-        for table in tables:
-            _draw_bits(table, bits, first, generator)
+        bits = np.zeros((min(at_once, len(circuits) - first), width, most_shots), np.uint8)
+        source(bits, first, generator)
         for circuit, own in enumerate(bits, first):
-            strings = as_strings(own[:, : shots[circuit]].T)
-            seen, counts = np.unique([names.setdefault(name, len(names)) for name in strings], return_counts=True)
-            entries.append((np.full(len(seen), circuit), seen, counts.astype(float)))
-    rows, seen, counts = map(np.concatenate, zip(*entries, strict=True))
+            finals, results = np.split(own[: n_qubits + n_results[circuit], : shots[circuit]].T, [n_qubits], 1)
+            outcome = np.array([names.setdefault(name, len(names)) for name in as_strings(finals)])
+            record = np.array([records.setdefault(name, len(records)) for name in as_records(results)])
+            seen, counts = np.unique(record * len(names) + outcome, return_counts=True)
+            entries.append((np.full(len(seen), circuit), *np.divmod(seen, len(names)), counts.astype(float)))
+    rows, record, outcome, counts = map(np.concatenate, zip(*entries, strict=True))
     in_order = complete_outcomes(names)
     position = {name: index for index, name in enumerate(in_order)}
     columns = np.array([position[name] for name in names])
-    events = Events(circuit=rows, outcome=columns[seen], count=counts, record=np.zeros_like(rows))
+    events = Events(circuit=rows, outcome=columns[outcome], count=counts, record=record, records=tuple(records))
     return Dataset.from_events(circuits, in_order, events)
+
+
+def draw_from_tables(tables: list[ClusterTable], bits: np.ndarray, first: int, generator: np.random.Generator) -> None:
+    """A `ShotSource` for probabilities that are products over clusters."""
+    for table in tables:
+        _draw_bits(table, bits, first, generator)
 
 
 def _draw_bits(table: ClusterTable, bits: np.ndarray, first: int, generator: np.random.Generator) -> None:

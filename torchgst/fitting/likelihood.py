@@ -76,6 +76,7 @@ class Residuals:
     compare: Callable[[int], Comparison]
     by_qubit: TermsByQubit | None = None
     usual_causes: str = ""  # of a poor fit, if the likelihood has others than the rank and memory
+    smaller_models: str = "a lower rank"  # that fewer circuits could determine
 
 
 def growing_cutoffs(sorted_lengths: np.ndarray, first: int, factor: float) -> list[int]:

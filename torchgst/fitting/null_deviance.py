@@ -34,6 +34,17 @@ def null_deviance(probabilities: Tensor, shots: Tensor) -> NullDeviance:
 @along_batch(0, 1)
 def null_by_circuit(probabilities: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
     """The means and the variances, each (N,)."""
+    means, variances = (each.sum(1) for each in null_by_outcome(probabilities, shots))
+    return means, with_fixed_total(means, variances)
+
+
+def with_fixed_total(means: Tensor, variances: Tensor) -> Tensor:
+    """With a handful of shots the total takes less than 2, so no circuit is given less than its mean."""
+    return torch.maximum(variances - 2, means)
+
+
+def null_by_outcome(probabilities: Tensor, shots: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and the variances (N, m) of t."""
     shots = shots[:, None].expand_as(probabilities)
     probabilities = probabilities.clamp(1e-30, 1 - 1e-15)
     expected = shots * probabilities
@@ -54,8 +65,7 @@ def null_by_circuit(probabilities: Tensor, shots: Tensor) -> tuple[Tensor, Tenso
         poisson = poisson * mean / (count + 1)
     means[is_rare] = binomial_mean
     variances[is_rare] = second_moment - first_moment.square()
-    # With a handful of shots the total takes less than 2, so no circuit is given less than its mean.
-    return means.sum(1), torch.maximum(variances.sum(1) - 2, means.sum(1))
+    return means, variances
 
 
 def chi_squared_tail(dof: float | np.ndarray, value: float | np.ndarray) -> np.ndarray:

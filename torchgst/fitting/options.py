@@ -14,6 +14,7 @@ CHOICES = {
     "method": ("newton", "paper", "paper-per-gate", "paper-gd"),
     "loss": ("likelihood", "least-squares"),
     "precision": ("mixed", "double"),
+    "noise": ("free", "pauli", "depolarizing"),
 }
 CHIP_MODELS = ("local", "physical")
 MODELS = ("dense", *CHIP_MODELS)
@@ -56,6 +57,9 @@ class FitOptions:
         coupling: that graph, as `"line"` or a list of pairs. By default the pairs that some gate acts on.
         durations: of a chip's gates, by name or label, as in `{"Gxpi2": "30ns", "Gcphase:3:4": 82e-9, "Gzr": 0}`.
             By default those of the target.
+        noise: the form of a chip's noise. `"pauli"` and `"depolarizing"` have no rotations and no crosstalk, except
+            for ZZ if `coupling` is given, and take `Gzr` for a virtual Z. They imply `model="local"`.
+        share: a chip's gates of one name have the same noise, and so have its readouts. It implies that too.
     """
 
     rank: int | str = 4
@@ -79,6 +83,8 @@ class FitOptions:
     model: str = "dense"
     coupling: Any = None
     durations: Any = None
+    noise: str = "free"
+    share: bool = False
 
     def __post_init__(self) -> None:
         for name in "fix", "family":
@@ -102,9 +108,13 @@ class FitOptions:
                 object.__setattr__(self, name, whole_number(name, value, lowest))
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1e300):
             raise InputError(f"tolerance: expected a number of at least 0, got {self.tolerance!r}")
-        for name in "shrink", "diagnose":
+        for name in "shrink", "diagnose", "share":
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name}: expected true or false, got {getattr(self, name)!r}")
+        if self.noise != "free" or self.share:
+            if self.model not in ("dense", "local"):
+                raise InputError("--noise and --share belong to --model local")
+            object.__setattr__(self, "model", "local")
         for name in "coupling", "durations":
             if getattr(self, name) is not None and self.model not in CHIP_MODELS:
                 raise InputError(f"--{name} belongs to --model local or physical")

@@ -22,6 +22,7 @@ from torchgst.models.chip import setup as chip_setup
 from torchgst.models.chip.estimate import ChipEstimate
 from torchgst.models.chip.layout import VIRTUAL_Z
 from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.chip.pauli.estimate import pauli_estimate
 from torchgst.models.chip.physical.estimate import PhysicalEstimate
 from torchgst.models.chip.sections import ChipSections
 from torchgst.models.module import builds_new_parameters
@@ -67,6 +68,8 @@ def users_module(keywords: Mapping[str, Any]) -> tuple[Parametric | None, dict[s
 def estimate_of(session: Session, result: FitResult, options: AnalysisOptions) -> Estimate:
     if isinstance(result.model, Parametric):
         return ParametricEstimate(session, result, options)
+    if result.options.noise != "free":
+        return pauli_estimate(session, result, options)
     if isinstance(result.model, LocalGateSet):
         is_physical = result.model.physical is not None
         return (PhysicalEstimate if is_physical else ChipEstimate)(session, result, options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -130,11 +130,14 @@ class Gates(Section):
     gates: tuple[GateResult, ...]
     error_bars: ErrorBars
     rb_error_rate: Figure  # what randomized benchmarking with these gates would find, per gate
+    clifford_error_rates: dict[str, Figure] = field(default_factory=dict)  # and per Clifford, by qubit or pair
 
     def to_json(self) -> dict[str, Any]:
         bars = {key: value for key, value in plain(self.error_bars).items() if key == "method" or value is not None}
         gates = {gate.label: figures_to_json(gate.figures.present()) | plain(gate.facts) for gate in self.gates}
-        benchmarking = figures_to_json({"error_per_gate": self.rb_error_rate})
+        benchmarking = figures_to_json(
+            {"error_per_gate": self.rb_error_rate, "error_per_clifford": self.clifford_error_rates}
+        )
         return {"error_bars": bars, "gates": gates, _RB: benchmarking}
 
     @classmethod
@@ -149,12 +152,17 @@ class Gates(Section):
             figures |= {name: None for name in _GROUPS_THAT_MAY_NOT_APPLY if entry.get(name) is None}
             gates.append(GateResult(label, GateFigures(**figures), typed(GateFacts, entry)))
         rate = figures_from_json(summary.get(_RB, {}), "error_per_gate", _RB, reasons)
-        return cls(gates=tuple(gates), error_bars=typed(ErrorBars, summary["error_bars"]), rb_error_rate=rate)
+        per_clifford = figures_from_json(
+            {"error_per_clifford": {}, **summary.get(_RB, {})}, "error_per_clifford", _RB, reasons
+        )
+        bars = typed(ErrorBars, summary["error_bars"])
+        return cls(gates=tuple(gates), error_bars=bars, rb_error_rate=rate, clifford_error_rates=per_clifford)
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         for gate in self.gates:
             yield from walk(vars(gate.figures), f"gates.{gate.label}")
         yield f"{_RB}.error_per_gate", self.rb_error_rate
+        yield from walk(self.clifford_error_rates, f"{_RB}.error_per_clifford")
 
     def table(self) -> Table:
         header = ["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]
@@ -186,7 +194,11 @@ class Gates(Section):
             )
         if self.rb_error_rate.value is not None:
             rate = self.rb_error_rate.scientific()
-            lines.append(f"Randomized benchmarking with these gates would find an error of {rate} per gate.")
+            known = [each.scientific() for each in self.clifford_error_rates.values() if each.value is not None]
+            per_clifford = f", or about {known[0]} per Clifford" if known else ""
+            lines.append(
+                f"Randomized benchmarking with these gates would find an error of {rate} per gate{per_clifford}."
+            )
         if angles := {gate.label: angle for gate in self.gates if (angle := gate.facts.reference_angle) is not None}:
             members = ", ".join(f"{label} at {angle:.3g} rad" for label, angle in angles.items())
             lines.append(f"The infidelities of families are those of {members}.")

@@ -20,6 +20,12 @@ TITLES = {
     "spectator_z_rotation": "neighbour's Z rotation",
     "spectator_dephasing": "neighbour's dephasing",
 }
+_ERRORS = {
+    "readout_fidelity": "wrong result",
+    "qnd_fidelity": "wrong result or state",
+    "reset_error": "reset error",
+    "spectator_dephasing": "neighbour's dephasing",
+}
 # These keys are always there, and null where they do not apply.
 _ALWAYS = ("readout_fidelity", "qnd_fidelity", "reset_error")
 
@@ -35,6 +41,12 @@ class InstrumentResult:
         yield self.label, self.figures
         for qubit, figures in self.by_qubit.items():
             yield f"{self.label}, qubit {qubit}", figures
+
+
+def complement(fidelity: Figure) -> Figure:
+    if fidelity.best is None:
+        return fidelity
+    return Figure.estimated(1 - fidelity.best, fidelity.standard_error and fidelity.error, is_probability=True)
 
 
 def shown(key: str, figure: Figure) -> str:
@@ -88,6 +100,15 @@ class Instruments(Section):
     def figures(self) -> Iterator[tuple[str, Figure]]:
         for each in self.instruments:
             yield from walk({**each.figures, "by_qubit": each.by_qubit}, f"{_KEY}.{each.label}")
+
+    def errors(self) -> Iterator[tuple[str, str, Figure]]:
+        """What can go wrong with a measurement, each with its subject and its probability."""
+        for each in self.instruments:
+            name = each.label.partition(":")[0]
+            for key, title in _ERRORS.items():
+                for subject, figures in each.rows():
+                    if (figure := figures.get(key, Figure())) != Figure():
+                        yield f"{name}: {title}", subject, complement(figure) if key.endswith("fidelity") else figure
 
     def terminal(self) -> list[Block]:
         rows = [row for each in self.instruments for row in each.rows()]

@@ -78,8 +78,16 @@ class RunFacts(Section):
 
     def headline(self) -> str:
         status = self.status.replace("_", " ")
-        size = f"{self.n_circuits:,} circuits, {self.n_shots:,.0f} shots, rank {self.rank}"
+        size = f"{self.n_circuits:,} circuits, {self.n_shots:,.0f} shots, {self._model()}"
         return f"{size}: {status} in {self.fit_seconds:.2f} s"
+
+    def _model(self) -> str:
+        if self.options.get("model") == "physical":
+            return "physical model"
+        noise, shared = self.options.get("noise", "free"), "shared " if self.options.get("share") else ""
+        if noise == "free":
+            return f"{shared}noise of rank {self.rank}" if shared else f"rank {self.rank}"
+        return f"{shared}{'Pauli' if noise == 'pauli' else 'depolarising'} noise"
 
     def terminal(self) -> list[Block]:
         """The comparison of ranks, if there was one."""

@@ -95,7 +95,7 @@ class CountTable:
         """The index of an outcome, which is checked when it is first seen."""
         if name not in self.outcomes:
             # A wide register may give any number of bit strings.
-            if not is_bits(name) and not is_wide([name]):
+            if not is_bits(name) and not (is_wide([name]) and name.isprintable()):
                 self._check_outcome(name)
             self.outcomes[name] = len(self.outcomes)
             self._outcome_lines.append(self.line)
@@ -112,7 +112,7 @@ class CountTable:
 
     def digit_strings(self, names: Sequence[str]) -> list[int]:
         """`outcome` for many names at once. A chip's file has a million of them."""
-        if "".join(names).encode().translate(None, b"012"):
+        if "".join(names).encode().translate(None, b"012p:"):
             return list(map(self.outcome, names))
         outcomes = self.outcomes
         indices = [outcomes.setdefault(name, len(outcomes)) for name in names]

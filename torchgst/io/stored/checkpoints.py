@@ -14,7 +14,7 @@ from torchgst.errors import InputError, InputWarning
 from torchgst.fitting.runtime.records import Iterate, Progress
 from torchgst.io.stored import old_checkpoints, storage
 from torchgst.models.chip.parts import Points
-from torchgst.models.chip.physical.stage import PhysicalPoint
+from torchgst.models.chip.tied.stage import TiedPoint
 from torchgst.models.parametric.stage import ParametricPoint
 from torchgst.models.register.diagnosis.enlarged import EnlargedPoint
 from torchgst.quantum.factors import Factors
@@ -26,7 +26,7 @@ _POINTS: dict[str, Any] = {
     "enlarged": EnlargedPoint,
     "chip": Points,
     "parametric": ParametricPoint,
-    "physical": PhysicalPoint,
+    "physical": TiedPoint,
 }
 _NUMBERS = ("deviance", "relative_damping", "small_steps", "failed_steps", "steps")
 

@@ -19,7 +19,7 @@ from torchgst.io.stored.target_files import parse_unitary, place_of
 from torchgst.io.text import read_text
 from torchgst.models.chip.layout import LINE, Chip, checked_coupling, only_gate
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.parts import Points
+from torchgst.models.chip.parts import BRANCH_RANK, Points
 from torchgst.models.chip.physical.parameters import parameter_sizes
 from torchgst.models.chip.timing import Timing
 from torchgst.quantum.gates import UNITARIES
@@ -32,7 +32,7 @@ _TOLERANCE = 1e-5
 
 def chip_arrays(model: LocalGateSet) -> dict[str, np.ndarray]:
     points, chip = model.double_points(), model.chip
-    parameters = (*points.kraus(), points.povms.unflatten(1, (2, 2)), points.states.view(-1, 2, 2), *points[4:])
+    parameters = (*points.kraus(), points.povms.unflatten(1, (2, 2)), points.states.view(-1, 2, 2), *points[4:6])
     tensors = dict(zip(_PARAMETERS, parameters, strict=True)) | {"rho": points.rho(), "effects": points.effects()}
     arrays = {name: tensor.cpu().resolve_conj().numpy() for name, tensor in tensors.items()}
     if model.fixed or chip.has_virtual_z:
@@ -43,6 +43,11 @@ def chip_arrays(model: LocalGateSet) -> dict[str, np.ndarray]:
             "turns": np.array(chip.timing.turns),
             "is_diagonal": np.array(chip.timing.is_diagonal, bool),
         }
+    if len(chip.instruments):
+        arrays["instrument_kraus"] = points.branches().cpu().resolve_conj().numpy()
+        arrays["spectator_dephasing"] = points.dephasing.square().cpu().numpy()
+    if not chip.has_drives:
+        arrays |= {"has_drives": np.array(False), "has_zz": np.array(chip.has_zz)}
     if model.physical is not None:
         arrays["physical"] = model.physical.cpu().numpy()
     return arrays | {
@@ -58,6 +63,7 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
         qubits, labels = (arrays[name].tolist() for name in ("qubits", "labels"))
         coupling = [(qubits[a], qubits[b]) for a, b in arrays["edges"].tolist()]
         chip = Chip.of(qubits, coupling, labels, bool(arrays.get("virtual_z", False)))
+        chip = replace(chip, **{name: bool(arrays.get(name, True)) for name in ("has_drives", "has_zz")})  # type: ignore[arg-type]
         if "durations" in arrays:
             chip = replace(chip, timing=_timing_from_arrays(arrays, chip))
         physical = None
@@ -67,11 +73,16 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
         single, double, povms, states, zz, drives = (
             torch.from_numpy(arrays[name].astype(float if "angles" in name else complex)) for name in _PARAMETERS
         )
-        points = Points(
-            single.flatten(1, 2), double.flatten(1, 2), povms.reshape(-1, 4, 2), states.reshape(-1, 4, 1), zz, drives
-        )
+        instruments = arrays.get("instrument_kraus", np.zeros(0)).astype(complex).reshape(-1, 4 * BRANCH_RANK, 2)
+        dephasing = arrays.get("spectator_dephasing", np.zeros(0)).astype(float).ravel()
+        measurements = torch.from_numpy(instruments), torch.from_numpy(dephasing).sqrt()
+        spam = povms.reshape(-1, 4, 2), states.reshape(-1, 4, 1)
+        points = Points(single.flatten(1, 2), double.flatten(1, 2), *spam, zz, drives, *measurements)
         sizes = chip.n_single, len(labels) - chip.n_single, len(qubits), len(qubits), len(chip.edges), len(chip.drives)
-        is_whole = tuple(map(len, points)) == sizes and list(chip.labels) == labels
+        is_whole = (
+            tuple(map(len, points)) == (*sizes, len(chip.instruments), len(chip.spectators))
+            and list(chip.labels) == labels
+        )
         is_whole &= arrays["drives"].tolist() == list(map(list, chip.drives)) and bool(
             points.channels().flat().isfinite().all()
         )
@@ -79,7 +90,7 @@ def chip_from_arrays(arrays: dict[str, np.ndarray]) -> LocalGateSet:
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
         raise InputError(f"the local model is damaged: {error}") from None
     if not is_whole or any(
-        bool(((each.mH @ each - identity_like(each)).abs() > _TOLERANCE).any()) for each in points[:4]
+        bool(((each.mH @ each - identity_like(each)).abs() > _TOLERANCE).any()) for each in points if each.is_complex()
     ):
         raise InputError("the local model is damaged: its arrays do not fit each other, or are not physical")
     model = LocalGateSet(chip, points, fixed)

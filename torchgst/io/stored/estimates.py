@@ -76,7 +76,7 @@ def save_estimate(model: GateSet | LocalGateSet, path: str | os.PathLike[str], *
     """Write a gate set as an .npz archive of plain arrays."""
     arrays = estimate_arrays(model)
     if isinstance(model, LocalGateSet):
-        version = 4 if arrays.keys() & {"virtual_z", "durations"} else 3
+        version = 4 if arrays.keys() & {"virtual_z", "durations", "instrument_kraus", "has_drives"} else 3
     else:
         version = 1 if model.labels == model.operations else 2
     storage.write_file(Path(path), storage.pack_arrays(storage.ESTIMATE.at(version), arrays), overwrite=overwrite)

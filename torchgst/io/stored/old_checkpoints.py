@@ -49,6 +49,7 @@ def from_version_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             numbers[entry["stage"]] = float(stored["value"].item())
         elif entry["kind"] == "local":
             point = {name: stored[name][None] for name in _CHIP_POINT}
+            point |= {"instruments": np.zeros((1, 0, 16, 2), complex), "dephasing": np.zeros((1, 0))}
             records[f"/{EARLIER_ESTIMATE}"] = "chip", _as_iterate("anchor", point, 1)
         else:
             kind = "enlarged" if entry["kind"] == "enlarged" else "gates"

@@ -67,6 +67,12 @@ def chip_findings(sections: ChipSections, of_gates: Sequence[Candidate]) -> Find
         found += unusual(members, "readout", f"{{}} reads {verb} in {{}} of shots", n_errors)
     members = [Member(f"qubit {qubit}", [qubit], figure) for qubit, figure in chip.state_errors.items()]
     found += unusual(members, "preparation", "{} starts in 1 in {} of shots", n_errors)
+    of_measurements = defaultdict(list)
+    for title, subject, error in sections.instruments.errors():
+        label, _, neighbour = subject.partition(", qubit ")
+        of_measurements[title].append(Member(subject, [neighbour] if neighbour else only_gate(label).targets, error))
+    for title, members in of_measurements.items():
+        found += unusual(members, "measurement", f"{{}}: {title.partition(': ')[2]} in {{}} of its uses", n_errors)
     ranked = sorted(found, key=lambda candidate: -candidate.size)
     return Findings(findings=tuple(_qualified(candidate, chip) for candidate in ranked))
 

@@ -69,4 +69,6 @@ def _turned(model: LocalGateSet, points: Points, angles: Tensor) -> Points:
     states = (points.states.view(-1, 2, 2) @ turns.mT).view_as(points.states)
     on_drives = channels.unitary_to_ptm(turns)[[drive.qubit for drive in chip.drives], 1:, 1:]
     drives = (on_drives @ points.drives[..., None])[..., 0]
-    return Points(single, double, points.povms @ turns.mH, states, points.zz, drives)
+    on_measured = turns[chip.measured_qubits.tolist()][:, None, None]
+    instruments = (on_measured @ points.branches() @ on_measured.mH).flatten(1, 3)
+    return Points(single, double, points.povms @ turns.mH, states, points.zz, drives, instruments, points.dephasing)

@@ -15,7 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgst.data.durations import DELAY
-from torchgst.data.grammar import Gate, canonical, gate_texts, in_natural_order, instrument_gates, layer_gates
+from torchgst.data.grammar import (
+    RESETTING,
+    STANDARD_INSTRUMENTS,
+    Gate,
+    canonical,
+    gate_texts,
+    in_natural_order,
+    instrument_gates,
+    layer_gates,
+)
 from torchgst.data.qubits import IDLES
 from torchgst.errors import InputError, excerpt
 from torchgst.models.chip.timing import Timing
@@ -35,7 +44,16 @@ class Site(NamedTuple):
 
     @property
     def is_idle(self) -> bool:
-        return self.label.partition(":")[0] == IDLES[0]
+        return self.name == IDLES[0]
+
+    @property
+    def is_instrument(self) -> bool:
+        return self.name in STANDARD_INSTRUMENTS
+
+    @property
+    def name(self) -> str:
+        """The label without its qubits."""
+        return self.label.partition(":")[0]
 
 
 class Drive(NamedTuple):
@@ -52,6 +70,8 @@ class Chip:
     gates: tuple[Site, ...]  # those on one qubit, and then those on two
     has_virtual_z: bool = False  # whether Gzr of any angle is a perfect change of frame, which takes no time
     timing: Timing | None = None  # without it, all layers last alike
+    has_drives: bool = True  # the smaller noise models have none
+    has_zz: bool = True  # and ZZ only if they are asked to
 
     @classmethod
     def of(cls, qubits: Sequence[str], coupling: Any, layers: Iterable[str], has_virtual_z: bool = False) -> Chip:
@@ -101,6 +121,8 @@ class Chip:
     @cached_property
     def drives(self) -> tuple[Drive, ...]:
         """Idles have none: what a qubit does beside idle neighbours is its own gate's error."""
+        if not self.has_drives:
+            return ()
         return tuple(
             Drive(index, other)
             for index, site in enumerate(self.gates)
@@ -112,6 +134,36 @@ class Chip:
     def idles(self) -> np.ndarray:
         """(n,): each qubit's idle, among `gates`."""
         return np.flatnonzero([site.is_idle for site in self.gates])
+
+    @cached_property
+    def instruments(self) -> np.ndarray:
+        """(m,): the mid-circuit measurements, among `gates`."""
+        return np.flatnonzero([site.is_instrument for site in self.gates])
+
+    @cached_property
+    def instrument_of(self) -> np.ndarray:
+        """(gates + 1,): each gate's place among `instruments`, or else m."""
+        return _places_of(self.instruments, len(self.gates))
+
+    @cached_property
+    def measured_qubits(self) -> np.ndarray:
+        """(m,): that of each instrument."""
+        return np.array([self.gates[gate].qubits[0] for gate in self.instruments], int)
+
+    @cached_property
+    def resets(self) -> np.ndarray:
+        """(m,): whether each instrument leaves its qubit in 0."""
+        return np.array([self.labels[gate].startswith(f"{RESETTING}:") for gate in self.instruments], bool)
+
+    @cached_property
+    def spectators(self) -> np.ndarray:
+        """(w,): those of `drives` that a measurement causes. They come with dephasing."""
+        return np.flatnonzero([self.gates[drive.gate].is_instrument for drive in self.drives])
+
+    @cached_property
+    def spectator_of(self) -> np.ndarray:
+        """(drives + 1,): each drive's place among `spectators`, or else w."""
+        return _places_of(self.spectators, len(self.drives))
 
     def edge_between(self, a: int, b: int) -> int | None:
         return self.edge_index.get(_edge(a, b))
@@ -128,6 +180,12 @@ class Chip:
 
     def number(self, qubit: int) -> int:
         return number_of(self.qubits, qubit)
+
+
+def _places_of(chosen: np.ndarray, count: int) -> np.ndarray:
+    places = np.full(count + 1, len(chosen))
+    places[chosen] = np.arange(len(chosen))
+    return places
 
 
 def number_of(names: Sequence[str], qubit: int) -> int:
@@ -155,8 +213,8 @@ def _is_idle(label: str) -> bool:
     gate = only_gate(label)
     if not gate.targets and gate.name not in (*IDLES, DELAY):
         raise InputError(f"with --model local, the gate {excerpt(label)} must name its qubits, as Gxpi2:0 does")
-    if instrument_gates(label):
-        raise InputError("--model local does not support mid-circuit measurements")
+    if instrument_gates(label) and (gate.name not in STANDARD_INSTRUMENTS or gate.arguments or len(gate.targets) > 1):
+        raise InputError(f"on a chip, a mid-circuit measurement is Iz:q, or Izr:q with a reset; got {excerpt(label)}")
     return gate.name in (*IDLES, DELAY)
 
 

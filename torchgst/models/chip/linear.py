@@ -179,14 +179,19 @@ class ChipLinearisation(ClusterLinearisation):
         return System(pattern, coordinates, self.information, blocks, gauge)
 
     def _of_the_rest(self) -> list[_Part]:
-        _, _, effects, states, zz, drives = self.channels
+        _, _, effects, states, zz, drives, instruments, dephasing = self.channels
         identity = eye(4, states)
         of_states = _loose(states, identity[1:])
         impurity = states[:, 0] - states[:, 3]
         of_states.widths[:, 2] = impurity.clamp_min(IMPURITY)
         of_states.centre[:, 2] = impurity
         of_effects = _loose(effects, torch.cat([identity, -identity], 1))
-        return [of_effects, of_states, _loose(zz, identity[:1, :1]), _loose(drives, identity[:3, :3])]
+        # The sum of an instrument's branches keeps the trace, and their difference is free.
+        entries = eye(16, states)
+        of_branches = torch.cat([torch.cat([entries, entries], 1)[4:], torch.cat([entries, -entries], 1)]) / 2
+        scalar = identity[:1, :1]
+        angles = _loose(zz, scalar), _loose(drives, identity[:3, :3])
+        return [of_effects, of_states, *angles, _loose(instruments, of_branches), _loose(dephasing, scalar)]
 
 
 def _loose(entries: Tensor, basis: Tensor) -> _Part:

@@ -51,6 +51,8 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
     held: LocalGateSet
     first_guess: Points | None = None
     """Where a fit from the target starts, once the data have been screened."""
+    is_shared: bool = False
+    """Whether gates of one name have the same noise, and all readouts and all states too."""
 
     warm_up: ClassVar[Stage] = _WARM_UP
 
@@ -141,7 +143,7 @@ class ChipModel(ClusterModel[Points]):
         self, point: Points, rank: int, padding: Padding, likelihood: ClusterLikelihood, generator: Generator
     ) -> Points:
         padded, device = point.take(0).resized(rank, _PADDINGS[padding], generator), point.zz.device
-        if self.template.fixed:
+        if self.template.fixed or len(self.template.chip.instruments):
             held = self.point_of(self.held, device).take(0).resized(rank)
             padded = padded.where(self.template.free_entries(device), held)
         return padded.take(None)

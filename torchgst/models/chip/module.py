@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,19 @@ from torch import Tensor, nn
 from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.dataset import Dataset, as_dataset, bit_strings
 from torchgst.data.durations import checked_durations
+from torchgst.data.events import count_measurements
 from torchgst.data.grammar import in_natural_order, named_qubits
 from torchgst.data.qubits import register_of
-from torchgst.data.simulator import ClusterTable, Program
+from torchgst.data.simulator import Program, ShotSource, draw_from_tables
 from torchgst.errors import InputError, excerpt
-from torchgst.models.chip.clusters.plan import Network, contracted
+from torchgst.models.chip.clusters.network import Sweep, Tables
+from torchgst.models.chip.clusters.plan import Network, joint_tables, network_for, schedule_of
+from torchgst.models.chip.clusters.schedule import STRONG, TooEntangled
 from torchgst.models.chip.layout import VIRTUAL_Z, Chip, checked_coupling, only_gate, qubits_in
-from torchgst.models.chip.parts import Points
+from torchgst.models.chip.parts import BRANCH_RANK, Channels, Points
+from torchgst.models.chip.paths.frames import PauliFrames
+from torchgst.models.chip.paths.layers import CliffordLayers, clifford_layers
+from torchgst.models.chip.paths.marginals import marginal_probabilities
 from torchgst.models.chip.timing import Timing
 from torchgst.models.module import (
     MEASUREMENT,
@@ -54,7 +61,8 @@ class LocalGateSet(ComplexModule):
 
     `fit(data, model="local")` returns one, and `ideal` makes one without errors. The parameters are the Stiefel
     points `single_isometries` (n₁, 2·rank, 2), `double_isometries` (n₂, 4·rank, 4), `povm_isometries` (n, 4, 2) and
-    `state_isometries` (n, 4, 1), and the real `zz_angles` (edges,) and `drive_angles` (drives, 3).
+    `state_isometries` (n, 4, 1), and the real `zz_angles` (edges,) and `drive_angles` (drives, 3). Mid-circuit
+    measurements add `instrument_isometries` (m, 16, 2), and `dephasing_roots` for their neighbours.
     """
 
     def __init__(self, chip: Chip, points: Points, fixed: Iterable[str] = ()) -> None:
@@ -62,7 +70,12 @@ class LocalGateSet(ComplexModule):
         self.chip = chip
         self.single_isometries, self.double_isometries = map(stiefel_parameter, points[:2])
         self.povm_isometries, self.state_isometries = map(stiefel_parameter, points[2:4])
-        self.zz_angles, self.drive_angles = (nn.Parameter(angles.detach().clone()) for angles in points[4:])
+        self.zz_angles, self.drive_angles = (nn.Parameter(angles.detach().clone()) for angles in points[4:6])
+        # Without measurements these are no parameters, so that the state dict has the same keys in every release.
+        self.instrument_isometries, self.dephasing_roots = None, None
+        if len(chip.instruments):
+            self.instrument_isometries = stiefel_parameter(points.instruments)
+            self.dephasing_roots = nn.Parameter(points.dephasing.detach().clone())
         self.physical: Tensor | None = None  # the parameters of the physical model that gave these channels
         self.fixed: tuple[str, ...] = ()
         self.fix(*fixed)
@@ -101,6 +114,8 @@ class LocalGateSet(ComplexModule):
         for site in chip.gates:
             gate = only_gate(site.label)
             found = (custom[site.label],) if site.label in custom else local_unitary(gate, gate.targets, custom)
+            if site.is_instrument:
+                found = (np.eye(2),)
             if found is None:
                 raise InputError(f"gate {excerpt(site.label)} has no standard meaning; define it in a --target file")
             if found[0].shape != (2 ** len(site.qubits),) * 2:
@@ -115,7 +130,12 @@ class LocalGateSet(ComplexModule):
         povm, state = single.new_tensor([[1, 0], [0, 0], [0, 0], [0, 1]]), single.new_tensor([[1], [0], [0], [0]])
         povms, states = (each.expand(len(chip.qubits), -1, -1) for each in (povm, state))
         angles = single.real.new_zeros(len(chip.edges)), single.real.new_zeros(len(chip.drives), 3)
-        return cls(chip, Points(single, double, povms, states, *angles))
+        # The result k has the one operator |k⟩⟨k|, or with a reset |0⟩⟨k|.
+        branches = single.new_zeros(len(chip.instruments), 2, BRANCH_RANK, 2, 2)
+        branches[:, 0, 0, 0, 0] = 1
+        branches[np.arange(len(branches)), 1, 0, np.where(chip.resets, 0, 1), 1] = 1
+        measurements = branches.flatten(1, 3), single.real.new_zeros(len(chip.spectators))
+        return cls(chip, Points(single, double, povms, states, *angles, *measurements))
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -154,12 +174,17 @@ class LocalGateSet(ComplexModule):
         chip, fixed = self.chip, set(self.fixed)
         gates = [label not in fixed for label in chip.labels]
         masks = (
-            gates[: chip.n_single],
+            [
+                is_free and not site.is_instrument
+                for is_free, site in zip(gates, chip.gates[: chip.n_single], strict=False)
+            ],
             gates[chip.n_single :],
             [MEASUREMENT not in fixed] * len(chip.qubits),
             [STATE not in fixed] * len(chip.qubits),
             [True] * len(chip.edges),
             [gates[drive.gate] for drive in chip.drives],
+            [gates[gate] for gate in chip.instruments],
+            [gates[chip.drives[drive].gate] for drive in chip.spectators],
         )
         return [torch.tensor(mask, dtype=torch.bool, device=device) for mask in masks]
 
@@ -198,13 +223,19 @@ class LocalGateSet(ComplexModule):
         single = points.single[gates[: chip.n_single]]
         double = points.double[[gate - own.n_single for gate in gates[chip.n_single :]]]
         still_fixed = [name for name in self.fixed if name in chip.index or name not in own.index]
-        return LocalGateSet(
-            chip, Points(single, double, points.povms[qubits], points.states[qubits], zz, drives), still_fixed
-        )
+        instruments = points.instruments[own.instrument_of[gates][chip.instruments].tolist()]
+        roots = dict(zip(_spectator_names(own), points.dephasing.tolist(), strict=True))
+        dephasing = zz.new_tensor([roots.get(name, 0.0) for name in _spectator_names(chip)])
+        spam = points.povms[qubits], points.states[qubits]
+        return LocalGateSet(chip, Points(single, double, *spam, zz, drives, instruments, dephasing), still_fixed)
 
     def points(self) -> Points:
         gates = self.single_isometries, self.double_isometries
-        return Points(*gates, self.povm_isometries, self.state_isometries, self.zz_angles, self.drive_angles)
+        spam, angles = (self.povm_isometries, self.state_isometries), (self.zz_angles, self.drive_angles)
+        if self.instrument_isometries is None or self.dephasing_roots is None:
+            none = gates[0].new_zeros(0, 4 * BRANCH_RANK, 2), self.zz_angles.new_zeros(0)
+            return Points(*gates, *spam, *angles, *none)
+        return Points(*gates, *spam, *angles, self.instrument_isometries, self.dephasing_roots)
 
     def double_points(self) -> Points:
         """Detached, in double precision, and physical to that."""
@@ -214,8 +245,14 @@ class LocalGateSet(ComplexModule):
         return points.map(lambda part: STIEFEL.projx(part) if part.is_complex() else part)
 
     def channel(self, label: str) -> Tensor:
-        """The Kraus operators (rank, d, d) of one gate, on its own qubits in the order of its label."""
+        """The Kraus operators (rank, d, d) of one gate, on its own qubits in the order of its label.
+
+        Those of a measurement have the shape (2, rank, 2, 2), by result.
+        """
         index, (single, double) = self.chip.gate(label), self.points().kraus()
+        if self.chip.gates[index].is_instrument:
+            branches = self.points().branches()[self.chip.instrument_of[index]]
+            return (single[index][:, None] @ branches[:, None]).flatten(1, 2)
         return single[index] if index < len(single) else double[index - len(single)]
 
     def unitaries(self) -> list[Tensor]:
@@ -256,10 +293,17 @@ class LocalGateSet(ComplexModule):
         return self.with_points(self.points()._replace(zz=zz, drives=drives.view(-1, 3)))
 
     def forward(self, circuits: Circuits | CircuitsLike, qubits: Sequence[int | str] | None = None) -> Tensor:
-        """The probabilities (circuits, 2^m) of the m `qubits`, by default of all. Up to six qubits they are exact."""
+        """The probabilities (circuits, 2^m) of the m `qubits`, by default of all. Up to six qubits they are exact.
+
+        A circuit may entangle more if it is a Clifford circuit and the noise is Pauli noise. Mid-circuit results are
+        summed over.
+        """
         positions = [self.chip.position(qubit) for qubit in (self.qubits if qubits is None else qubits)]
         if not 0 < len(set(positions)) == len(positions) <= WIDEST_MARGINAL:
             raise InputError(f"qubits: name from 1 to {WIDEST_MARGINAL} different ones, whose marginal you want")
+        circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
+        if paths := self._paths_if_needed(circuits):
+            return marginal_probabilities(paths, self._channels(), positions)
         network, probabilities = self.contracted(circuits)
         return network.marginals(probabilities, np.tile(positions, (len(network.partition), 1)))
 
@@ -268,49 +312,77 @@ class LocalGateSet(ComplexModule):
         data = as_dataset(data)
         if register_of(data) != self.qubits:
             raise InputError("the data are not on the model's qubits, in the model's order")
-        network, probabilities = self.contracted(data.circuits)
-        total = self.zz_angles.new_zeros(())
-        for counts, own in zip(network.counts(data), probabilities, strict=True):
+        own_channels = self._channels()
+        network = network_for(self.chip, data.circuits, own_channels.zz, STRONG, _MEMORY)
+        tables = Tables.of(own_channels, network.schedule)
+        fields, total = network.fields(tables), self.zz_angles.new_zeros(())
+        for batch, counts, shots in network.counts(data):
+            own = Sweep(batch, tables, fields).probabilities
             counts = counts.to(own)
-            expected = counts.sum(1, keepdim=True) * own.clamp_min(1e-15)
+            expected = shots.to(own) * own.clamp_min(1e-15)
             total = total + 2 * (counts * (torch.where(counts > 0, counts, expected.detach()) / expected).log()).sum()
         return total
+
+    def _channels(self) -> Channels:
+        """No gradient reaches the fixed parts."""
+        points = self.points()
+        if self.fixed or len(self.chip.instruments):
+            points = points.where(self.free_entries(points.zz.device), points.map(Tensor.detach))
+        return points.channels()
+
+    def _paths_if_needed(self, circuits: Circuits) -> CliffordLayers | None:
+        """None if the clusters can follow these circuits."""
+        try:
+            schedule_of(self.chip, circuits).partition()
+        except TooEntangled as error:
+            layers = clifford_layers(self.chip, circuits, self._channels())
+            if layers is None:
+                raise InputError(f"circuit {error.circuit}: {error}") from None
+            return layers
+        return None
 
     def contracted(
         self, circuits: Circuits | CircuitsLike, merge_above: float | None = None
     ) -> tuple[Network, list[Tensor]]:
-        """The clusters, and the probabilities of each batch of them."""
-        points = self.points()
-        if self.fixed:
-            points = points.where(self.free_entries(points.zz.device), points.map(Tensor.detach))
-        return contracted(self.chip, circuits, points.channels(), merge_above, _MEMORY)
+        """The clusters, and the probabilities of each batch of them, whatever the mid-circuit results."""
+        own = self._channels()
+        network = network_for(self.chip, circuits, own.zz, STRONG if merge_above is None else merge_above, _MEMORY)
+        return network, network.probabilities(Tables.of(own, network.schedule))
 
     def program(self, circuits: Circuits | CircuitsLike) -> Program:
         given = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
         own = Circuits.from_codes(given.codes, given.labels, self.qubits)
 
         def of_codes(codes: list[str]) -> np.ndarray:
+            if count_measurements(own).any():
+                raise InputError("a chip's mid-circuit results can only be sampled; leave out exact")
             return self(Circuits.from_codes(codes, own.labels, self.qubits)).detach().double().cpu().numpy()
 
         @torch.no_grad()
-        def clusters() -> list[ClusterTable]:
-            # They are merged across any ZZ as far as they may be, which is nearer to exact than a fit needs to be.
-            network, probabilities = self.contracted(own, merge_above=0.0)
-            pairs = zip(network.batches, probabilities, strict=True)
-            return [ClusterTable(batch.circuit, batch.qubits, each.double().cpu().numpy()) for batch, each in pairs]
+        def shots() -> ShotSource:
+            channels = self._channels()
+            if paths := self._paths_if_needed(own):
+                return PauliFrames(paths, channels).fill
+            # Clusters are merged across any ZZ as far as they may be, which is nearer to exact than a fit needs to be.
+            network = network_for(self.chip, own, channels.zz, 0.0, _MEMORY)
+            return partial(draw_from_tables, joint_tables(network, Tables.of(channels, network.schedule)))
 
         return Program(
             circuits=own,
             stretches=[[code] for code in own.codes],
             outcomes=bit_strings(len(self.qubits)) if len(self.qubits) <= WIDEST_MARGINAL else (),
             probabilities=of_codes,
-            clusters=clusters,
+            shots=shots,
         )
 
     def _block_names(self) -> dict[str, list[str]]:
         chip, qubits = self.chip, self.qubits
         gates = [f"gate {label}" for label in self.labels]
-        return {
+        of_measurements = {
+            "instrument_isometries": [f"instrument {self.labels[gate]}" for gate in chip.instruments],
+            "dephasing_roots": _spectator_names(chip),
+        }
+        return (of_measurements if len(chip.instruments) else {}) | {
             "single_isometries": gates[: chip.n_single],
             "double_isometries": gates[chip.n_single :],
             "povm_isometries": [f"readout of {qubit}" for qubit in qubits],
@@ -327,6 +399,11 @@ def _angle_names(chip: Chip) -> list[Hashable]:
     """Of each edge and each drive, whatever the order of the qubits."""
     edges = [frozenset((chip.qubits[a], chip.qubits[b])) for a, b in chip.edges]
     return [*edges, *((chip.labels[gate], chip.qubits[qubit]) for gate, qubit in chip.drives)]
+
+
+def _spectator_names(chip: Chip) -> list[str]:
+    drives = (chip.drives[index] for index in chip.spectators)
+    return [f"dephasing of {chip.qubits[qubit]} by {chip.labels[gate]}" for gate, qubit in drives]
 
 
 def crosstalk_terms(chip: Chip) -> list[Crosstalk]:

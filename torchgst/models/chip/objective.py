@@ -18,7 +18,19 @@ from torchgst.contraction import real_form
 from torchgst.fitting.tree.expansion import from_real
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import ClusterLoss
-from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, WIDTHS, ZZ, Channels, Points
+from torchgst.models.chip.parts import (
+    BRANCH_RANK,
+    DEPHASING,
+    DOUBLE,
+    DRIVES,
+    EFFECTS,
+    INSTRUMENTS,
+    SINGLE,
+    WIDTHS,
+    ZZ,
+    Channels,
+    Points,
+)
 from torchgst.models.chip.resting import tilts_of
 from torchgst.models.chip.system import PIN, Coordinates, Gauge, Pattern, System
 from torchgst.models.register.kraus_tangent import TangentSpace
@@ -49,6 +61,9 @@ def _space(part: int, point: Tensor, gradient: Tensor) -> tuple[TangentSpace, Te
     if part in (SINGLE, DOUBLE):
         form, rows, real = real_form.GATES, (1, n_rows // dim, dim**2), (1, dim**2, dim**2)
         to_pauli = torch.kron(to_pauli, to_pauli)
+    elif part == INSTRUMENTS:
+        form, rows, real = real_form.GATES, (2, BRANCH_RANK, 4), (2, 4, 4)
+        to_pauli = torch.block_diag(*[torch.kron(to_pauli, to_pauli)] * 2)
     elif part == EFFECTS:
         form, rows, real = real_form.EFFECTS, (2, 2, 2), (2, 4)
         to_pauli = torch.block_diag(to_pauli, to_pauli)
@@ -80,11 +95,15 @@ class Tangents:
     def __init__(self, points: Points, gradient: Channels, is_free: Sequence[Tensor]) -> None:
         self.points = points
         self.is_free = is_free
+        self.by_dephasing = gradient.dephasing
         self.spaces: dict[int, TangentSpace] = {}
         jacobians = []
         for part, (point, own, width) in enumerate(zip(points, gradient, WIDTHS, strict=True)):
             if part in (ZZ, DRIVES) or not len(point):
                 jacobians.append(eye(width, own).expand(len(point), -1, -1))
+                continue
+            if part == DEPHASING:
+                jacobians.append(2 * point[:, None, None])
                 continue
             self.spaces[part], to_pauli = _space(part, point, own)
             if part in (SINGLE, DOUBLE):
@@ -98,6 +117,7 @@ class Tangents:
         blocks = [2 * own * each @ each.mT for own, each in zip(strengths, self.coordinates.jacobians, strict=True)]
         for part, space in self.spaces.items():
             blocks[part] += space.curvature(spectrum)[:, 0]
+        blocks[DEPHASING] += spectrum(2 * self.by_dephasing)[:, None, None]
         # Any regular block keeps a fixed entry, which has no gradient, where it is.
         pairs = zip(self.is_free, blocks, strict=True)
         return [torch.where(free[:, None, None], block, eye(block.shape[1], block)) for free, block in pairs]

@@ -35,6 +35,10 @@ _MOST_ROUNDS = 4
 # A dead readout starts with at least this chance of each outcome, since a probability of zero is infinitely stiff.
 _LEAST_CHANCE = 1e-3
 
+BITS_REVERSED = (
+    "The data match the target far better with the bits reversed; check --bit-order (Qiskit puts qubit 0 on the right)."
+)
+
 _Change = Callable[[Points, int], None]  # of one qubit, in place
 
 
@@ -75,8 +79,7 @@ class Screening:
         if errors.max() <= _SUSPECT:
             return target, []
         if self._errors(target, reverse_bits=True).sum() < _FAR_BETTER * errors.sum():
-            advice = "check --bit-order (Qiskit puts qubit 0 on the right)"
-            return target, [f"The data match the target far better with the bits reversed; {advice}."]
+            return target, [BITS_REVERSED]
         if self._error_in_degrees(target) < _FAR_BETTER * errors.sum():
             return target, [DEGREES]
 

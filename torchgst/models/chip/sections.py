@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any, Self
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Items, Paragraph, Picture, Table, as_text, note
-from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, walk
+from torchgst.analysis.sections.figure import NOT_DETERMINED, Figure, figures_from_json, figures_to_json, walk
 from torchgst.analysis.sections.gates import GateResult
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.section import Section, plain, reasons_by_path, typed
@@ -46,8 +46,11 @@ class Approximation:
     largest_cluster: int
     merged: tuple[tuple[int, int], ...]  # the edges with strong ZZ
     largest_error: float  # in a pair's probabilities, as a variation distance
+    parities: int = 0  # that were followed as Pauli strings, in place of clusters
 
     def description(self) -> str:
+        if self.parities:
+            return f"The likelihood is that of {self.parities:,} definite parities, each followed exactly."
         if self.exact:
             return "The contraction is exact, and the likelihood is that of the whole register."
         merged = f", merged across {len(self.merged)} strong coupler(s)" if self.merged else ""
@@ -145,7 +148,17 @@ class ChipSections(Sections):
         groups = {
             f"{name}: process infidelity": {gate.label: gate.figures.process_infidelity for gate in gates}
             for name, gates in self._kinds().items()
+            if not all(gate.facts.fixed for gate in gates)
         }
+        for name, gates in self._kinds().items():
+            if gates[0].label.count(":") == 2 and not all(gate.facts.fixed for gate in gates):
+                groups[f"{name}: average infidelity"] = {gate.label: gate.figures.average_infidelity for gate in gates}
+        for place, rate in self.gates.clifford_error_rates.items():
+            kind, subject = ("two-qubit", "qubits") if ":" in place else ("one-qubit", "qubit")
+            if rate.value is None or rate.standard_error != 0:  # or else all its gates are fixed
+                groups.setdefault(f"error per {kind} Clifford", {})[f"{subject} {place.replace(':', ', ')}"] = rate
+        for name, subject, error in self.instruments.errors():
+            groups.setdefault(name, {})[subject] = error
         groups["reads 0 as 1"] = {f"qubit {each.qubit}": each.zero_as_one for each in self.spam.readout}
         groups["reads 1 as 0"] = {f"qubit {each.qubit}": each.one_as_zero for each in self.spam.readout}
         if not self.physical.qubits:
@@ -156,9 +169,14 @@ class ChipSections(Sections):
         for name, figures in groups.items():
             if sizes := {place: abs(figure.best) for place, figure in figures.items() if figure.best is not None}:
                 worst = max(sizes, key=sizes.__getitem__)
-                rows.append(
-                    [name, str(len(sizes)), f"{median(sizes.values()):.1e}", figures[worst].scientific(), worst]
+                place = (
+                    "all" if len(sizes) > 1 and math.isclose(min(sizes.values()), sizes[worst], rel_tol=1e-6) else worst
                 )
+                rows.append(
+                    [name, str(len(sizes)), f"{median(sizes.values()):.1e}", figures[worst].scientific(), place]
+                )
+            elif figures:
+                rows.append([name, "0", "-", NOT_DETERMINED, ""])
         return Table(["", "number", "median", "largest", "at"], rows)
 
     def chapters(self) -> list[Chapter]:
@@ -184,6 +202,7 @@ class ChipSections(Sections):
             ),
             *self.physical.chapters(),
             *self.corrections.chapters(),
+            *self.instruments.chapters(),
             Chapter("Typical and worst", [self.overview(), *method]),
             Chapter(
                 "The worst gates of each kind",

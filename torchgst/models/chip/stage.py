@@ -57,7 +57,7 @@ class ClusterStage(StageObjective[Point]):
         """With the clusters that the ZZ of these channels asks for."""
         # Before all circuits have been fitted, the ZZ angles are too rough to decide on the clusters.
         is_warm_up = self.stage.relative_tolerance > 0
-        self.merged = [] if is_warm_up else strongest_first(self.likelihood.schedule.chip, channels.zz.tolist())
+        self.merged = [] if is_warm_up else strongest_first(self.likelihood.chip, channels.zz.tolist())
         return self.likelihood.loss(self.session, self.group, self.merged)
 
     def is_stale(self, anchor: Iterate[Point], state: Iterate[Point]) -> bool:
@@ -68,7 +68,7 @@ class ClusterStage(StageObjective[Point]):
     def is_conclusive(self, anchor: Iterate[Point] | None, state: Iterate[Point]) -> bool:
         assert anchor is not None
         is_near = float(anchor.deviance - state.deviance) < _NEAR * self.n_parameters
-        strong = strongest_first(self.likelihood.schedule.chip, self.channels(state.point).zz.tolist(), _CLEARLY_STRONG)
+        strong = strongest_first(self.likelihood.chip, self.channels(state.point).zz.tolist(), _CLEARLY_STRONG)
         return is_near and set(strong) <= set(self.merged)
 
     def prepare_step(self, state: Iterate[Point]) -> NewtonSettings:

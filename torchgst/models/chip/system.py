@@ -127,7 +127,8 @@ class Pattern:
         qubits, doubles = np.arange(len(chip.qubits)), np.arange(len(like.double))
         lower_ends = np.array([a for a, _ in chip.edges], int)
         driven = np.array([drive.qubit for drive in chip.drives], int)
-        self.group_of_entry = gauge.qubit, len(qubits) + doubles, qubits, qubits, lower_ends, driven
+        of_measurements = chip.measured_qubits, driven[chip.spectators]
+        self.group_of_entry = gauge.qubit, len(qubits) + doubles, qubits, qubits, lower_ends, driven, *of_measurements
         self.group_of = np.concatenate(
             [groups.repeat(width) for groups, width in zip(self.group_of_entry, widths, strict=True)]
         )
@@ -227,11 +228,11 @@ class System:
             element = torch.block_diag(*(blocks[part][entry] for part, entry in members))
             elements.append(element.addr_(turns[variables], turns[variables], alpha=2 * PIN))
         for qubit, (drives, projector) in gauge.shared_drives.items():
-            # A qubit's drives are the last coordinates of its group.
+            first = sum(pattern.widths[part] for part, _ in pattern.members[qubit] if part < DRIVES)
             own = [entry for part, entry in pattern.members[qubit] if part == DRIVES]
             is_same = (torch.tensor(own, device=drives.device)[:, None] == drives).to(projector)
             penalty = torch.kron((is_same @ projector @ is_same.mT).contiguous(), eye(3, projector))
-            elements[qubit][-len(penalty) :, -len(penalty) :] += 2 * PIN * penalty
+            elements[qubit][first : first + len(penalty), first : first + len(penalty)] += 2 * PIN * penalty
         return elements
 
     def times(self, columns: Tensor, *, only_data: bool = False) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchgst.analysis.clifford_rates import clifford_error_rates
 from torchgst.analysis.estimate import Verdict
 from torchgst.analysis.figures import benchmarking
 from torchgst.analysis.figures.diamond import diamond_distances
@@ -114,7 +115,12 @@ class PlainEstimate(RegisterEstimate):
                 far_gates=tuple(gates[index].label for index in self.gauge.far_gates),
                 gauge_alternatives=(rival,) if rival else (),
             ),
-            gates=Gates(gates=gates, error_bars=posterior.error_bars, rb_error_rate=self._rb_error_rate(judged)),
+            gates=Gates(
+                gates=gates,
+                error_bars=posterior.error_bars,
+                rb_error_rate=self._rb_error_rate(judged),
+                clifford_error_rates=clifford_error_rates(posterior, [judged], False) if has_target else {},
+            ),
             spam=spam,
             findings=Findings.of(gates, has_target=has_target),
             corrections=self.corrections,

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchgst.contraction.plan import cut, on_device
 from torchgst.models.chip.clusters.schedule import Clusters, Schedule
+from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import WIDTHS
 
 
@@ -33,6 +34,14 @@ class Uses(NamedTuple):
     entry: np.ndarray
 
 
+class Measured(NamedTuple):
+    """The U mid-circuit measurements of a batch."""
+
+    places: Tensor  # (U,) among steps × k
+    instruments: Tensor  # (U,)
+    weights: Tensor  # (U, 2) of the two branches: one of them, or both
+
+
 class Times(NamedTuple):
     """Of a batch in physical time, in idles."""
 
@@ -47,6 +56,7 @@ class Batch:
     def __init__(self, schedule: Schedule, clusters: Clusters, device: torch.device) -> None:
         order = np.argsort(-schedule.lengths[clusters.circuit], kind="stable")
         self.circuit, self.qubits = circuit, qubits = clusters.circuit[order], clusters.qubits[order]
+        self.record = None if clusters.record is None else clusters.record[order]
         self.size = size = qubits.shape[1]
         self.device = device
         lengths = schedule.lengths[circuit]
@@ -94,14 +104,22 @@ class Batch:
                 final_fields=on_device((last * (n_qubits + 1) + outsider[cluster]).ravel()[long], device),
             )
 
-        self.coupled, doubles = self._coupled(schedule, schedule.gate_at[layer, qubits[cluster]], cluster, time)
+        gates = schedule.gate_at[layer, qubits[cluster]]
+        self.coupled, doubles = self._coupled(schedule, gates, cluster, time)
+        self.measured, instruments = self._measured(schedule.chip.instrument_of[gates], cluster, schedule.chip)
 
         def uses(owner: np.ndarray, entries: np.ndarray) -> Uses:
             return Uses(np.repeat(owner, np.prod(entries.shape[1:], dtype=int)), entries.ravel())
 
         everyone = np.arange(len(qubits))
         edges = uses(everyone, inward), uses(cluster, outward[cluster])
-        singles = [uses(cluster, schedule.context_gate[contexts].clip(max=schedule.chip.n_single))]
+        chip, drives = schedule.chip, schedule.context_drives[contexts]
+        is_gate = chip.instrument_of[gates] == len(chip.instruments)
+        singles = [
+            uses(cluster, np.where(is_gate, schedule.context_gate[contexts], chip.n_single).clip(max=chip.n_single))
+        ]
+        step, place, source = np.nonzero(chip.spectator_of[drives] < len(chip.spectators))
+        self.dephased = on_device(step * size + place, device)  # among steps × k
         if self.times is not None:
             singles.append(uses(everyone, schedule.chip.idles[qubits]))  # for all of a qubit's waits together
         self.uses = (
@@ -110,9 +128,26 @@ class Batch:
             uses(everyone, qubits),
             uses(everyone, qubits),
             Uses(*map(np.concatenate, zip(*edges, strict=True))),
-            uses(cluster, schedule.context_drives[contexts]),
+            uses(cluster, drives),
+            instruments,
+            Uses(cluster[step], chip.spectator_of[drives[step, place, source]]),
         )
         self.entries = [on_device(each.entry, device) for each in self.uses]
+
+    def _measured(self, instruments: np.ndarray, cluster: np.ndarray, chip: Chip) -> tuple[Measured | None, Uses]:
+        """From each step's instruments (steps, k)."""
+        step, place = np.nonzero(instruments < len(chip.instruments))
+        by_cluster = np.argsort(cluster[step], kind="stable")
+        step, place = step[by_cluster], place[by_cluster]
+        uses = Uses(cluster[step], instruments[step, place])
+        if not len(step):
+            return None, uses
+        weights = np.ones((len(step), 2))
+        if self.record is not None:
+            order = np.arange(len(step)) - np.searchsorted(uses.cluster, uses.cluster)
+            weights = np.eye(2)[(self.record[uses.cluster] >> order) & 1]
+        places, entries = (on_device(each, self.device) for each in (step * self.size + place, uses.entry))
+        return Measured(places, entries, torch.from_numpy(weights).to(self.device)), uses
 
     def _coupled(
         self, schedule: Schedule, gates: np.ndarray, cluster: np.ndarray, time: np.ndarray
@@ -147,5 +182,5 @@ def batches_of(
     total = np.cumsum(per_cluster + per_step * schedule.lengths[clusters.circuit])
     n_batches = -(-total[-1] // most_numbers)
     cuts = np.unique(np.searchsorted(total, np.arange(1, n_batches) * total[-1] / n_batches))
-    pieces = zip(*(np.split(each, cuts) for each in clusters), strict=True)
-    return [Batch(schedule, Clusters(*piece), device) for piece in pieces if len(piece[0])]
+    pieces = np.split(np.arange(len(total)), cuts)
+    return [Batch(schedule, clusters.take(piece), device) for piece in pieces if len(piece)]

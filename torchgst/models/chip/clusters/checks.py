@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgst.analysis.stability import Entries
-from torchgst.data.dataset import Dataset, bit_strings
-from torchgst.data.marginals import Marginals
+from torchgst.data.dataset import bit_strings
+from torchgst.data.marginals import Marginals, distinct_rows
 from torchgst.data.timeline import Timeline
 from torchgst.fitting.likelihood import Comparison, Residuals, TermsByQubit
 from torchgst.fitting.losses import circuit_deviances
-from torchgst.fitting.null_deviance import NullDeviance, null_by_circuit
+from torchgst.fitting.null_deviance import NullDeviance, null_by_outcome, with_fixed_total
 from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.network import Tables
 from torchgst.models.chip.clusters.plan import Network
@@ -32,23 +32,32 @@ _CIRCUITS_CHECKED = 8
 def cluster_residuals(loss: ClusterLoss, marginals: Marginals, channels: Channels, by_batch: list[Tensor]) -> Residuals:
     """With one term for every cluster of every circuit, from all processes."""
     size, names, partition = max(map(len, loss.regions)), loss.schedule.chip.qubits, loss.network.partition
-    # One row for each cluster. Its qubits and outcomes are padded to the largest cluster's.
-    rows = [channels.zz.new_zeros(0, 4 + size + 2 ** (size + 1))]
+    # One row for each cluster and record. Its qubits and outcomes are padded to the largest cluster's.
+    rows = [channels.zz.new_zeros(0, 5 + size + 2 ** (size + 1))]
     for batch, own, probabilities in zip(loss.batches, loss.losses, by_batch, strict=True):
-        # Single precision leaves the sum off by 1e-7, which a thousand shots would magnify.
-        probabilities = probabilities.clamp_min(0) / probabilities.clamp_min(0).sum(1, keepdim=True)
-        statistics = circuit_deviances(probabilities, own.counts), *null_by_circuit(probabilities, own.shots[:, 0])
+        probabilities = probabilities.clamp_min(0)
+        chance_to_be_seen = -torch.expm1(-own.shots[:, 0] * probabilities.sum(1)).clamp_max(-1e-12)
+        if batch.record is None:
+            # Single precision leaves the sum off by 1e-7, which a thousand shots would magnify.
+            probabilities = probabilities / probabilities.sum(1, keepdim=True)
+            chance_to_be_seen = torch.ones_like(chance_to_be_seen)
+        # A record stands for as many as its chance to be seen leaves out.
+        null = (each.sum(1) / chance_to_be_seen for each in null_by_outcome(probabilities, own.shots[:, 0]))
+        deviances = circuit_deviances(probabilities, own.counts, own.shots)
         columns = [
             torch.from_numpy(batch.circuit).to(probabilities)[:, None],
             pad(batch.sites.double(), (0, size - batch.size), value=-1),
-            torch.stack(statistics, 1),
+            torch.stack([deviances, *null, torch.full_like(deviances, 2**batch.size)], 1),
             *(pad(each, (0, 2**size - 2**batch.size)) for each in (probabilities, own.counts)),
         ]
         rows.append(torch.cat(columns, 1))
     table = loss.group.gather(torch.cat(rows)).cpu().numpy()
-    circuit, qubits, moments, predicted, counts = np.split(table, np.cumsum([1, size, 3, 2**size]), 1)
-    circuit, qubits = circuit[:, 0].astype(int), qubits.astype(int)
-    deviance, mean, variance = moments.T
+    clusters, cluster_of_row = distinct_rows(table[:, : 1 + size].astype(int))
+    circuit, qubits = clusters[:, 0], clusters[:, 1:]
+    sums = np.stack([np.bincount(cluster_of_row, column) for column in table[:, 1 + size :].T])
+    deviance, mean, variance, n_outcomes = sums[:4]
+    variance = with_fixed_total(torch.from_numpy(mean), torch.from_numpy(variance)).numpy()
+    predicted, counts = np.split(sums[4:].T, 2, 1)
 
     def compare(index: int) -> Comparison:
         own = [names[qubit] for qubit in qubits[index] if qubit >= 0]
@@ -60,7 +69,7 @@ def cluster_residuals(loss: ClusterLoss, marginals: Marginals, channels: Channel
     return Residuals(
         circuit=circuit,
         deviance=deviance,
-        n_independent=2 ** (qubits >= 0).sum(1) - 1,
+        n_independent=n_outcomes.astype(int) - 1,
         null=NullDeviance(float(mean.sum()), float(variance.sum()) + overlap(marginals, partition)),
         outcomes=(),
         compare=compare,
@@ -113,13 +122,14 @@ def approximation(loss: ClusterLoss, channels: Channels, memory: int) -> Approxi
     )
 
 
-def entries_in_time(data: Dataset, timeline: Timeline, partition: np.ndarray) -> list[Entries]:
+def entries_in_time(bits: Marginals, timeline: Timeline, partition: np.ndarray) -> list[Entries]:
     """For the test of stability, which takes each cluster for a circuit: all of them, and those of each qubit."""
     n_bins = len(timeline.times)
-    marginals = Marginals(data, data.all_events().circuit * n_bins + timeline.bin, len(data) * n_bins)
+    marginals = bits.with_bits(bits.bits)
+    marginals.cells, marginals.n_cells = bits.cells * n_bins + timeline.bin, bits.n_cells * n_bins
     found, n_before = [], 0
     holding = np.zeros(partition.shape, int)  # the number of each qubit's cluster, in each circuit
-    for circuit, qubits in clusters_in(partition):
+    for circuit, qubits, _ in clusters_in(partition):
         cells = (circuit[:, None] * n_bins + np.arange(n_bins)).ravel()
         counts = marginals.of_clusters(cells, qubits.repeat(n_bins, 0)).reshape(len(circuit), n_bins, -1)
         cluster, bins, outcome = np.nonzero(counts)

@@ -36,11 +36,11 @@ class ClusterLikelihood(Likelihood):
 
     @classmethod
     def of(cls, chip: Chip, data: Dataset, device: torch.device) -> ClusterLikelihood:
-        # The marginals are kept with the circuits' plans, so that the analysis finds what the fit has counted.
-        marginals = data.circuits._plans.get("marginals")
-        if marginals is None or marginals.data is not data:
-            marginals = data.circuits._plans["marginals"] = Marginals(data)
-        return cls(schedule_of(chip, data.circuits), marginals, device)
+        return cls(schedule_of(chip, data.circuits), Marginals.of_data(data), device)
+
+    @property
+    def chip(self) -> Chip:
+        return self.schedule.chip
 
     @property
     def lengths(self) -> np.ndarray:

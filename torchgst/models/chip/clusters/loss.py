@@ -25,6 +25,7 @@ from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.clusters.network import Sweep, Tables
 from torchgst.models.chip.clusters.plan import ROWS_AT_ONCE, Network
+from torchgst.models.chip.clusters.records import counts_of
 from torchgst.models.chip.clusters.schedule import Schedule, clusters_in
 from torchgst.models.chip.parts import WIDTHS, Channels
 
@@ -67,9 +68,12 @@ class ClusterLoss:
         self.group = group
         is_mine = is_wanted & (np.arange(len(is_wanted)) % group.size == group.rank)
         self.network = Network(schedule, partition, device, memory, is_mine)
-        self.batches = self.network.batches
-        counts = (marginals.of_clusters(batch.circuit, batch.qubits) for batch in self.batches)
-        self.losses = [ExpectedDeviance(torch.from_numpy(own).to(device)) for own in counts]
+        self.batches = self.network.by_record(marginals)
+        self.losses = []
+        for batch in self.batches:
+            counts = torch.from_numpy(counts_of(schedule, batch, marginals)).to(device)
+            shots = None if batch.record is None else torch.from_numpy(marginals.shots[batch.circuit, None]).to(device)
+            self.losses.append(ExpectedDeviance(counts, shots))
         self.regions = _regions(schedule, partition, is_wanted)
         self.fields = torch.zeros(0, device=device)
 
@@ -88,7 +92,8 @@ class ClusterLoss:
         return self.group.sum(fields.clone()).view(len(self.schedule.layer), -1)
 
     def probabilities(self, channels: Channels) -> list[Tensor]:
-        return [own.double() for own in self.network.probabilities(self.tables(channels), self.fields)]
+        tables = self.tables(channels)
+        return [Sweep(batch, tables, self.fields).probabilities.double() for batch in self.batches]
 
     def value(self, channels: Channels) -> Tensor:
         terms = (loss.value(own) for loss, own in zip(self.losses, self.probabilities(channels), strict=True))
@@ -136,7 +141,8 @@ class ClusterLoss:
             value += own_value
             probabilities.append(sweep.probabilities.double())
             layout, by_residual = _ByRegion(sweep.batch, self.regions), []
-            for weights in _mixtures(stiffness, most_rows, generator).split(ROWS_AT_ONCE, 1):
+            sums_to_one = sweep.batch.record is None
+            for weights in _mixtures(stiffness, most_rows, generator, sums_to_one).split(ROWS_AT_ONCE, 1):
                 for region, _, rows in layout.rows(sweep.pull_back(weights.to(self.dtype))):
                     add_gram(matrices[index_of[region]], rows.flatten(0, 1).double()[None])
                 if n_probes:
@@ -147,7 +153,7 @@ class ClusterLoss:
                 own = on_device(places[index_of[region]], like.device)
                 signed.index_add_(0, own, rows[:, 0].mT.double() @ signs[circuits])
             both = torch.cat([sweep.by_error, torch.stack(by_residual).sum(0)], 2)
-            by_error[sweep.batch.own_fields.flatten()] = both.flatten(0, 1)
+            by_error.index_add_(0, sweep.batch.own_fields.flatten(), both.flatten(0, 1))
         whole.copy_(self.group.sum(whole))
         value, signed, by_error = map(self.group.sum, (value, signed, by_error))
         return Derivatives(value, [mirrored(matrix)[0] for matrix in matrices], signed, by_error, probabilities)
@@ -166,13 +172,17 @@ def _summed(rows: Tensor, groups: Tensor, n_groups: int) -> Tensor:
     return total.scatter_add_(0, groups[:, None].expand_as(rows), rows)
 
 
-def _mixtures(stiffness: Tensor, most_rows: int, generator: torch.Generator) -> Tensor:
+def _mixtures(stiffness: Tensor, most_rows: int, generator: torch.Generator, sums_to_one: bool) -> Tensor:
     """M (B, r, m) with ‖M δp‖² = Σ stiffness·δp²: exactly, or on average if r must be less than m − 1."""
     count, n_outcomes = stiffness.shape
-    if n_outcomes - 1 <= most_rows:
+    if not sums_to_one and n_outcomes <= most_rows:
+        return stiffness.sqrt().diag_embed()
+    if sums_to_one and n_outcomes - 1 <= most_rows:
         return torch.nn.functional.pad(without_last_outcome(stiffness), (0, 1))
     weights = random_signs(count, most_rows, n_outcomes, generator=generator).to(stiffness)
     weights *= (stiffness / most_rows).sqrt().unsqueeze(1)
+    if not sums_to_one:
+        return weights
     # A constant changes nothing, since probabilities sum to 1, but would cost precision.
     shares = stiffness.reciprocal() / stiffness.reciprocal().sum(1, keepdim=True)
     return weights - weights @ shares.unsqueeze(-1)
@@ -192,7 +202,7 @@ def _regions(schedule: Schedule, partition: np.ndarray, is_wanted: np.ndarray) -
     single_at = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
     driven = np.array([drive.qubit for drive in chip.drives], int)
     found: dict[tuple[int, ...], Support] = {}
-    for circuit, qubits in clusters_in(partition):
+    for circuit, qubits, _ in clusters_in(partition):
         circuit, qubits = circuit[is_wanted[circuit]], qubits[is_wanted[circuit]]
         regions, region_of = distinct_rows(qubits)
         for region, circuits in zip(regions, np.split(circuit, np.bincount(region_of).cumsum()[:-1]), strict=False):
@@ -201,7 +211,9 @@ def _regions(schedule: Schedule, partition: np.ndarray, is_wanted: np.ndarray) -
             doubles = np.flatnonzero(is_inside[schedule.pairs[:, 0]] & schedule.is_used[circuits].any(0))
             edges = np.setdiff1d(schedule.edge[region], [len(chip.edges)])
             singles, drives = np.flatnonzero(is_inside[single_at]), np.flatnonzero(is_inside[driven])
-            found[tuple(region.tolist())] = singles, doubles, region, region, edges, drives
+            instruments = np.flatnonzero(is_inside[chip.measured_qubits])
+            spectators = np.flatnonzero(is_inside[driven[chip.spectators]])
+            found[tuple(region.tolist())] = singles, doubles, region, region, edges, drives, instruments, spectators
     return found
 
 

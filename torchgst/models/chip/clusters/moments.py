@@ -138,7 +138,8 @@ def stretches_of(chip: Chip, moments: Moments, gate_at: np.ndarray) -> Stretches
     assert timing is not None
     n_moments, n_circuits = len(moments.row), len(moments.counts)
     moves_z = np.concatenate([timing.angles > 0, ~np.array(timing.is_diagonal, bool), [False]])[gate_at]
-    by_row = np.concatenate([moves_z, moves_z & (gate_at < chip.n_single), np.zeros_like(moves_z[:1])])
+    is_measured = chip.instrument_of[gate_at] < len(chip.instruments)
+    by_row = np.concatenate([moves_z | is_measured, moves_z & (gate_at < chip.n_single), np.zeros_like(moves_z[:1])])
     is_turned = by_row[moments.row]
     first = (moments.counts.cumsum() - moments.counts)[moments.counts > 0]
     circuit = np.repeat(np.arange(n_circuits), moments.counts)

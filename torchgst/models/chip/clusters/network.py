@@ -23,10 +23,10 @@ from torchgst.contraction.einsum import contract
 from torchgst.contraction.host import untraced
 from torchgst.contraction.plan import on_device
 from torchgst.geometry.batched import eye
-from torchgst.models.chip.clusters.batch import Batch, Coupled
+from torchgst.models.chip.clusters.batch import Batch, Coupled, Measured
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.clusters.waiting import Waits, decaying_neighbour, half_pulses, pull_back_relaxation, relaxed
-from torchgst.models.chip.parts import Channels
+from torchgst.models.chip.parts import DRIVES, INSTRUMENTS, WIDTHS, Channels
 from torchgst.quantum.channels import unitary_generators
 
 _I, _X, _Y, _Z = range(4)
@@ -56,6 +56,10 @@ class Tables(NamedTuple):
             means, waits = means.to(dtype), Waits(*(each.to(dtype) for each in waits))
 
         rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1)) @ halves
+        if len(chip.spectators):
+            spectators = on_device(chip.spectator_of[schedule.context_drives], like.device)
+            coherence = (-2 * torch.cat([channels.dephasing, like.new_zeros(1)])[spectators].sum(1)).exp()
+            rotations = _turned(rotations, coherence + 0j)
         contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate.clamp_max(chip.n_single)]
         zz = torch.cat([channels.zz, like.new_zeros(1)])
         converted = channels.map(lambda part: part.to(dtype))
@@ -188,6 +192,8 @@ class Sweep:
     def _step_matrices(self, fields: Tensor | None) -> Tensor:
         contexts = self.batch.contexts
         self.before_fields = self.tables.contexts.index_select(0, contexts.flatten()).view(*contexts.shape, 4, 4)
+        if (measured := self.batch.measured) is not None:
+            self.before_fields = self._with_branches(self.before_fields, measured)
         # What multiplies x + iy after the gates and drives: the frame of virtual Z, and the fields.
         self.factor = None if self.batch.frames is None else _phase(self.batch.frames, self.before_fields)
         matrices, times = self.before_fields, self.batch.times
@@ -201,6 +207,12 @@ class Sweep:
             self._multiply(factors.prod(-1))
             self.logarithmic_slopes = slopes / factors  # by each edge's angle
         return matrices if self.factor is None else _turned(matrices, self.factor)
+
+    def _with_branches(self, matrices: Tensor, measured: Measured) -> Tensor:
+        branches = self.tables.channels.instruments[measured.instruments]
+        branch = (measured.weights.to(branches)[..., None, None] * branches).sum(1)
+        self.after_branches = matrices.flatten(0, 1)[measured.places]
+        return matrices.flatten(0, 1).index_copy(0, measured.places, self.after_branches @ branch).view_as(matrices)
 
     def _multiply(self, factor: Tensor) -> None:
         self.factor = factor if self.factor is None else self.factor * factor
@@ -260,17 +272,19 @@ class Sweep:
         _, by_states = _product_adjoint(torch.cat([adjoint, at_ends[len(adjoint) :]]), self._preparation(), inputs)
         if batch.first_frames is not None:
             by_states = _turned(by_states, _phase(-batch.first_frames, by_states).unsqueeze(-1))
-        by_single, by_outward, by_drives = self._through_steps(torch.cat(by_step[::-1]))
+        by_single, by_outward, by_drives, by_instruments = self._through_steps(torch.cat(by_step[::-1]))
         by_inward = weights.new_zeros(len(weights), len(batch.bonds), n_rows)
         if by_angle:
             times = 1 if batch.times is None else batch.times.inward.to(weights).unsqueeze(-1)
             by_inward.index_add_(0, batch.cluster_of_step, times * torch.cat(by_angle[::-1]))
         by_zz = torch.cat([by_inward.flatten(), by_outward.flatten()]).view(-1, n_rows, 1)
         spam = by_effects.reshape(-1, n_rows, 8), by_states.reshape(-1, n_rows, 4)
-        return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives]
+        by_dephasing = self.by_error.flatten(0, 1)[batch.dephased, :, 5:]
+        return [by_single, torch.cat(by_double[::-1]), *spam, by_zz, by_drives, by_instruments, by_dephasing]
 
-    def _through_steps(self, by_matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From the gradients (steps, k, r, 4, 4) by the steps' matrices to those by gates, outer edges and drives.
+    def _through_steps(self, by_matrix: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """From the gradients (steps, k, r, 4, 4) by the steps' matrices to those by gates, outer edges, drives and
+        instruments.
 
         A drive is taken to commute with those beside it, which moves an optimum by a few % of a standard error.
         """
@@ -291,7 +305,7 @@ class Sweep:
         rotations = self.tables.rotations.mT.contiguous().index_select(0, batch.contexts.flatten())
         by_output = by_matrix.flatten(0, 1).mT.reshape(len(rotations), 4 * n_rows, 4)
         by_single = contract("nik,njk->nij", by_output, rotations).view(-1, n_rows, 4, 4).mT.flatten(2)
-        degree = len(batch.entries[-1]) // max(1, len(by_single))
+        degree = len(batch.entries[DRIVES]) // max(1, len(by_single))
         if self.tables.waits is not None and self.tables.drive_means is not None:
             by_transverse = self.waits[..., None, 4:5] * torch.stack([shrinking, torque[..., 2]], -1)
             by_step = torch.cat([by_transverse, by_relaxation], -1)
@@ -301,7 +315,11 @@ class Sweep:
             by_idle = by_wait @ self.tables.waits.by_entries[batch.sites]
             by_single = torch.cat([by_single, by_idle.flatten(0, 1)])
             torque = torque @ self.tables.drive_means[batch.contexts]
-        return by_single, by_outward, torque.flatten(0, 1).repeat_interleave(degree, 0)
+        by_instruments = by_matrix.new_zeros(0, n_rows, WIDTHS[INSTRUMENTS])
+        if (measured := batch.measured) is not None:
+            by_branch = (self.after_branches.mT[:, None] @ by_matrix.flatten(0, 1)[measured.places]).flatten(2)
+            by_instruments = (measured.weights.to(by_branch)[:, None, :, None] * by_branch[:, :, None]).flatten(2)
+        return by_single, by_outward, torque.flatten(0, 1).repeat_interleave(degree, 0), by_instruments
 
 
 def _phase(angles: Tensor, like: Tensor) -> Tensor:

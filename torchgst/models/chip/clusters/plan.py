@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from torchgst.contraction.plan import on_device
 from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.dataset import Dataset
 from torchgst.data.marginals import Marginals
+from torchgst.data.simulator import ClusterTable
 from torchgst.errors import InputError
 from torchgst.models.chip.clusters.batch import Batch, batches_of
 from torchgst.models.chip.clusters.network import Sweep, Tables, fields_of
+from torchgst.models.chip.clusters.records import by_number_of_results, counts_of, seen_records
 from torchgst.models.chip.clusters.schedule import (
-    STRONG,
     Clusters,
     Schedule,
     TooEntangled,
@@ -26,7 +28,6 @@ from torchgst.models.chip.clusters.schedule import (
     strongest_first,
 )
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.parts import Channels
 
 # Larger batches fall out of a CPU's cache, and come fresh from the system on every call.
 _CPU_NUMBERS = 24 << 20
@@ -53,16 +54,27 @@ class Network:
     ) -> None:
         self.schedule = schedule
         self.partition = partition
-        most_numbers = max(1, memory // 32)
+        self.device = device
+        self.most_numbers = max(1, memory // 32)
         if device.type == "cpu":
-            most_numbers = min(most_numbers, _CPU_NUMBERS)
-        self.batches: list[Batch] = []
-        for clusters in clusters_in(partition):
-            if is_wanted is not None:
-                clusters = Clusters(*(each[is_wanted[clusters.circuit]] for each in clusters))
-            if len(clusters.circuit):
-                n_rows = min(2 ** clusters.qubits.shape[1], ROWS_AT_ONCE)
-                self.batches += batches_of(schedule, clusters, n_rows, most_numbers, device)
+            self.most_numbers = min(self.most_numbers, _CPU_NUMBERS)
+        self.clusters = clusters_in(partition)
+        if is_wanted is not None:
+            self.clusters = [each.take(np.flatnonzero(is_wanted[each.circuit])) for each in self.clusters]
+        self.batches = self.in_batches(self.clusters)
+
+    def in_batches(self, all_clusters: Iterable[Clusters]) -> list[Batch]:
+        batches = []
+        for clusters in (each for each in all_clusters if len(each.circuit)):
+            n_rows = min(2 ** clusters.qubits.shape[1], ROWS_AT_ONCE)
+            batches += batches_of(self.schedule, clusters, n_rows, self.most_numbers, self.device)
+        return batches
+
+    def by_record(self, marginals: Marginals) -> list[Batch]:
+        """With a row for each record that a cluster has shown. Clusters without measurements stay apart."""
+        if not len(self.schedule.results.circuit):
+            return self.batches
+        return self.in_batches(part for each in self.clusters for part in seen_records(self.schedule, each, marginals))
 
     def fields(self, tables: Tables, *, always: bool = False) -> Tensor:
         return fields_of(self.batches, tables, self.schedule, always=always)
@@ -104,10 +116,34 @@ class Network:
         return by_batch, on_device(factors, device)
 
     @untraced
-    def counts(self, data: Dataset) -> list[Tensor]:
-        """The marginal counts (B, 2^k) of each batch, on the host."""
+    def counts(self, data: Dataset) -> list[tuple[Batch, Tensor, Tensor]]:
+        """Each batch of `by_record`, with its counts (B, 2^k) and its circuits' shots (B, 1) on the host."""
         marginals = Marginals(data)
-        return [torch.from_numpy(marginals.of_clusters(batch.circuit, batch.qubits)) for batch in self.batches]
+        found = []
+        for batch in self.by_record(marginals):
+            counts, shots = counts_of(self.schedule, batch, marginals), marginals.shots[batch.circuit, None]
+            found.append((batch, torch.from_numpy(counts), torch.from_numpy(shots)))
+        return found
+
+
+def joint_tables(network: Network, tables: Tables) -> list[ClusterTable]:
+    """The probabilities of each cluster's bits together with its mid-circuit results."""
+    schedule, fields, found = network.schedule, network.fields(tables), []
+    for clusters in network.clusters:
+        for own, places in by_number_of_results(schedule, clusters):
+            n_records = 2 ** places.shape[1]
+            rows = own.take(np.arange(len(places)).repeat(n_records))
+            rows = rows._replace(record=np.tile(np.arange(n_records), len(places)))
+            # A batch sorts its rows by length, and keeps their order otherwise.
+            order = np.argsort(-schedule.lengths[rows.circuit], kind="stable")
+            batches = network.in_batches([rows.take(order)])
+            probabilities = torch.cat([Sweep(batch, tables, fields).probabilities for batch in batches])
+            cluster = order[::n_records] // n_records
+            bits = np.hstack([len(schedule.chip.qubits) + places[:, ::-1], own.qubits])[cluster]
+            found.append(
+                ClusterTable(own.circuit[cluster], bits, probabilities.view(len(places), -1).double().cpu().numpy())
+            )
+    return found
 
 
 class _Overlap(NamedTuple):
@@ -118,16 +154,9 @@ class _Overlap(NamedTuple):
     seen: Tensor  # (b, 2^m) that part of each wanted outcome
 
 
-def contracted(
-    chip: Chip, circuits: Circuits | CircuitsLike, channels: Channels, merge_above: float | None, memory: int
-) -> tuple[Network, list[Tensor]]:
-    """With clusters merged across every ZZ that is strong, or that exceeds `merge_above`."""
-    network = _network_for(chip, circuits, channels.zz, STRONG if merge_above is None else merge_above, memory)
-    return network, network.probabilities(Tables.of(channels, network.schedule))
-
-
 @untraced
-def _network_for(chip: Chip, circuits: Circuits | CircuitsLike, zz: Tensor, merge_above: float, memory: int) -> Network:
+def network_for(chip: Chip, circuits: Circuits | CircuitsLike, zz: Tensor, merge_above: float, memory: int) -> Network:
+    """With clusters merged across every ZZ that exceeds `merge_above`."""
     circuits = circuits if isinstance(circuits, Circuits) else Circuits(circuits)
     schedule = schedule_of(chip, circuits)
     merged = strongest_first(chip, magnitudes(zz), merge_above)

@@ -24,7 +24,8 @@ from torchgst.models.chip.clusters.moments import (
     stretches_of,
 )
 from torchgst.models.chip.clusters.virtual_z import Frames, without_virtual_layers
-from torchgst.models.chip.layout import Chip, elementary_gates
+from torchgst.models.chip.layers import gates_by_qubit, results_in_order
+from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.timing import Timing
 
 # A cluster of k qubits has 4^k numbers. At six, a fit takes minutes.
@@ -46,12 +47,21 @@ class TooEntangled(InputError):
 
 
 _BY_GATES = (
-    "this circuit entangles {} qubits, but the local model can follow at most {} together; "
-    "run circuits from `torchgst design --model local --coupling line|FILE --out DIR` instead"
+    "this circuit entangles {} qubits, but the local model can follow at most {} together. Clifford circuits of any "
+    "width can be fitted with --noise pauli or --noise depolarizing, and without --coupling. "
+    "Otherwise run circuits from `torchgst design --model local --coupling line|FILE --out DIR` instead"
 )
 _BY_DELAYS = (
     "over this circuit's delays, ZZ would entangle more than {} qubits, which is more than the contraction can follow. "
     "Use one delay per circuit, or leave more qubits at rest, as `torchgst design --model physical` does"
+)
+
+
+# With more random results, a record's probability lies below the floor of the deviance.
+MOST_RESULTS = 24
+_BY_RESULTS = (
+    f"this circuit has {{}} mid-circuit results on one cluster of qubits, but at most {MOST_RESULTS} can be followed "
+    "together. Clifford circuits may have any number with --noise pauli or --noise depolarizing"
 )
 
 
@@ -60,18 +70,22 @@ class Clusters(NamedTuple):
 
     circuit: np.ndarray  # (B,)
     qubits: np.ndarray  # (B, k) ascending
+    record: np.ndarray | None = None
+    """(B,): each cluster's own mid-circuit results, the first as the lowest bit. With None they are summed over."""
+
+    def take(self, index: np.ndarray) -> Clusters:
+        return Clusters(self.circuit[index], self.qubits[index], None if self.record is None else self.record[index])
 
 
 class Schedule:
     def __init__(self, chip: Chip, circuits: Circuits) -> None:
         self.chip = chip
-        text = "".join(circuits.codes).encode("utf-32-le", "surrogatepass")
-        self.layer = np.frombuffer(text, "<u4").astype(np.int64)  # (moments,)
+        self.layer = circuits.all_layers()  # (moments,)
         self.lengths = circuits.lengths
         self.frames: Frames | None = None
         if chip.has_virtual_z:
             self.layer, self.lengths, self.frames = without_virtual_layers(chip, circuits, self.layer)
-        self.gate_at = self._gates(circuits.labels)  # (rows, n)
+        self.gate_at = gates_by_qubit(chip, circuits.labels)  # (rows, n)
         self.n_layers = len(circuits.labels)
         self.durations = self.lengths  # (N,) in idles, rounded up
         self.depths = self.lengths  # (N,) by which circuits join a fit
@@ -82,6 +96,7 @@ class Schedule:
         elif delays := [label for label in circuits.labels if f"{DELAY};" in label]:
             raise InputError(f"a delay, as in {excerpt(delays[0])}, needs the times of the gates; give --durations")
         self.first_moment = self.lengths.cumsum() - self.lengths
+        self.results = results_in_order(chip, self.gate_at, self.layer, self.lengths)
 
         n_qubits, degree = len(chip.qubits), max(1, *map(len, chip.neighbours))
         self.neighbour = np.full((n_qubits, degree), n_qubits)
@@ -97,16 +112,6 @@ class Schedule:
         running = np.zeros((len(self.layer) + 1, len(pairs)), np.int32)
         np.cumsum(is_applied[self.layer], 0, out=running[1:])
         self.is_used = running[self.first_moment + self.lengths] > running[self.first_moment]  # (N, n₂)
-
-    def _gates(self, labels: Sequence[str]) -> np.ndarray:
-        chip = self.chip
-        gate_at = np.tile(chip.idles.astype(np.int32), (len(labels), 1))
-        ends = np.array([(site.qubits[0], site.qubits[-1]) for site in chip.gates])
-        for row, label in zip(gate_at, labels, strict=True):
-            names = elementary_gates(label, chip.has_virtual_z)
-            gates = np.array([chip.index.get(name) or chip.gate(name) for name in names], np.int64)
-            row[ends[gates]] = gates[:, None]
-        return gate_at
 
     def _cut_into_moments(self, timing: Timing, labels: Sequence[str]) -> None:
         chip, no_gate = self.chip, len(self.chip.gates)
@@ -168,16 +173,19 @@ class Schedule:
         n_circuits, n_qubits = len(self.lengths), len(self.chip.qubits)
         stretches, is_small = self.stretches, n_qubits <= LARGEST_CLUSTER
         if is_small and not (by_need and stretches):
-            return np.zeros((n_circuits, n_qubits), np.int64)
+            return self._checked(np.zeros((n_circuits, n_qubits), np.int64))
         leader = np.tile(np.arange(n_qubits), (n_circuits, 1))
-        size = np.ones_like(leader)
+        size, n_results = np.ones_like(leader), np.zeros_like(leader)
+        np.add.at(n_results, (self.results.circuit, self.results.qubit), 1)
 
         def join(a: int, b: int, limit: int, is_wanted: np.ndarray | bool = True) -> None:
-            rows = np.flatnonzero(is_wanted & (leader[:, a] != leader[:, b]) & (size[:, a] + size[:, b] <= limit))
+            fits = (size[:, a] + size[:, b] <= limit) & (n_results[:, a] + n_results[:, b] <= MOST_RESULTS)
+            rows = np.flatnonzero(is_wanted & (leader[:, a] != leader[:, b]) & (fits | (limit == n_qubits)))
             own = leader[rows]
             is_member = (own == own[:, a, None]) | (own == own[:, b, None])
             leader[rows] = np.where(is_member, np.minimum(own[:, a], own[:, b])[:, None], own)
-            size[rows] = np.where(is_member, (size[rows, a] + size[rows, b])[:, None], size[rows])
+            for total in size, n_results:
+                total[rows] = np.where(is_member, (total[rows, a] + total[rows, b])[:, None], total[rows])
 
         for (a, b), is_used in zip(self.pairs, self.is_used.T, strict=True):
             join(a, b, n_qubits, is_used)
@@ -197,6 +205,13 @@ class Schedule:
             join(*self.chip.edges[edge], LARGEST_MERGED, stretches is None or stretches.is_entangling[:, edge])
         for edge in wider:
             join(*self.chip.edges[edge], LARGEST_CLUSTER)
+        return self._checked(leader)
+
+    def _checked(self, leader: np.ndarray) -> np.ndarray:
+        circuit, _, qubit, _ = self.results
+        n_results = np.bincount(circuit * leader.shape[1] + leader[circuit, qubit], minlength=1)
+        if n_results.max() > MOST_RESULTS:
+            raise TooEntangled(int(n_results.argmax()) // leader.shape[1], _BY_RESULTS.format(n_results.max()))
         return leader
 
 

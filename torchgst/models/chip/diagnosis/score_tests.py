@@ -26,6 +26,7 @@ from torchgst.data.timeline import Timeline
 from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
 from torchgst.models.chip.clusters.moments import USUAL_ZZ
 from torchgst.models.chip.clusters.network import Sweep
+from torchgst.models.chip.clusters.records import counts_of
 from torchgst.models.chip.diagnosis.stray_drives import StrayDrives
 from torchgst.models.chip.diagnosis.terms import Term
 from torchgst.models.chip.layout import Chip
@@ -192,7 +193,7 @@ class _Layers:
             sweep = Sweep(batch, self.tables, loss.fields, keep=True)
             weights = weights_of(index, *own.derivatives(sweep.probabilities.double()))
             sweep.pull_back(weights.to(loss.dtype))
-            table[batch.own_fields.flatten()] = sweep.by_error.flatten(0, 1)
+            table.index_add_(0, batch.own_fields.flatten(), sweep.by_error.flatten(0, 1))
         return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6).cpu().numpy()
 
     def _summed(self, features: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
@@ -282,7 +283,7 @@ class _Layers:
 
         def in_time(index: int, slope: Tensor, stiffness: Tensor) -> Tensor:
             batch = loss.batches[index]
-            counts = np.stack([each.of_clusters(batch.circuit, batch.qubits) for each in weighted], 1)
+            counts = np.stack([counts_of(self.schedule, batch, each) for each in weighted], 1)
             # The slope is −2k/p, and the stiffness 2n/p.
             return -torch.from_numpy(counts).to(slope) * (stiffness / loss.losses[index].shots)[:, None]
 
@@ -317,7 +318,9 @@ def _readout_pairs(
     n_circuits, n_qubits = marginals.covariances.shape[:2]
     means = channels.zz.new_zeros(n_circuits, n_qubits)
     within = channels.zz.new_zeros(n_circuits, n_qubits, n_qubits)
-    for batch, probabilities in zip(loss.batches, by_batch, strict=True):
+    if loss.batches is not loss.network.batches:  # those are split by their mid-circuit results
+        by_batch = [own.double() for own in loss.network.probabilities(loss.tables(channels), loss.fields)]
+    for batch, probabilities in zip(loss.network.batches, by_batch, strict=True):
         z = torch.from_numpy(1.0 - 2 * np.indices((2,) * batch.size).reshape(batch.size, -1)).to(probabilities)
         circuit, own = torch.from_numpy(batch.circuit).to(batch.device)[:, None], probabilities @ z.mT
         means[circuit, batch.sites] = own

@@ -72,7 +72,7 @@ class StrayDrives:
             generator, angle = torch.tensordot(turn, generators, 1), turn.norm(dim=-1)[..., None, None] / math.pi
             errors = angle.sinc() * generator + (angle / 2).sinc().square() / 2 * generator @ generator  # Rodrigues
             probabilities = SweepWithErrors(batch, tables, loss.fields, errors).probabilities.double()
-            deviances, size = circuit_deviances(probabilities, own.counts), 2**batch.size - 1
+            deviances, size = circuit_deviances(probabilities, own.counts, own.shots), 2**batch.size - 1
             terms = torch.stack([deviances, torch.full_like(deviances, size), (deviances / (4 * size)).log1p()], 1)
             totals.index_add_(0, batch.sites.flatten(), terms.repeat_interleave(batch.size, 0))
         return loss.group.sum(totals).cpu().numpy()[qubits].T

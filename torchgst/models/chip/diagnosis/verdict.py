@@ -27,7 +27,7 @@ def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: b
     if not terms and not is_asked:
         return sections
     names, test = sections.chip.qubits, sections.test
-    missing = tuple(_named(term, sections.chip) for term in terms)
+    missing = tuple(_named(term, sections.chip, sections.run.options["noise"]) for term in terms)
     cause, text = None, "No term that the model lacks stands out."
     if missing:
         cause, text = _CAUSES[missing[0].kind], f"The model lacks a term: {missing[0].text}."
@@ -47,7 +47,7 @@ def with_diagnosis(sections: ChipSections, terms: Sequence[Term], *, is_asked: b
     return replace(sections, test=test, findings=findings, diagnosis=diagnosis)
 
 
-def _named(term: Term, chip: ChipFacts) -> MissingTerm:
+def _named(term: Term, chip: ChipFacts, noise: str) -> MissingTerm:
     names = chip.qubits
     size, own, flag = Figure(term.value, term.standard_error), [names[qubit] for qubit in term.qubits], None
     if term.kind == "stochastic":
@@ -67,6 +67,7 @@ def _named(term: Term, chip: ChipFacts) -> MissingTerm:
         text = f"{term.gate} turns qubit {own[0]} by {size.angle()} about {term.term}"
         targets = only_gate(term.gate).targets
         steps = ["use --model local"] if chip.model == "physical" else []
+        steps += ["use --noise free"] if noise != "free" else []
         if not any(own[0] == target or {own[0], target} in map(set, chip.coupling) for target in targets):
             steps.append(f"add the pair [{targets[0]}, {own[0]}] to --coupling")
         flag = " and ".join(steps)

@@ -18,30 +18,27 @@ from torchgst.models.chip.estimate import ClusterEstimate
 from torchgst.models.chip.findings import Candidate, Member, chip_findings, errors_to_stand_out, unusual
 from torchgst.models.chip.layout import only_gate
 from torchgst.models.chip.physical.figures import PhysicalFigures
-from torchgst.models.chip.physical.linear import PhysicalLinearisation
 from torchgst.models.chip.physical.model import PhysicalModel
 from torchgst.models.chip.physical.sections import PhysicalFacts
-from torchgst.models.chip.physical.stage import PhysicalPoint
 from torchgst.models.chip.sections import ChipSections
+from torchgst.models.chip.tied.linear import TiedLinearisation
+from torchgst.models.chip.tied.stage import TiedPoint
 
 
-class PhysicalEstimate(ClusterEstimate[PhysicalPoint]):
+class PhysicalEstimate(ClusterEstimate[TiedPoint]):
     model: PhysicalModel
     has_free_rotations = False
 
     def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
         super().__init__(session, result, options, PhysicalModel(result.model, result.target, held=result.model))
 
-    def _linearised(self) -> PhysicalLinearisation:
-        self.transmons = self.model.transmons(self.session.device)
-        return PhysicalLinearisation(self.loss, self.transmons, self.model.values(self.point)[0])
+    def _linearised(self) -> TiedLinearisation:
+        self.transmons = self.model.tying(self.session.device)
+        return TiedLinearisation(self.loss, self.transmons, self.model.values(self.point)[0])
 
     def residuals(self) -> Residuals:
         causes = "The chip drifts or leaks, the durations are wrong, or it has errors that only --model local can fit."
         return replace(super().residuals(), usual_causes=causes)
-
-    def n_parameters(self) -> int:
-        return self.model.n_parameters(self.point)
 
     def _sections(self, posterior: Posterior, sections: ChipSections) -> ChipSections:
         facts = PhysicalFigures(posterior, self.transmons).section(self.unresponsive())

@@ -30,7 +30,7 @@ def noisy_transmons(
     if chip.timing is None:
         raise InputError("transmons need the times of their gates; give --durations")
     model = PhysicalModel(ideal, ideal, ideal)
-    transmons, unit = model.transmons(_HOST), chip.timing.unit
+    transmons, unit = model.tying(_HOST), chip.timing.unit
     values = np.zeros(sum(transmons.sizes))
     own = transmons.named_on_host(values)
     n_qubits, n_pairs = len(chip.qubits), len(transmons.pairs)

@@ -24,14 +24,22 @@ from torch import Tensor
 
 from torchgst.contraction.plan import on_device
 from torchgst.geometry.batched import eye
+from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.system import Coordinates
+from torchgst.models.chip.system import PIN
+from torchgst.models.chip.tied.tying import Tying, excited_states, misreading_effects, only_coordinate
 from torchgst.quantum import channels
 from torchgst.quantum.lindblad import lindbladian
 
 PAIR_TERMS = channels.basis_names(4)[1:]
 _DIAGONAL_TERMS = ("IZ", "ZI", "ZZ")
+
+
+# A circuit at the top of its fringe has no slope, and would send a step fringes away. In a warm-up each angle is
+# therefore damped by this share of the curvature of its best circuit at mid-fringe, which bounds a step by a radian.
+_CAUTION = 0.25
+_DEAD = -0.99
 
 
 class Parameters(NamedTuple):
@@ -63,19 +71,11 @@ def parameter_sizes(chip: Chip) -> list[int]:
     return [n, n, n, n, n, n_gates, n, n, n, chip.n_single, n_angles, n_edges, 2 * n_edges]
 
 
-class Transmons:
-    """The map from the flat parameters (P,) to `Channels`. Entries that are not `is_free` are those of `held`.
-
-    Each entry is a function of its *coordinates*, which are copies of some parameters: `sources` says of which.
-    """
-
+class Transmons(Tying):
     def __init__(self, chip: Chip, target: Channels, held: Channels, is_free: Sequence[Tensor]) -> None:
         assert chip.timing is not None
-        self.chip, self.timing = chip, chip.timing
-        self.target, self.held, self.is_free = target, held, is_free
-        self.sizes = parameter_sizes(chip)
-        like = self.like = target.states
-
+        super().__init__(chip, target, held, is_free)
+        self.timing, self.sizes, like = chip.timing, parameter_sizes(chip), self.like
         self.owner = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
         self.pairs = np.array([site.qubits for site in chip.gates[chip.n_single :]], int).reshape(-1, 2)
         self.first_pulse = np.zeros(len(chip.qubits), int)
@@ -91,11 +91,7 @@ class Transmons:
         ]
         self.reference_lengths = self.lengths[on_device(self.first_pulse[self.owner], like.device)]
 
-        self.sources = self._sources()
-        self.source_of_coordinate = on_device(np.concatenate([each.ravel() for each in self.sources]), like.device)
-        self._sources_on_device = [on_device(each, like.device) for each in self.sources]
-        self.is_used = torch.from_numpy(self._used()).to(like.device)
-        self.is_rate = torch.arange(sum(self.sizes), device=like.device) < sum(self.sizes[:_N_RATES])
+        self._tie(self._sources(), self._used(), np.arange(sum(self.sizes)) < sum(self.sizes[:_N_RATES]))
         self._set_generators()
 
     def named(self, values: Tensor) -> Parameters:
@@ -120,7 +116,7 @@ class Transmons:
         double = [idling[self.pairs].reshape(-1, 6), of_doubles, np.reshape(at.pair_angles, (-1, len(PAIR_TERMS)))]
         shifts = [self.stark_index(gate, qubit) for gate, qubit in chip.drives]
         parts = single, double, [at.misreads_zero, at.misreads_one], [at.starts_in_one], [at.zz], [at.stark[shifts]]
-        return [np.column_stack(columns) for columns in parts]
+        return [*map(np.column_stack, parts), *np.zeros((2, 0, 1), int)]  # it has no measurements
 
     def stark_index(self, gate: int, qubit: int) -> int:
         """Among `Parameters.stark`, for a gate beside the qubit."""
@@ -160,6 +156,46 @@ class Transmons:
         self.pair_idling = torch.cat([torch.kron(self.idling, identity), torch.kron(identity, self.idling)])
         self.pair_rotations = channels.unitary_generators(4, like)  # (15, 16, 16) per radian
 
+    def functions(self) -> Sequence[Callable[[Tensor], Tensor]]:
+        spam, of_measurements = (misreading_effects, excited_states), (only_coordinate, only_coordinate)
+        return self._single, self._double, *spam, only_coordinate, self._drives, *of_measurements
+
+    def caution(self, likelihood: ClusterLikelihood, variables: Tensor, is_warm_up: bool) -> Tensor:
+        of_dead_drives = PIN**2 * self._of_dead_drives(variables)
+        if not is_warm_up:
+            return of_dead_drives
+        shots = float(np.median(likelihood.marginals.shots))
+        return of_dead_drives + 2 * _CAUTION * shots * self._largest_multiples(likelihood).square()
+
+    def _largest_multiples(self, likelihood: ClusterLikelihood) -> Tensor:
+        """(P,): how many times each frequency and each gate's angle is added up, in the circuit that does so most."""
+        schedule, chip = likelihood.schedule, self.chip
+        is_wanted, n_gates = schedule.depths <= likelihood.longest, len(chip.gates) + 1
+        circuit = np.repeat(np.arange(len(is_wanted)), schedule.lengths)
+        cells = circuit[:, None] * n_gates + schedule.gate_at[schedule.layer]
+        uses = np.bincount(cells.ravel(), minlength=len(is_wanted) * n_gates).reshape(-1, n_gates)[is_wanted]
+
+        multiples = np.zeros(sum(self.sizes))
+        own = self.named_on_host(multiples)
+        own.pair_angles[:] = (uses[:, chip.n_single : -1].max(0) / 2).repeat(len(PAIR_TERMS))
+        exposures = uses[:, : chip.n_single] * self.exposures[: chip.n_single].cpu().numpy()
+        by_qubit = np.zeros(len(chip.qubits))
+        np.maximum.at(by_qubit, self.owner, exposures.max(0))
+        own.stark[:] = by_qubit[np.array(chip.edges, int).reshape(-1, 2).T.ravel()]
+        own.zz[:] = own.z_angle[:] = float(schedule.durations[is_wanted].max())
+        return torch.from_numpy(multiples).to(self.like)
+
+    def _of_dead_drives(self, variables: Tensor) -> Tensor:
+        """(P,): the parameters that only a qubit's thermal population shows, since its pulses do nothing. They would
+        overshoot in every step, and the damping would then rise for the whole chip."""
+        is_dead = (self.named(variables).amplitude < _DEAD).cpu().numpy()
+        on_edges = is_dead[np.array(self.chip.edges, int).reshape(-1, 2)].any(1)
+        is_held = np.zeros(len(variables))
+        own = self.named_on_host(is_held)
+        own.amplitude[:] = own.drag[:] = own.z_angle[:] = own.dephasing[:] = own.relaxation[:] = is_dead
+        own.zz[:], own.stark[:] = on_edges, np.tile(on_edges, 2)
+        return torch.from_numpy(is_held).to(variables)
+
     def _single(self, coordinates: Tensor) -> Tensor:
         idling, (depolarising, amplitude, drag, phase) = coordinates[:, :3], coordinates[:, 3:].unbind(1)
         n_single = self.chip.n_single
@@ -180,53 +216,11 @@ class Transmons:
         # Errors follow a gate. Phases commute with a diagonal one, and its decay is counted as on the way to it.
         return _depolarised(torch.where(self.is_diagonal[:, None, None], ideal @ errors, errors @ ideal), depolarising)
 
-    def _effects(self, coordinates: Tensor) -> Tensor:
-        up, down = coordinates.unbind(1)
-        return _diagonal(torch.stack([1 - up, up], 1), torch.stack([down, 1 - down], 1))
-
-    def _states(self, coordinates: Tensor) -> Tensor:
-        return _diagonal(1 - coordinates[:, 0], coordinates[:, 0])
-
     def _drives(self, coordinates: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.drive_exposures[:, None] * coordinates, (2, 0))
-
-    def _parts(self, values: Tensor) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
-        """Each part's function, and its coordinates (entries, width)."""
-        functions = self._single, self._double, self._effects, self._states, lambda zz: zz[:, 0], self._drives
-        values = torch.where(self.is_used, values, 0)
-        return [(function, values[own]) for function, own in zip(functions, self._sources_on_device, strict=True)]
-
-    def channels(self, values: Tensor) -> Channels:
-        found = []
-        for (function, coordinates), is_free, held in zip(self._parts(values), self.is_free, self.held, strict=True):
-            own = function(coordinates) if len(held) else held
-            found.append(torch.where(is_free.view(-1, *[1] * (held.ndim - 1)), own, held))
-        return Channels(*found)
-
-    @torch.inference_mode(False)
-    def coordinates(self, values: Tensor) -> Coordinates:
-        """How the entries change with their coordinates."""
-        jacobians = []
-        parts = zip(self._parts(values.clone()), self._sources_on_device, self.held, strict=True)
-        for (function, coordinates), sources, held in parts:
-            jacobian = held.new_zeros(*coordinates.shape, held.shape[1:].numel())
-            if len(held):
-                # Entries are independent, so one change of a coordinate serves them all.
-                slopes = torch.func.jacfwd(lambda change, f=function, at=coordinates: f(at + change))(
-                    0 * coordinates[0]
-                )
-                jacobian = slopes.reshape(len(held), -1, coordinates.shape[1]).mT * self.is_used[sources, None]
-            jacobians.append(jacobian.contiguous())
-        return Coordinates(tuple(jacobians)).of_free(self.is_free)
 
 
 def _depolarised(gates: Tensor, infidelities: Tensor) -> Tensor:
     size = gates.shape[-1]
     kept = 1 - infidelities * size / (size - 1)
     return torch.cat([gates[:, :1], kept[:, None, None] * gates[:, 1:]], 1)
-
-
-def _diagonal(on_zero: Tensor, on_one: Tensor) -> Tensor:
-    """(..., 4) in the Pauli basis."""
-    nothing = torch.zeros_like(on_zero)
-    return torch.stack([on_zero + on_one, nothing, nothing, on_zero - on_one], -1) / 2**0.5

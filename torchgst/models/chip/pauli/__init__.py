@@ -1,0 +1,1 @@
+"""A chip with Pauli or depolarising noise, on clusters or along Pauli paths."""

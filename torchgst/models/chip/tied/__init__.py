@@ -1,0 +1,1 @@
+"""Chips whose channels follow from a few parameters: the physical model, and Pauli noise."""
