@@ -33,6 +33,7 @@ SUITES = (
     "diagnosis",
     "chips",
     "transmons",
+    "mirrors",
     "chip-simulator",
     "chip-race",
 )
@@ -66,6 +67,7 @@ def main() -> None:
         derivatives,
         diagnosis,
         honesty,
+        mirrors,
         pipelines,
         precision,
         race,
@@ -116,6 +118,7 @@ def main() -> None:
         "diagnosis": partial(diagnosis.confusion, options.reference, device, seeds or 20),
         "chips": partial(chips.whole_commands, options.reference, out, device, seeds or 6),
         "transmons": partial(transmons.accuracy, seeds or 4, device),
+        "mirrors": partial(mirrors.rows, range(seeds or 3), device),
         "chip-simulator": chips.against_state_vectors,
         "chip-race": partial(chips.race, options.reference, out, device, options.patience),
     }

@@ -33,12 +33,14 @@ def any_circuits(chip, count, longest, seed=0):
     for length in random.integers(longest + 1, size=count):
         layers = []
         for _ in range(length):
-            busy, layer = set(), ""
+            busy, layer = set(), []
             for index in random.permutation(len(gates))[: len(chip.qubits) + 1]:
                 if busy.isdisjoint(gates[index].qubits):
                     busy |= set(gates[index].qubits)
-                    layer += gates[index].label
-            layers.append(f"[{layer}]")
+                    layer.append(gates[index].label)
+            # Measurements must be written in the order of their qubits.
+            in_order = sorted(layer, key=lambda label: int(label[3:].strip(":r")) if label[0] == "I" else -1)
+            layers.append(f"[{''.join(in_order)}]")
         circuits.append(("".join(layers) or "{}") + f"@({','.join(chip.qubits)})")
     return torchgst.Circuits(dict.fromkeys(circuits))
 

@@ -23,7 +23,9 @@ def blocks(page):
 )
 def test_examples_run(page, tmp_path, monkeypatch, cli):
     """Titled blocks are written to files; `python` blocks and the torchgst lines of `console` blocks run."""
-    for extra in set(re.findall(r"^(?:import|from) (qiskit\w*|cirq|pygsti)", page.read_text(), re.MULTILINE)):
+    for extra in set(
+        re.findall(r"^(?:import|from) (qiskit\w*|cirq|pygsti|stim|pymatching)", page.read_text(), re.MULTILINE)
+    ):
         pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -160,5 +160,6 @@ def _failing_qubits(terms: TermsByQubit, deviances: np.ndarray, count: Parameter
         return np.bincount(terms.qubits[term, position], by_term[term]).clip(1e-9)
 
     deviance, mean, variance = by_qubit(deviances), by_qubit(left_over * terms.null_mean), by_qubit(terms.null_variance)
-    is_failing = len(terms.names) * _tail(deviance, mean, variance) < _FALSE_ALARMS
+    has_terms = np.bincount(terms.qubits[term, position]) > 0
+    is_failing = has_terms & (len(terms.names) * _tail(deviance, mean, variance) < _FALSE_ALARMS)
     return tuple(terms.names[qubit] for qubit in np.argsort((mean - deviance) / variance**0.5) if is_failing[qubit])

@@ -172,6 +172,17 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=natural, default=0, metavar="N")
 
 
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("run", type=Path, metavar="RUN", help="a run directory, or an estimate.npz")
+    add("circuits", type=Path, metavar="CIRCUITS", help="one in each row, OpenQASM, a counts file or a design")
+    add("--keep-qubits", metavar="Q", help="the marginal of these qubits", **_SEVERAL)
+    add("--shots", type=natural, metavar="N", help="draw counts (default: probabilities, if a chip's can be listed)")
+    add("--seed", type=natural, metavar="N")
+    add("--out", type=Path, metavar="FILE")
+    add("--json", dest="as_json", action="store_true")
+
+
 def _shadows(parser: argparse.ArgumentParser) -> None:
     steps = parser.add_subparsers(required=True, metavar="STEP")
     parsers = {
@@ -222,6 +233,7 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("data", nargs="+", type=Path, metavar="DATA")
     inspect.add_argument("--json", dest="as_json", action="store_true")
     _reading(inspect)
+    _predict(_command(commands, "predict", "the outcomes that an estimate expects"))
     _command(commands, "report", "rebuild a run's report.html").add_argument("run", type=Path, metavar="RUN_DIR")
     compare = _command(commands, "compare", "show what changed between two runs")
     compare.add_argument("before", type=Path, metavar="RUN_A")

@@ -45,7 +45,8 @@ def fit(data: list[Path], out: Path, **options: Any) -> int:
 
 def inspect(data: list[Path], as_json: bool = False, **options: Any) -> None:
     dataset = torchgst.read_dataset(data, **options)
-    print(json.dumps(dataset.describe()) if as_json else dataset.overview())
+    origin = {"layers": dataset.origin} if dataset.origin else {}
+    print(json.dumps(dataset.describe() | origin) if as_json else dataset.overview())
 
 
 def _chip_design(target: str | None, coupling: str | None, **options: Any) -> Any:
@@ -120,7 +121,10 @@ def _chip_experiment(
     if "physical" in (model, plan.model):
         return torchgst.noise.noisy_transmons(plan.target, seed=seed), plan.circuits
     strengths = {name: options[name] for name in ("depolarizing", "gamma", "spam")}
-    return torchgst.noise.noisy_chip(plan.target, zz=zz, seed=seed, **strengths), plan.circuits
+    device = torchgst.noise.noisy_chip(plan.target, zz=zz, seed=seed, **strengths)
+    if len(device.chip.instruments):
+        device = torchgst.noise.misreport(device, options["misreport"])
+    return device, plan.circuits
 
 
 def _dense_experiment(
@@ -161,6 +165,19 @@ def _with_faults_of_its_kind(model: Any, leakage: float, misreport: float, angle
     if roster.instruments:
         model = noise.misreport(model, misreport)
     return noise.scale_angles(model, angle_scale) if roster.families else model
+
+
+def predict(run: Path, circuits: Path, out: Path | None = None, as_json: bool = False, **options: Any) -> None:
+    from torchgst.io import predictions
+    from torchgst.io.stored.storage import write_file
+
+    _require_new(*filter(None, [out]))
+    found = predictions.predict(torchgst.load_estimate(run), circuits, **options)
+    text = found.json() if as_json or (out and out.suffix == ".json") else found.text()
+    if out is not None:
+        write_file(out, text, overwrite=False)
+        text = f"Wrote the outcomes of {len(found.circuits)} circuit(s) to {out}\n"
+    print(text, end="")
 
 
 def report(run: Path) -> None:

@@ -23,6 +23,7 @@ EXAMPLES = {
         "fit counts.txt --init random --rank auto --out runs/blind",
         "fit --out runs/first --resume --bootstrap 100 --diagnose",
     ],
+    "predict": ["predict runs/first counts.txt --out expected.txt"],
     "report": ["report runs/first"],
     "compare": ["compare runs/first runs/blind"],
     "shadows design": ["shadows design --qubits 4 --out calibration"],

@@ -83,6 +83,8 @@ class Dataset:
     A slice, a list of indices or a mask gives a `Dataset`, and `+` pools the shots of two.
     """
 
+    origin: str | None = None  # how the layers were formed, if the circuits came from another toolkit
+
     def __init__(
         self,
         circuits: Circuits | CircuitsLike,
@@ -143,10 +145,16 @@ class Dataset:
         outcomes = complete_outcomes(seen) if outcomes is None else outcomes
         if unknown := seen - set(outcomes):
             raise InputError(f"outcome {excerpt(min(unknown))} is not among {', '.join(outcomes)}")
-        if is_wide(outcomes):
-            return WideDataset.of_rows(Circuits(list(counts)), list(counts.values()), outcomes)
+        circuits = Circuits(list(counts))
+        has_records = any(":" in outcome for outcome in outcomes) and count_measurements(circuits).any()
+        if is_wide(outcomes) or has_records:
+            events = Events.of_rows(list(counts.values()), outcomes)
+            if not (np.isfinite(events.count) & (events.count >= 0)).all():
+                raise InputError("counts must be finite, and not negative")
+            finals, events = _with_records(outcomes, events, circuits) if has_records else (outcomes, events)
+            return cls.from_events(circuits, finals, events)
         rows = [{str(outcome): count for outcome, count in row.items()} for row in counts.values()]
-        return cls(list(counts), [[row.get(outcome, 0) for outcome in outcomes] for row in rows], outcomes)
+        return cls(circuits, [[row.get(outcome, 0) for outcome in outcomes] for row in rows], outcomes)
 
     @classmethod
     def from_passes(cls, passes: Sequence[Dataset], times: Sequence[float] | None = None) -> Dataset:
@@ -242,7 +250,7 @@ class Dataset:
             f"{name:<11} {listed(value, _NAMES_SHOWN, '  ') if isinstance(value, list) else value}"
             for name, value in facts.items()
         )
-        return "\n".join(lines)
+        return "\n".join([*lines, *(["", self.origin] if self.origin else [])])
 
     def fingerprint(self) -> str:
         """A hash of the labels, circuits and counts."""
@@ -298,17 +306,6 @@ class WideDataset(Dataset):
         self.events = events.moved(
             self._take_measured(circuits, np.bincount(events.circuit, events.count, len(circuits)))
         )
-
-    @classmethod
-    def of_rows(cls, circuits: Circuits, rows: Sequence[Mapping[str, float]], outcomes: Sequence[str]) -> Dataset:
-        position = {outcome: index for index, outcome in enumerate(outcomes)}
-        circuit = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-        outcome = np.array([position[str(name)] for row in rows for name in row], int)
-        count = np.array([count for row in rows for count in row.values()], float)
-        events = Events(circuit=circuit, outcome=outcome, count=count, record=np.zeros_like(circuit))
-        if any(":" in name for name in outcomes):
-            outcomes, events = _with_records(outcomes, events, circuits)
-        return cls(circuits, outcomes, events)
 
     @property
     def counts(self) -> torch.Tensor:  # type: ignore[override]
@@ -414,6 +411,7 @@ def regrouped(data: Dataset, circuits: Circuits, new_names: Sequence[str | None]
     result = Dataset.from_events(circuits, outcomes, data.all_events().moved(None, columns))
     if len(result) == len(data):
         result.first_lines = data.first_lines
+    result.origin = data.origin
     return result
 
 

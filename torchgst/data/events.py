@@ -6,7 +6,7 @@ Only what was seen is listed, so memory follows the data and not the number of p
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
@@ -34,6 +34,15 @@ class Events:
         """From counts (N, m) with no further detail."""
         circuit, outcome = np.nonzero(counts)
         return cls(circuit=circuit, outcome=outcome, count=counts[circuit, outcome], record=np.zeros_like(circuit))
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Mapping[str, float]], outcomes: Sequence[str]) -> Events:
+        """From each circuit's counts by name."""
+        position = {outcome: index for index, outcome in enumerate(outcomes)}
+        circuit = np.repeat(np.arange(len(rows)), list(map(len, rows)))
+        outcome = np.array([position[str(name)] for row in rows for name in row], int)
+        count = np.array([count for row in rows for count in row.values()], float)
+        return cls(circuit=circuit, outcome=outcome, count=count, record=np.zeros_like(circuit))
 
     @property
     def has_records(self) -> bool:

@@ -6,7 +6,6 @@ Qubit k here is Qiskit's qubit k. Qiskit prints it on the right of a bit string,
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -21,16 +20,26 @@ from torchgst.data.dataset import Dataset, bit_strings
 from torchgst.data.events import count_measurements
 from torchgst.errors import InputError, InputWarning, excerpt, located
 from torchgst.io.toolkits.backends import LayerCompiler, append_operation, mid_circuit_instruction, physical_qubits
-from torchgst.io.toolkits.chip_noise import chip_noise_model
 from torchgst.io.toolkits.extras import require
+from torchgst.io.toolkits.foreign import ForeignCircuits, parsed_qasm
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
-from torchgst.io.toolkits.results import dataset_of
+from torchgst.io.toolkits.qiskit_noise import add_noise, as_channel, chip_noise_model, to_pauli_lindblad
+from torchgst.io.toolkits.results import dataset_of, from_bit_zero
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet
 from torchgst.planning.design import Design
 
-__all__ = ["from_results", "pulses", "to_channels", "to_circuits", "to_noise_model"]
+__all__ = [
+    "add_noise",
+    "from_circuits",
+    "from_results",
+    "pulses",
+    "to_channels",
+    "to_circuits",
+    "to_noise_model",
+    "to_pauli_lindblad",
+]
 
 # The key of a circuit's metadata that holds its place in the design.
 _NUMBER = "gst_circuit"
@@ -155,19 +164,47 @@ def from_results(design: Design, results: Any) -> Dataset:
     n_circuits = len(design.circuits)
     if not rows or len(rows) % n_circuits:
         raise InputError(f"expected results for {n_circuits} circuits, got {len(rows)}")
-    n_measured = count_measurements(design.circuits) * isinstance(design.target, ExtendedGateSet)
+    n_measured = count_measurements(design.circuits) * isinstance(design.target, ExtendedGateSet | LocalGateSet)
     n_bits = count_qubits(design.target) + n_measured
     passes: list[list[dict[str, float]]] = [[defaultdict(float) for _ in range(n_circuits)] for _ in rows[::n_circuits]]
     n_runs = [0] * n_circuits
     for place, (circuit, (_, tally)) in enumerate(zip(_circuits_of(rows, n_circuits), rows, strict=True)):
         with located(f"result {place}"):
-            if any(count % 1 for count in tally.values()) and sum(tally.values()) < 1.1:
-                raise InputError("these are probabilities; multiply them by the shots")
+            _require_counts(tally)
             for key, count in tally.items():
-                passes[n_runs[circuit]][circuit][_bits(key, n_bits[circuit])] += count
+                passes[n_runs[circuit]][circuit][from_bit_zero(key, n_bits[circuit])] += count
         n_runs[circuit] += 1
     data = [dataset_of(design, counts) for counts in passes]
     return data[0] if len(data) == 1 else Dataset.from_passes(data)
+
+
+def from_circuits(circuits: Any, results: Any, *, dt: float | None = None) -> Dataset:
+    """Data from circuits that torchgst did not design. Their layers are formed as docs/toolkits.md describes.
+
+    Args:
+        circuits: `QuantumCircuit`s as they were run, or OpenQASM programs. Qubits keep their numbers.
+        results: one for each, as for `from_results`, or as a list of bit strings.
+        dt: the back end's step of time in seconds, if delays are given in it.
+    """
+    circuits = [circuits] if isinstance(circuits, str) or hasattr(circuits, "find_bit") else list(circuits)
+    rows = list(_rows_in(results))
+    if len(rows) != len(circuits) or not rows:
+        raise InputError(f"expected results for {len(circuits)} circuits, got {len(rows)}")
+    foreign = ForeignCircuits()
+    pooled: dict[str, Counter[str]] = defaultdict(Counter)
+    for place, (circuit, (_, tally)) in enumerate(zip(circuits, rows, strict=True)):
+        with located(f"circuit {place}"):
+            _require_counts(tally)
+            text, counts = foreign.add(parsed_qasm(circuit) if isinstance(circuit, str) else circuit, tally, dt)
+        pooled[text].update(counts)
+    data = Dataset.from_dict(pooled)
+    data.origin = foreign.description()
+    return data
+
+
+def _require_counts(tally: Mapping[Any, float]) -> None:
+    if any(count % 1 for count in tally.values()) and sum(tally.values()) < 1.1:
+        raise InputError("these are probabilities; multiply them by the shots")
 
 
 class _Row(NamedTuple):
@@ -182,6 +219,8 @@ def _rows_in(results: Any) -> Iterator[_Row]:
         metadata = results.metadata.get("circuit_metadata") or {}
         yield _Row(metadata.get(_NUMBER), results.join_data().get_counts())
     elif hasattr(results, "results") and hasattr(results, "get_counts"):
+        if not getattr(results, "success", True):
+            raise InputError(f"results: the job has failed: {excerpt(results.status, 200)}")
         for index, experiment in enumerate(results.results):
             header = experiment.header if isinstance(experiment.header, Mapping) else {}
             yield _Row((header.get("metadata") or {}).get(_NUMBER), results.get_counts(index))
@@ -189,6 +228,8 @@ def _rows_in(results: Any) -> Iterator[_Row]:
         yield from _rows_in(results.get_counts())
     elif hasattr(results, "result"):  # a job
         yield from _rows_in(results.result())
+    elif isinstance(results, list) and results and all(isinstance(shot, str) for shot in results):
+        yield _Row(None, Counter(results))
     elif isinstance(results, Iterable) and not isinstance(results, str):
         for part in results:
             yield from _rows_in(part)
@@ -207,34 +248,22 @@ def _circuits_of(rows: list[_Row], n_circuits: int) -> list[int]:
     return numbers
 
 
-def _bits(key: str | int, n_bits: int) -> str:
-    """From bit 0 on, of one of Qiskit's outcomes: a number, hexadecimal text, or bits with spaces between registers."""
-    bits = str(key).replace(" ", "")
-    if not isinstance(key, str) or re.fullmatch("0x[0-9a-f]+", bits):
-        bits = format(int(bits, 0), f"0{n_bits}b")
-    if not re.fullmatch(f"[01]{{{n_bits}}}", bits):
-        raise InputError(f"expected outcomes of {n_bits} bit(s), got {excerpt(key)}")
-    return bits[::-1]
-
-
 def _plain_qubits(model: GateSet) -> int:
     if isinstance(model, ExtendedGateSet):
         raise InputError("a gate set with measurements, families or a third level cannot be exported as channels")
     return count_qubits(model)
 
 
-def _channel(kraus: np.ndarray) -> Any:
-    """From Kraus operators (rank, d, d), with the order of the qubits reversed."""
-    order = [int(bits[::-1], 2) for bits in bit_strings(kraus.shape[-1].bit_length() - 1)]
-    return require("qiskit.quantum_info", "qiskit").Kraus(list(kraus[:, order][:, :, order]))
-
-
 def to_channels(model: GateSet | LocalGateSet) -> dict[str, Any]:
     """Each gate as a `qiskit.quantum_info.Kraus` on the whole register, or for a local model on its own qubits."""
     if isinstance(model, LocalGateSet):
-        return {label: _channel(model.channel(label).detach().cpu().resolve_conj().numpy()) for label in model.labels}
+        return {
+            site.label: as_channel(model.channel(site.label).detach().cpu().resolve_conj().numpy())
+            for site in model.chip.gates
+            if not site.is_instrument
+        }
     _plain_qubits(model)
-    return dict(zip(model.labels, map(_channel, model.double_factors().kraus.cpu().numpy()), strict=True))
+    return dict(zip(model.labels, map(as_channel, model.double_factors().kraus.cpu().numpy()), strict=True))
 
 
 def to_noise_model(model: GateSet | LocalGateSet, circuits: Circuits | CircuitsLike) -> tuple[Any, list[Any]]:
@@ -246,12 +275,12 @@ def to_noise_model(model: GateSet | LocalGateSet, circuits: Circuits | CircuitsL
     """
     warnings.warn(
         "this noise model acts only on the circuits that are returned with it, run without transpiling; "
-        "any other circuit stays free of noise",
+        "any other circuit stays free of noise, unless add_noise puts it there",
         InputWarning,
         stacklevel=2,
     )
     if isinstance(model, LocalGateSet):
-        return chip_noise_model(model, circuits if isinstance(circuits, Circuits) else Circuits(circuits), _channel)
+        return chip_noise_model(model, circuits if isinstance(circuits, Circuits) else Circuits(circuits))
     qiskit, noise = require("qiskit", "qiskit"), require("qiskit_aer.noise", "qiskit")
     n_qubits = _plain_qubits(model)
     if tuple(sorted(model.outcomes)) != bit_strings(n_qubits):
@@ -261,9 +290,11 @@ def to_noise_model(model: GateSet | LocalGateSet, circuits: Circuits | CircuitsL
     noise_model = noise.NoiseModel()
 
     def instruction(label: str, unitary: np.ndarray, error: np.ndarray) -> Any:
-        noise_model.add_all_qubit_quantum_error(noise.QuantumError(_channel(error.reshape(-1, *unitary.shape))), label)
+        noise_model.add_all_qubit_quantum_error(
+            noise.QuantumError(as_channel(error.reshape(-1, *unitary.shape))), label
+        )
         layer = qiskit.QuantumCircuit(n_qubits)
-        layer.unitary(_channel(unitary[None]).data[0], layer.qubits, label=label)
+        layer.unitary(as_channel(unitary[None]).data[0], layer.qubits, label=label)
         return layer
 
     # Preparation has the Kraus operators |b_k⟩⟨i|, and readout |j⟩⟨a_jk|, after which a perfect measurement gives j.

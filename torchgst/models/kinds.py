@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -112,7 +111,8 @@ def extend(
 
     Args:
         instruments: layers such as `"Iz:0"`, `"Izr:0"` or `"[Iz:0Iz:1]"`; or a mapping from each label to None for
-            these, and else to its Kraus operators (k, d, d) by result.
+            these, and else to its Kraus operators (k, d, d) by result. For a `LocalGateSet`, `"Iz"` is one on each
+            qubit. With durations, give the measurement's as `"Iz=1us"`.
         family: such as `"Gxr:0"`, or `"Gxr"` for one on each qubit and `"Gzzr"` for one on each pair of neighbours.
             A `LocalGateSet` can take only `"Gzr"`, as a perfect virtual Z of any angle.
         levels: 3 adds a level that the gates leave alone, and that the readout shows as 2.
@@ -120,7 +120,6 @@ def extend(
     if not isinstance(gates, LocalGateSet):
         return ideal.extended(gates, instruments=instruments, family=family, levels=levels)
     names = {family} if isinstance(family, str) else set(family)
-    if instruments or levels != 2 or names - {VIRTUAL_Z}:
-        raise InputError(f"a local model can only be extended by a virtual Z, with family=[{VIRTUAL_Z!r}]")
-    chip = replace(gates.chip, has_virtual_z=gates.chip.has_virtual_z or bool(names))
-    return LocalGateSet(chip, gates.points(), gates.fixed)
+    if levels != 2 or names - {VIRTUAL_Z} or isinstance(instruments, Mapping):
+        raise InputError(f"a local model can be extended by Iz and Izr, and by a virtual Z with family=[{VIRTUAL_Z!r}]")
+    return gates.extended([instruments] if isinstance(instruments, str) else instruments, has_virtual_z=bool(names))

@@ -167,11 +167,13 @@ def leak(model: GateSet, leakage: float, seepage: float = 0.0, gates: Iterable[s
 
 
 @builds_new_parameters
-def misreport(model: GateSet, chance: float) -> GateSet:
+def misreport(model: Any, chance: float) -> Any:
     """With this chance, a mid-circuit measurement reports one of its other results, all alike."""
-    _extended(model, "instrument", lambda model: model.instrument_slots)
     if not 0 <= chance <= 1:
         raise InputError("the chance of a wrong result must lie between 0 and 1")
+    if isinstance(model, LocalGateSet) and len(model.chip.instruments):
+        return of_chip.misreport(model, chance)
+    _extended(model, "instrument", lambda model: model.instrument_slots)
     choi = model.choi().detach().clone()
     for slots in map(list, model.instrument_slots):
         others = (choi[slots].sum(0) - choi[slots]) / (len(slots) - 1)

@@ -274,6 +274,8 @@ def _physical_design(target: LocalGateSet, n_circuits: int | None, seed: int, sh
         raise InputError(
             "--model physical needs the gates and their times, as in --durations Gxpi2=30ns Gcphase=70ns Gzr=0"
         )
+    if len(target.chip.instruments):
+        raise InputError("--model physical has no mid-circuit measurements; use --model local, with --durations")
     circuits, n_sets = timed.draw_timed_circuits(target.chip, n_circuits or timed.RECOMMENDED, seed)
     return LocalDesign(
         target=cast(GateSet, target),

@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from torchgst.data.circuits import Circuits
+from torchgst.data.grammar import STANDARD_INSTRUMENTS, in_natural_order
 from torchgst.errors import InputError, excerpt, whole_number
 from torchgst.models.chip.layout import LINE, VIRTUAL_Z, Chip, Edge, checked_coupling, only_gate, qubits_in
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.timing import is_idle
+from torchgst.models.register.builtins import SUFFIXES
 from torchgst.planning.native import native_durations, native_entanglers, native_pulses
 from torchgst.quantum.gates import UNITARIES
 
@@ -27,7 +29,13 @@ LENGTHS = (1, 2, 4, 6, 8, 12, 16, 24)
 PER_COLOUR = 400
 # The chance that a pair has its entangling gate in a layer. More would leave too few gates to turn the qubits.
 _ENTANGLING = 0.25
-_NAME = re.compile(r"(\d{1,4})q-xyi(|-cz|-cnot)")
+# Layers of measurements in one circuit. Each doubles the records of a measured qubit.
+_MOST_MEASURING = 3
+# The chance that a qubit is measured in such a layer. Its effect shows only on a neighbour that is not.
+_MEASURED = 0.35
+# The share of circuits that repeat one such layer at once, which shows what it leaves behind and adds up its kicks.
+_REPEATED = 0.5
+_NAME = re.compile(r"(\d{1,4})q-xyi(|-cz|-cnot)(|-measure|-reset)")
 _ENTANGLERS = {"": None, "-cz": "Gcphase", "-cnot": "Gcnot"}
 # Up to this size, a built-in name only says which gates are wanted.
 _LARGEST_DENSE = 4
@@ -63,9 +71,11 @@ def chip_target(
         raise InputError(f"for a chip, the target is a name such as 20q-xyi-cz or 20q-xyi-cnot, not {target}")
     names, pairs = _graph(int(match[1]) if target else None, coupling, names)
     if durations:
-        return LocalGateSet.ideal(_gates_named(durations, names, pairs), pairs, names, durations)
+        instruments = [f"{kind}:{name}" for name in names for kind in SUFFIXES.get(match[3], ())]
+        return LocalGateSet.ideal([*_gates_named(durations, names, pairs), *instruments], pairs, names, durations)
     entanglers = [f"{name}:{a}:{b}" for a, b in pairs if (name := _ENTANGLERS[match[2]])]
-    return LocalGateSet.ideal([*_quarter_turns(names), *entanglers], pairs, names)
+    instruments = [f"{kind}:{name}" for name in names for kind in SUFFIXES.get(match[3], ())]
+    return LocalGateSet.ideal([*_quarter_turns(names), *entanglers, *instruments], pairs, names)
 
 
 def _quarter_turns(names: Sequence[str]) -> list[str]:
@@ -81,9 +91,10 @@ def _gates_named(durations: Mapping[str, float], names: Sequence[str], pairs: Se
         if gate.targets and set(gate.targets) <= set(names)
     }
     for gate in (gate for gate in gates if not gate.targets):
-        if gate.name not in UNITARIES:
+        if gate.name not in (*UNITARIES, *STANDARD_INSTRUMENTS):
             raise InputError(f"--durations: the gate {excerpt(gate.name)} has no standard meaning")
-        for place in [(name,) for name in names] if len(UNITARIES[gate.name]) == 2 else pairs:
+        is_on_pairs = gate.name in UNITARIES and len(UNITARIES[gate.name]) > 2
+        for place in pairs if is_on_pairs else [(name,) for name in names]:
             labels.setdefault((gate.name, gate.arguments, frozenset(place)), str(gate._replace(targets=place)))
     return list(labels.values())
 
@@ -170,10 +181,11 @@ class _Choices:
     counts: np.ndarray
 
     @classmethod
-    def of(cls, chip: Chip, places: Sequence[Sequence[int]]) -> _Choices:
+    def of(cls, chip: Chip, places: Sequence[Sequence[int]], of_instruments: bool = False) -> _Choices:
         by_place: dict[frozenset[int], list[int]] = {frozenset(place): [] for place in places}
         for index, site in enumerate(chip.gates):
-            by_place.get(frozenset(site.qubits), []).append(index)
+            if site.is_instrument == of_instruments:
+                by_place.get(frozenset(site.qubits), []).append(index)
         counts = np.array(list(map(len, by_place.values())), int)
         gates = np.zeros((len(places), counts.max(initial=1)), int)
         for row, own in zip(gates, by_place.values(), strict=True):
@@ -185,6 +197,20 @@ class _Choices:
         return self.gates[np.arange(len(self.gates)), random.integers(self.counts, size=(n_layers, len(self.gates)))]
 
 
+def _with_measurements(chip: Chip, gates: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Layers (length, n), with some inserted in which the qubits are measured or idle."""
+    measurable = np.unique(chip.measured_qubits)
+    instruments = _Choices.of(chip, measurable[:, None].tolist(), of_instruments=True)
+    n_layers = int(random.integers(_MOST_MEASURING + 1))
+    measuring = np.full((n_layers, len(chip.qubits)), -1)
+    is_measured = random.random((n_layers, len(measurable))) < _MEASURED
+    measuring[:, measurable] = np.where(is_measured, instruments.drawn(n_layers, random), -1)
+    times = random.integers(len(gates) + 1, size=n_layers)
+    if random.random() < _REPEATED:
+        measuring, times = measuring[:1].repeat(n_layers, 0), times[:1].repeat(n_layers)
+    return np.insert(gates, times, measuring, 0)
+
+
 def draw_circuits(chip: Chip, count: int | None, lengths: Sequence[int], seed: int) -> tuple[Circuits, int]:
     """Distinct circuits, and the number of colours. A very small chip may have fewer than were asked for."""
     matchings = colours(sorted({(min(site.qubits), max(site.qubits)) for site in chip.gates[chip.n_single :]}))
@@ -194,6 +220,8 @@ def draw_circuits(chip: Chip, count: int | None, lengths: Sequence[int], seed: i
     doubles = [(np.array(pairs, int).reshape(-1, 2), _Choices.of(chip, pairs)) for pairs in matchings]
     # An idle, and the second qubit of a pair, leave no text.
     texts = np.array([*("" if site.is_idle else site.label for site in chip.gates), ""], object)
+    # The results of a layer are listed by the names of their qubits.
+    in_order = list(map(chip.qubits.index, in_natural_order(chip.qubits) if len(chip.instruments) else chip.qubits))
     layers: dict[str, str] = {}
     codes: dict[str, None] = {}
     if count * sum(lengths) > _MOST_LAYERS * len(lengths):
@@ -204,7 +232,12 @@ def draw_circuits(chip: Chip, count: int | None, lengths: Sequence[int], seed: i
         layer, pair = np.nonzero(random.random((length, len(pairs))) < _ENTANGLING)
         gates[layer, pairs[pair, 0]] = choices.drawn(length, random)[layer, pair]
         gates[layer, pairs[pair, 1]] = -1
-        spelled = (own[0] if len(own := list(filter(None, row))) == 1 else f"[{''.join(own)}]" for row in texts[gates])
+        if len(chip.instruments):
+            gates = _with_measurements(chip, gates, random)
+        spelled = (
+            own[0] if len(own := list(filter(None, row))) == 1 else f"[{''.join(own)}]"
+            for row in texts[gates][:, in_order]
+        )
         codes["".join(layers.setdefault(text, chr(len(layers))) for text in spelled)] = None
         if len(codes) == count:
             break

@@ -98,7 +98,7 @@ class _Planner:
         self.singles: list[list[str]] = [[] for _ in chip.qubits]
         for site, angle in zip(chip.gates, self.timing.angles, strict=False):
             (qubit,) = site.qubits
-            self.singles[qubit] += [] if site.is_idle else [site.label]
+            self.singles[qubit] += [] if site.is_idle or site.is_instrument else [site.label]
             self.quarters[qubit] += [site.label] if math.isclose(angle, math.pi / 2, abs_tol=1e-2) else []
             self.flips[qubit] += [site.label] if math.isclose(angle, math.pi, abs_tol=1e-2) else []
         for name, quarters in zip(chip.qubits, self.quarters, strict=True):

@@ -76,6 +76,7 @@ class CountTable:
         self._outcome_lines: list[int] = []  # where each first occurs
         self._finals: set[str] = set()
         self._most_labels = MAX_GATES
+        self.origin: str | None = None  # as in a `Dataset`
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -196,7 +197,7 @@ class CountTable:
         data = Dataset.from_events(circuits.select(order).relabel(), outcomes, events.moved(row))
         first_lines = np.full(len(circuits), tally.line.max())
         np.minimum.at(first_lines, tally.circuit, tally.line)
-        data.first_lines = first_lines[order]
+        data.first_lines, data.origin = first_lines[order], self.origin
         return data
 
     def _columns(self, tally: Tally) -> tuple[tuple[str, ...], np.ndarray, tuple[str, ...], np.ndarray]:

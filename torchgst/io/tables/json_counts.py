@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgst.data.dataset import MAX_QUBITS
+from torchgst.data.grammar import is_outside_grammar
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.bit_strings import is_bits
 from torchgst.io.counts.table import CountTable
 from torchgst.io.tables.names import CIRCUIT, SHOTS, is_named, outcome_named, simplified, unit_named
+from torchgst.io.tables.programs import QASM, ProgramRecords
 from torchgst.io.tables.sheet import OMITTED, Sheet, SheetBuilder
 
 _SPACE = re.compile(r"\s*")
@@ -56,7 +58,7 @@ def read_json(table: CountTable, text: str) -> Sheet:
     with table.reading():
         try:
             reader = _Reader(table, text)
-            return replace(_sheet(table, reader.records()), shots=reader.shots)
+            return replace(_sheet(table, _with_programs_read(table, reader.records(), reader.dt)), shots=reader.shots)
         except json.JSONDecodeError as error:
             table.line = error.lineno
             raise InputError(f"invalid JSON: {error.msg}") from None
@@ -71,6 +73,7 @@ class _Reader:
         self.table = table
         self.text = text
         self.shots: str | None = None
+        self.dt: str | None = None
         self.unused_dataset = table.options.dataset
 
     def _after_space(self, position: int) -> int:
@@ -111,7 +114,8 @@ class _Reader:
             return _Record(_counted(node.value), node.line)
         if not isinstance(node.value, dict):
             raise InputError(f"expected an object with a circuit and its counts, got {excerpt(node.value)}")
-        for key in [key for key, value in node.value.items() if _are_shots(value) and is_named(key, _EACH_SHOT)]:
+        is_shots = _are_shots if QASM not in node.value else lambda value: isinstance(value, list)
+        for key in [key for key, value in node.value.items() if is_shots(value) and is_named(key, _EACH_SHOT)]:
             node.value.setdefault("counts", _counted(node.value.pop(key)))
         return _Record(node.value, node.line)
 
@@ -159,6 +163,8 @@ class _Reader:
                 self._take_metadata(self._members(member))
             elif is_named(name, SHOTS) and isinstance(value, str):
                 self.shots = value
+            elif name == "dt" and isinstance(value, str):
+                self.dt = value
             elif name in ("qubits", "qubit labels", "physical qubits") and isinstance(value, list):
                 self.table.parser.declare_lines(tuple(map(str, value)))
             elif re.search("bit ?order|endian", name):
@@ -244,6 +250,23 @@ class _Reader:
         return with_circuits
 
 
+def _with_programs_read(table: CountTable, records: list[_Record], dt: str | None) -> list[_Record]:
+    if not any(QASM in record.fields for record in records):
+        return records
+    spelled = [str(value) for fields, _ in records for key, value in fields.items() if is_named(key, CIRCUIT)]
+    if spelled and not any(map(is_outside_grammar, spelled)):
+        table.warn(f"the records spell out their circuits, so {QASM!r} is not read; check --bit-order", records[0].line)
+        return records
+    programs, found = ProgramRecords(table.options.bit_order, dt), []
+    for fields, table.line in records:
+        _require_distinct_keys(fields)
+        counts_key = _counts_key(fields) or "counts"
+        _require_distinct_keys(fields.get(counts_key, {}))
+        found.append(_Record(programs.translated(fields, counts_key), table.line))
+    table.origin = programs.circuits.description()
+    return found
+
+
 def _are_shots(value: Any) -> bool:
     """Whether it lists a bit string for each shot. Numbers reach this as text, and a few of them may be counts."""
     if not isinstance(value, list) or not all(isinstance(shot, str) and is_bits(shot) for shot in value):
@@ -252,13 +275,15 @@ def _are_shots(value: Any) -> bool:
 
 
 def _counted(shots: list[str]) -> dict[str, str]:
-    return {outcome: str(count) for outcome, count in Counter(shots).items()}
+    return {outcome: str(count) for outcome, count in Counter(map(str, shots)).items()}
 
 
 def _is_record(value: Any) -> bool:
     """Whether it has one circuit: a string, or a list of gate names beside counts that are no list."""
     if not isinstance(value, dict):
         return False
+    if isinstance(value.get(QASM), str):
+        return True
     circuit = next((value[key] for key in value if is_named(key, CIRCUIT)), None)
     if isinstance(circuit, list):
         has_other_list = any(isinstance(member, list) for member in value.values() if member is not circuit)
@@ -284,7 +309,7 @@ def _holds_circuits(node: _Node, depth: int) -> bool:
     if depth <= 0 or not isinstance(value, dict | list) or not value:
         return False
     if isinstance(value, list):
-        return isinstance(value[0], dict) and any(is_named(key, CIRCUIT) for key in value[0])
+        return isinstance(value[0], dict) and any(is_named(key, CIRCUIT) or key == QASM for key in value[0])
     if any(is_named(key, CIRCUIT) and _is_circuit_column(member) for key, member in value.items()) and not _is_record(
         value
     ):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,7 +96,16 @@ def _of_chip(target: LocalGateSet, circuits: Circuits) -> dict[str, list[Operati
     """
     chip, schedule = target.chip, schedule_of(target.chip, circuits)
     unitaries = (unitary.cpu().resolve_conj().numpy() for unitary in target.unitaries())
-    operations = [_operation(unitary, site.qubits) for unitary, site in zip(unitaries, chip.gates, strict=True)]
+    operations = [[_operation(unitary, site.qubits)] for unitary, site in zip(unitaries, chip.gates, strict=True)]
+    for gate, resets in zip(chip.instruments, chip.resets, strict=True):
+        names = ["measure", "reset"] if resets else ["measure"]
+        operations[gate] = [Operation(name, (), chip.gates[gate].qubits, np.eye(2)) for name in names]
+    by_name = list(map(chip.qubits.index, in_natural_order(chip.qubits)))
+
+    def of_gates(gates: list[Any]) -> list[Operation]:
+        """From each qubit's gate, or None. Results are listed by the names of their qubits."""
+        in_order = [gates[qubit] for qubit in by_name] if len(chip.instruments) else gates
+        return [each for gate in dict.fromkeys(in_order) if gate is not None for each in operations[gate]]
 
     @cache
     def timed(name: str, argument: float, qubit: int) -> Operation:
@@ -109,10 +118,10 @@ def _of_chip(target: LocalGateSet, circuits: Circuits) -> dict[str, list[Operati
         if chip.has_virtual_z and is_virtual(label):
             continue
         if chip.timing is None or not fills_layers:
-            own += [operations[gate] for gate in dict.fromkeys(gates)]
+            own += of_gates(gates)
             continue
         real = [gate if gate < len(chip.gates) and not chip.gates[gate].is_idle else None for gate in gates]
-        own += [operations[gate] for gate in dict.fromkeys(real) if gate is not None]
+        own += of_gates(real)
         duration = schedule.layer_durations[row] * chip.timing.unit
         for qubit, gate in enumerate(real):
             left = duration - (0 if gate is None else chip.timing.durations[gate])
@@ -125,7 +134,7 @@ def is_unitary(operation: Operation) -> bool:
     return operation.name not in ("measure", "reset")
 
 
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
+def is_same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
     """Whether two unitaries are equal up to a phase."""
     return a.shape == b.shape and np.allclose(a * np.vdot(a, b) / len(a), b, rtol=0, atol=EXACT)
 
@@ -146,13 +155,13 @@ def _operation(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation:
 
 
 def _named_gate(matrix: np.ndarray, qubits: tuple[int, ...]) -> Operation | None:
-    if _same(matrix, np.eye(2)):
+    if is_same_unitary(matrix, np.eye(2)):
         return Operation("id", (), qubits, np.eye(2))
     for name, our_name in _NAMED.items():
         gate = UNITARIES[our_name]
-        if _same(matrix, gate):
+        if is_same_unitary(matrix, gate):
             return Operation(name, (), qubits, gate)
-        if len(gate) == 4 and _same(matrix, embed(gate, [1, 0], 2)):
+        if len(gate) == 4 and is_same_unitary(matrix, embed(gate, [1, 0], 2)):
             return Operation(name, (), qubits[::-1], gate)
     return None
 

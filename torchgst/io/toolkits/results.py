@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 
 import numpy as np
 
 from torchgst.data.dataset import Dataset, complete_outcomes
 from torchgst.data.events import Events
-from torchgst.errors import InputError
+from torchgst.errors import InputError, excerpt
 from torchgst.io.toolkits.operations import count_qubits, plain_outcomes
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.planning.design import Design
@@ -34,3 +36,13 @@ def dataset_of(design: Design, counts: Sequence[Mapping[str, float]]) -> Dataset
     )
     names = outcomes if isinstance(design.target, LocalGateSet) else plain_outcomes(design.target)
     return Dataset.from_events(design.circuits, names, events)
+
+
+def from_bit_zero(key: str | int, n_bits: int) -> str:
+    """From bit 0 on, of one of Qiskit's outcomes: a number, hexadecimal text, or bits with spaces between registers."""
+    bits = str(key).replace(" ", "")
+    if isinstance(key, Integral) or re.fullmatch("0x[0-9a-f]+", bits):
+        bits = format(int(bits, 0), f"0{n_bits}b")
+    if not re.fullmatch(f"[01]{{{n_bits}}}", bits):
+        raise InputError(f"expected outcomes of {n_bits} bit(s), got {excerpt(key)}")
+    return bits[::-1]

@@ -80,7 +80,8 @@ class ChipEstimate(ClusterEstimate[Points]):
     has_free_rotations = True
 
     def __init__(self, session: Session, result: FitResult, options: AnalysisOptions) -> None:
-        super().__init__(session, result, options, ChipModel(result.model, result.target, held=result.model))
+        model = ChipModel(result.model, result.target, held=result.model, is_shared=result.options.share)
+        super().__init__(session, result, options, model)
 
     def _linearised(self) -> ChipLinearisation:
         is_free, prior = self.result.model.free_entries(self.session.device), self.model.final_stage(self.session).prior
@@ -97,8 +98,8 @@ class ChipEstimate(ClusterEstimate[Points]):
         return replace(super().residuals(), smaller_models=smaller)
 
     def n_parameters(self) -> int:
-        """Each qubit has three angles of gauge."""
-        return super().n_parameters() - 3 * len(self.chip.qubits)
+        """Each qubit has three angles of gauge, unless all share them."""
+        return super().n_parameters() - 3 * (1 if self.model.is_shared else len(self.chip.qubits))
 
     def _sections(self, posterior: Posterior, sections: ChipSections) -> ChipSections:
         return replace(sections, findings=chip_findings(sections, of_free_gates(sections)))

@@ -100,7 +100,9 @@ class ChipLinearisation(ClusterLinearisation):
         self.objective = LocalObjective(loss, points, is_free, prior, ROWS, SIGN_PROBES)
         super().__init__(loss, points.channels(), self.objective.at_start)
         self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
-        self.coordinates = Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free)
+        self.coordinates = (
+            Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free).shared(prior.sharing)
+        )
         self._factorised: tuple[GaussianPrior, SparseCurvature] | None = None
 
     def pulled(self, gradients: Tensor) -> Tensor:
@@ -143,7 +145,10 @@ class ChipLinearisation(ClusterLinearisation):
         return system, system.factorised(0.0)
 
     def _blocks_of(self, prior: GaussianPrior) -> list[Tensor]:
-        return [own[..., 0].diag_embed() for own in self.coordinates.split(prior.precisions[:, None])]
+        precisions, sharing = self.coordinates.split(prior.precisions[:, None]), self.objective.prior.sharing
+        if sharing is not None:  # the blocks of all copies add up
+            precisions = [own / sharing.n_copies(part, own)[:, None, None] for part, own in enumerate(precisions)]
+        return [own[..., 0].diag_embed() for own in precisions]
 
     def curvature(self, prior: GaussianPrior) -> SparseCurvature:
         # The error bars and the open errors mostly share their prior, and then its factorisation.
@@ -162,7 +167,7 @@ class ChipLinearisation(ClusterLinearisation):
         """
         objective = self.objective
         gradient = objective.at_start.signed_gradients[:, 0] + objective.pull(self.channels)[1]
-        space = Tangents(self.points, self.channels.like(gradient), objective.is_free)
+        space = Tangents(self.points, self.channels.like(gradient), objective.is_free, objective.prior.sharing)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)
         probes = trace_probes(len(system.pattern.group_of), TRACE_PROBES, gradient)

@@ -25,6 +25,7 @@ from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.objective import FIRM, ChipPrior
 from torchgst.models.chip.parts import Channels, Points
 from torchgst.models.chip.screening import Screening
+from torchgst.models.chip.sharing import Sharing, n_free_entries
 from torchgst.models.chip.stage import ChipStage
 
 # The record under which a checkpoint of version 2 hands over its latest estimate.
@@ -126,9 +127,14 @@ class ChipModel(ClusterModel[Points]):
     def chip_channels(self, point: Points) -> Channels:
         return point.take(0).channels()
 
+    def sharing(self, device: torch.device) -> Sharing | None:
+        if not self.is_shared:
+            return None
+        return Sharing.of(self.template.chip, self.target_channels(device), self.template.free_entries(device))
+
     def firm_prior(self, start: Points) -> ChipPrior:
         assert self.first_guess is not None
-        return ChipPrior(self.first_guess.channels(), FIRM)
+        return ChipPrior(self.first_guess.channels(), FIRM, self.sharing(start.zz.device))
 
     def point_of(self, module: LocalGateSet, device: torch.device) -> Points:
         return module.double_points().map(lambda part: part.to(device)).take(None)
@@ -146,18 +152,21 @@ class ChipModel(ClusterModel[Points]):
         if self.template.fixed or len(self.template.chip.instruments):
             held = self.point_of(self.held, device).take(0).resized(rank)
             padded = padded.where(self.template.free_entries(device), held)
-        return padded.take(None)
+        sharing = self.sharing(device)
+        return (padded if sharing is None else sharing.copied(padded)).take(None)
 
     def n_parameters(self, point: Points) -> int:
-        is_free = self.template.free_entries(torch.device("cpu"))
-        return point.take(0).n_parameters([int(mask.sum()) for mask in is_free])
+        device = point.zz.device
+        return point.take(0).n_parameters(n_free_entries(self.template.free_entries(device), self.sharing(device)))
 
     def objective(self, session: Session, likelihood: ClusterLikelihood, start: Points, stage: Stage) -> ChipStage:
         is_free, target = self.template.free_entries(session.device), self.target_channels(session.device)
         return ChipStage(session, likelihood, start, is_free, target, stage)
 
     def final_stage(self, session: Session) -> Stage:
-        return FINAL._replace(prior=ChipPrior(self.target_channels(session.device)))
+        return FINAL._replace(
+            prior=ChipPrior(self.target_channels(session.device), sharing=self.sharing(session.device))
+        )
 
     def start(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> Start:
         if self.first_guess is not None:

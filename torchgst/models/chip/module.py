@@ -15,7 +15,7 @@ from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.dataset import Dataset, as_dataset, bit_strings
 from torchgst.data.durations import checked_durations
 from torchgst.data.events import count_measurements
-from torchgst.data.grammar import in_natural_order, named_qubits
+from torchgst.data.grammar import in_natural_order, instrument_gates, named_qubits
 from torchgst.data.qubits import register_of
 from torchgst.data.simulator import Program, ShotSource, draw_from_tables
 from torchgst.errors import InputError, excerpt
@@ -209,10 +209,15 @@ class LocalGateSet(ComplexModule):
         """Each gate's, in seconds. None if all layers last alike."""
         return None if self.chip.timing is None else dict(zip(self.labels, self.chip.timing.durations, strict=True))
 
-    def on_chip(self, chip: Chip) -> LocalGateSet:
-        """A copy with the gates, qubits and couplers of `chip`, matched by name. Crosstalk that it lacks is zero."""
+    def on_chip(self, chip: Chip, otherwise: LocalGateSet | None = None) -> LocalGateSet:
+        """A copy with the gates, qubits and couplers of `chip`, matched by name. Crosstalk that it lacks is zero.
+
+        Measurements that it lacks are those of `otherwise`, which lies on that chip.
+        """
         points, own = self.double_points(), self.chip
-        gates, qubits = list(map(own.gate, chip.labels)), list(map(own.position, chip.qubits))
+        is_new = [otherwise is not None and site.is_instrument and site.label not in own.index for site in chip.gates]
+        gates = [0 if new else own.gate(label) for label, new in zip(chip.labels, is_new, strict=True)]
+        qubits = list(map(own.position, chip.qubits))
         known = dict(zip(_angle_names(own), [*points.zz[:, None], *points.drives], strict=True))
         zz, drives = points.zz.new_zeros(len(chip.edges)), points.zz.new_zeros(len(chip.drives), 3)
         for name, angles in zip(_angle_names(chip), [*zz[:, None], *drives], strict=True):
@@ -223,11 +228,34 @@ class LocalGateSet(ComplexModule):
         single = points.single[gates[: chip.n_single]]
         double = points.double[[gate - own.n_single for gate in gates[chip.n_single :]]]
         still_fixed = [name for name in self.fixed if name in chip.index or name not in own.index]
-        instruments = points.instruments[own.instrument_of[gates][chip.instruments].tolist()]
+        instruments = points.instruments.new_zeros(len(chip.instruments), *points.instruments.shape[1:])
+        for place, gate in enumerate(chip.instruments):
+            if otherwise is not None and is_new[gate]:
+                instruments[place] = otherwise.double_points().instruments[place]
+                single[gate] = torch.eye(*single.shape[1:]).to(single)
+            else:
+                instruments[place] = points.instruments[own.instrument_of[gates[gate]]]
         roots = dict(zip(_spectator_names(own), points.dephasing.tolist(), strict=True))
         dephasing = zz.new_tensor([roots.get(name, 0.0) for name in _spectator_names(chip)])
         spam = points.povms[qubits], points.states[qubits]
         return LocalGateSet(chip, Points(single, double, *spam, zz, drives, instruments, dephasing), still_fixed)
+
+    def extended(self, instruments: Iterable[str], *, has_virtual_z: bool) -> LocalGateSet:
+        """As `torchgst.extend`."""
+        entries = [entry.partition("=") for entry in instruments]
+        labels = [name if ":" in name else f"{name}:{qubit}" for name, _, _ in entries for qubit in self.qubits]
+        if odd := [label for label in labels if not instrument_gates(label)]:
+            raise InputError(f"instruments: expected Iz or Izr, got {excerpt(odd[0])}")
+        is_virtual = self.chip.has_virtual_z or has_virtual_z
+        chip = Chip.of(self.qubits, self.coupling, [*self.labels, *labels], is_virtual)
+        chip = replace(chip, has_drives=self.chip.has_drives, has_zz=self.chip.has_zz)
+        unitaries = dict(
+            zip(self.labels, (each.cpu().resolve_conj().numpy() for each in self.unitaries()), strict=True)
+        )
+        ideal = LocalGateSet.of_chip(chip, unitaries).to(self.zz_angles.device)
+        larger = self.on_chip(chip, otherwise=ideal)
+        durations = {name: time for name, _, time in entries if time}
+        return larger if self.durations is None else larger.with_durations(self.durations | durations)
 
     def points(self) -> Points:
         gates = self.single_isometries, self.double_isometries

@@ -13,7 +13,7 @@ from torchgst.errors import InputError, excerpt
 from torchgst.geometry import gue, seeded
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.parts import DOUBLE, SINGLE
+from torchgst.models.chip.parts import DOUBLE, SINGLE, Points
 from torchgst.models.module import builds_new_parameters
 from torchgst.models.register.gateset import require_normalized
 from torchgst.quantum import channels
@@ -96,6 +96,13 @@ def misread(model: LocalGateSet, zero_as_one: Any, one_as_zero: Any) -> LocalGat
     confusion = torch.stack([1 - up, down, up, 1 - down], 1).view(-1, 2, 2)
     effects = torch.einsum("qab,qbij->qaij", confusion + 0j, points.effects())
     return model.with_points(points._replace(povms=channels.positive_factor(effects.mT).flatten(1, 2)))
+
+
+def misreport(model: LocalGateSet, chance: float) -> LocalGateSet:
+    points = model.double_points()
+    own = points.channels()
+    mixed = own._replace(instruments=(1 - chance) * own.instruments + chance * own.instruments.flip(1))
+    return model.with_points(points._replace(instruments=Points.of_channels(mixed).instruments))
 
 
 @builds_new_parameters

@@ -32,6 +32,7 @@ from torchgst.models.chip.parts import (
     Points,
 )
 from torchgst.models.chip.resting import tilts_of
+from torchgst.models.chip.sharing import Sharing
 from torchgst.models.chip.system import PIN, Coordinates, Gauge, Pattern, System
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import Part
@@ -50,6 +51,8 @@ class ChipPrior(NamedTuple):
 
     centre: Channels
     strengths: Sequence[float] = LOOSE
+    sharing: Sharing | None = None
+    """The entries that are equal for certain."""
 
 
 def _space(part: int, point: Tensor, gradient: Tensor) -> tuple[TangentSpace, Tensor]:
@@ -92,7 +95,9 @@ def _transfer_form(dim: int, device: torch.device) -> Tensor:
 class Tangents:
     """The coordinates of all points, where the loss has `gradient`."""
 
-    def __init__(self, points: Points, gradient: Channels, is_free: Sequence[Tensor]) -> None:
+    def __init__(self, points: Points, gradient: Channels, is_free: Sequence[Tensor], sharing: Sharing | None) -> None:
+        gradient = gradient if sharing is None else sharing.averaged(gradient)
+        self.sharing = sharing
         self.points = points
         self.is_free = is_free
         self.by_dephasing = gradient.dephasing
@@ -110,13 +115,14 @@ class Tangents:
                 jacobians.append(self.spaces[part].real_basis[:, 0] @ _gate_derivatives(point))
             else:
                 jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
-        self.coordinates = Coordinates(tuple(jacobians)).of_free(is_free)
+        self.coordinates = Coordinates(tuple(jacobians)).of_free(is_free).shared(sharing)
 
     def blocks(self, spectrum: Callable[[Tensor], Tensor], strengths: Sequence[float]) -> list[Tensor]:
         """The prior's Hessian, and the curvature of the Kraus map with `spectrum` applied to its eigenvalues."""
         blocks = [2 * own * each @ each.mT for own, each in zip(strengths, self.coordinates.jacobians, strict=True)]
         for part, space in self.spaces.items():
-            blocks[part] += space.curvature(spectrum)[:, 0]
+            curvature = space.curvature(spectrum)[:, 0]
+            blocks[part] += curvature if self.sharing is None else curvature[self.sharing.indices[part]]
         blocks[DEPHASING] += spectrum(2 * self.by_dephasing)[:, None, None]
         # Any regular block keeps a fixed entry, which has no gradient, where it is.
         pairs = zip(self.is_free, blocks, strict=True)
@@ -150,7 +156,7 @@ class LocalObjective:
         self.start = start
         self.is_free = is_free
         self.prior = prior
-        self.gauge = Gauge(loss.schedule, prior.centre, is_free)
+        self.gauge = Gauge(loss.schedule, prior.centre, is_free, prior.sharing)
         loss.hold_fields(start.channels())
         self.at_start = loss.curvature(start.channels(), most_rows, n_probes)
         self.pattern: Pattern | None = None
@@ -158,7 +164,8 @@ class LocalObjective:
 
     def whole(self, parameters: Sequence[Tensor]) -> Points:
         given = iter(parameters)
-        return Points(*(next(given).detach() if len(part) else part for part in self.start))
+        points = Points(*(next(given).detach() if len(part) else part for part in self.start))
+        return points if self.prior.sharing is None else self.prior.sharing.copied(points)
 
     def pull(self, channels: Channels) -> tuple[Tensor, Tensor]:
         """The penalty of the prior and the gauge, and its flat gradient."""
@@ -184,7 +191,7 @@ class LocalExpansion:
         value, of_data = loss.value_and_gradient(channels)
         penalty, pull = objective.pull(channels)
         gradient = of_data.flat() + pull
-        self.space = Tangents(points, channels.like(gradient), objective.is_free)
+        self.space = Tangents(points, channels.like(gradient), objective.is_free, objective.prior.sharing)
         coordinates = self.space.coordinates
         if objective.pattern is None:
             supports = list(loss.regions.values())

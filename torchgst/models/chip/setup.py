@@ -56,11 +56,11 @@ def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) ->
     if options.noise == "free":
         _require_contractible(chip, data, options)
     with located("the start"):
-        start = earlier.on_chip(chip) if earlier else ideal
+        start = earlier.on_chip(chip, otherwise=ideal) if earlier else ideal
     held = ideal
     if known and (known.fixed or set(options.fix) - {VIRTUAL_Z}):
         with located("the target"):
-            held = known.on_chip(chip)
+            held = known.on_chip(chip, otherwise=ideal)
     names, notes = _names_to_fix(options.fix, chip)
     ideal.fix(*held.fixed, *names)
     start.fixed = ideal.fixed

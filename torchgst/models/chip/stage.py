@@ -22,6 +22,7 @@ from torchgst.models.chip.clusters.schedule import STRONG, strongest_first
 from torchgst.models.chip.objective import LocalExpansion, LocalObjective
 from torchgst.models.chip.parts import Channels, Points
 from torchgst.models.chip.resting import resting_qubits
+from torchgst.models.chip.sharing import n_free_entries
 from torchgst.models.chip.system import PIN
 from torchgst.quantum.factors import STIEFEL
 
@@ -104,7 +105,7 @@ class ChipStage(ClusterStage[Points]):
         self.is_free = is_free
         self.start = start.take(0)
         self.parameters = [_as_parameter(part) for part in self.start if len(part)]
-        self.n_parameters = self.start.n_parameters([int(mask.sum()) for mask in is_free])
+        self.n_parameters = self.start.n_parameters(n_free_entries(is_free, stage.prior.sharing))
         # A gauge direction has a squared length of at most 4 for each of its qubit's gates.
         self.curvature_bound = likelihood.curvature_bound() + 2 * PIN * (1 + 4 * len(self.start.single))
 
@@ -114,7 +115,8 @@ class ChipStage(ClusterStage[Points]):
     def freeze(self, anchor: Points) -> Tensor:
         channels = self.channels(anchor)
         loss = self.loss_at(channels)
-        resting = resting_qubits(loss, self.likelihood.marginals, channels)
+        # Shared gates are seen on the other qubits.
+        resting = [] if self.stage.prior.sharing else resting_qubits(loss, self.likelihood.marginals, channels)
         self.objective = LocalObjective(
             loss, anchor.take(0), self.is_free, self.stage.prior, STEERING_ROWS, resting=resting
         )

@@ -23,6 +23,7 @@ from torchgst.models.chip.clusters.loss import Support, positions
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, Channels
+from torchgst.models.chip.sharing import Sharing
 from torchgst.quantum.channels import unitary_generators
 
 # A width of 1e-4 rad, far below any standard error.
@@ -86,12 +87,18 @@ class Gauge:
     Drives that no circuit tells from the gates' own rotations are held at zero too.
     """
 
-    def __init__(self, schedule: Schedule, target: Channels, is_free: Sequence[Tensor]) -> None:
-        chip = schedule.chip
+    def __init__(
+        self, schedule: Schedule, target: Channels, is_free: Sequence[Tensor], sharing: Sharing | None
+    ) -> None:
+        chip, self.sharing = schedule.chip, sharing
         self.qubit = np.array([site.qubits[0] for site in chip.gates[: chip.n_single]])
         self.index = on_device(self.qubit, target.states.device)
         self.n_qubits = len(chip.qubits)
-        is_turnable = torch.from_numpy(turnable_qubits(chip, target, is_free)[self.qubit]).to(self.index.device)
+        turnable = turnable_qubits(chip, target, is_free)
+        if sharing is not None:
+            # Qubits that share their gates can only be turned together, so one of them holds the gauge for all.
+            turnable = turnable.all() & (np.arange(self.n_qubits) == np.bincount(self.qubit).argmax())
+        is_turnable = torch.from_numpy(turnable[self.qubit]).to(self.index.device)
         self.directions = torch.where(is_turnable[:, None], turns_about_z(target.single)[0].flatten(1), 0)  # (n₁, 16)
         # The X and Y parts of the effects.
         self.is_tilt = target.map(torch.zeros_like)
@@ -136,9 +143,14 @@ class Pattern:
         # Each group also has an element of its own, for its blocks and its gauge.
         by_group = np.argsort(self.group_of, kind="stable")
         self.own = np.split(by_group, np.bincount(self.group_of).cumsum()[:-1])
-        variables = [positions(support, like, widths) for support in supports]
+        everything = np.arange(len(self.group_of))
+        originals = everything if gauge.sharing is None else gauge.sharing.of_coordinates(widths)
+        variables = [
+            originals[each] for each in (*(positions(support, like, widths) for support in supports), *self.own)
+        ]
         self.variables = [on_device(each, device) for each in variables]
-        self.elimination = Elimination([*variables, *self.own], self.group_of, device)
+        self.is_copy = on_device(originals != everything, device)
+        self.elimination = Elimination(variables, self.group_of, device)
         self.members = [
             [
                 (part, entry)
@@ -154,6 +166,8 @@ class Coordinates(NamedTuple):
     """For each part, how each entry's numbers change with its coordinates: (entries, coordinates, numbers)."""
 
     jacobians: tuple[Tensor, ...]
+    originals: Tensor | None = None
+    """(coordinates,), if some are copies. Only the originals then count."""
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -161,12 +175,14 @@ class Coordinates(NamedTuple):
 
     def split(self, columns: Tensor) -> list[Tensor]:
         """(coordinates, k) as (entries, width, k) for each part."""
+        columns = columns if self.originals is None else columns[self.originals]
         parts = columns.split([jacobian.shape[:2].numel() for jacobian in self.jacobians])
         return [part.unflatten(0, jacobian.shape[:2]) for part, jacobian in zip(parts, self.jacobians, strict=True)]
 
     def pulled(self, gradients: Tensor) -> Tensor:
         """From (numbers, k) to (coordinates, k)."""
-        return _from_left(self.jacobians, gradients)
+        pulled = _from_left(self.jacobians, gradients)
+        return pulled if self.originals is None else torch.zeros_like(pulled).index_add_(0, self.originals, pulled)
 
     def pushed(self, rows: Tensor) -> Tensor:
         """The adjoint of `pulled`, for rows: from (k, coordinates) to (k, numbers)."""
@@ -177,6 +193,12 @@ class Coordinates(NamedTuple):
         """Those of fixed entries move nothing."""
         parts = zip(is_free, self.jacobians, strict=True)
         return Coordinates(tuple(torch.where(free[:, None, None], jacobian, 0) for free, jacobian in parts))
+
+    def shared(self, sharing: Sharing | None) -> Coordinates:
+        if sharing is None:
+            return self
+        jacobians = tuple(jacobian[index] for jacobian, index in zip(self.jacobians, sharing.indices, strict=True))
+        return Coordinates(jacobians, on_device(sharing.of_coordinates(self.widths), jacobians[0].device))
 
     def in_region(self, matrix: Tensor, support: list[Tensor]) -> Tensor:
         """J F Jᵀ."""
@@ -222,7 +244,7 @@ class System:
         blocks[EFFECTS] = blocks[EFFECTS] + 2 * PIN * tilts @ tilts.mT
         turns = torch.zeros_like(gauge.is_tilt.flat())
         turns[: gauge.directions.numel()] = gauge.directions.flatten()
-        turns = coordinates.pulled(turns[:, None])[:, 0]
+        turns = _from_left(coordinates.jacobians, turns[:, None])[:, 0]
         elements = []
         for members, variables in zip(pattern.members, pattern.own_variables, strict=True):
             element = torch.block_diag(*(blocks[part][entry] for part, entry in members))
@@ -238,11 +260,12 @@ class System:
     def times(self, columns: Tensor, *, only_data: bool = False) -> Tensor:
         """H, or its first term, times `columns` (coordinates, k)."""
         matrices = self.from_data if only_data else self.from_data + self.own
-        places = [*self.pattern.variables, *self.pattern.own_variables][: len(matrices)]
+        places = self.pattern.variables[: len(matrices)]
         index = torch.cat(places)
         parts = zip(matrices, columns[index].split(list(map(len, places))), strict=True)
         return torch.zeros_like(columns).index_add_(0, index, torch.cat([matrix @ part for matrix, part in parts]))
 
     def factorised(self, damping: Tensor | float) -> SparseCurvature:
-        diagonal = self.own[0].new_zeros(len(self.pattern.group_of)) + damping
+        # A copy is coupled to nothing, and only needs some pivot.
+        diagonal = self.pattern.is_copy.to(self.own[0]) + damping
         return self.pattern.elimination.factorised(self.from_data + self.own, diagonal)

@@ -9,9 +9,9 @@ from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.standard import PLAIN_NAMES, plain_builtin
 
 # Each suffix adds these instruments, on each qubit.
-_SUFFIXES = {"-measure": ("Iz",), "-reset": ("Iz", "Izr")}
-BUILTIN_NAMES = (*PLAIN_NAMES, *(name + suffix for name in PLAIN_NAMES for suffix in _SUFFIXES))
-BUILTIN_CHOICES = f"{', '.join(PLAIN_NAMES)}, each also with {' or '.join(_SUFFIXES)}"
+SUFFIXES = {"-measure": ("Iz",), "-reset": ("Iz", "Izr")}
+BUILTIN_NAMES = (*PLAIN_NAMES, *(name + suffix for name in PLAIN_NAMES for suffix in SUFFIXES))
+BUILTIN_CHOICES = f"{', '.join(PLAIN_NAMES)}, each also with {' or '.join(SUFFIXES)}"
 
 
 @builds_new_parameters
@@ -23,7 +23,7 @@ def builtin(name: str) -> GateSet:
     """
     if name not in BUILTIN_NAMES:
         raise InputError(f"unknown gate set {excerpt(name)}; choose from {BUILTIN_CHOICES}")
-    for suffix, kinds in _SUFFIXES.items():
+    for suffix, kinds in SUFFIXES.items():
         if name.endswith(suffix):
             instruments = [f"{kind}:{qubit}" for kind in kinds for qubit in range(int(name[0]))]
             return extended(plain_builtin(name.removesuffix(suffix)), instruments=instruments)
