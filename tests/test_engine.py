@@ -343,7 +343,7 @@ from torchgst import noise
 design = torchgst.design("8q-xyi-cz-reset", 30, lengths=[1, 2], model="local")
 device = noise.misreport(noise.misread(noise.depolarize(design.target, 0.01), 0.01, 0.02), 0.02)
 chain = ["Gypi2:0", *(f"Gypi2:{q + 1} Gcphase:{q}:{q + 1} Gypi2:{q + 1}" for q in range(7))]
-wide = [" ".join(chain + ["Izr:7", "Iz:3"] * repeats + ["Gxpi2:5"] * turns) for repeats in range(3) for turns in range(8)]
+wide = [" ".join(chain + ["Izr:7", "Iz:3"] * repeats + ["Gxpi2:5"] * n) for repeats in range(3) for n in range(8)]
 for circuits, form in (design.circuits, "free"), (design.circuits, "pauli"), (wide, "depolarizing"):
     result = torchgst.fit(torchgst.simulate(device, circuits, 300), noise=form, share=True, device="cuda")
     assert next(result.model.parameters()).is_cuda and result.status == "converged"

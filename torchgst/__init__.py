@@ -38,7 +38,8 @@ if TYPE_CHECKING:
     from torchgst.models.register.extended.needs import standard_target
     from torchgst.models.register.gateset import GateSet
     from torchgst.optim import SaddleFreeNewton
-    from torchgst.planning.design import Design, design
+    from torchgst.planning.design import design
+    from torchgst.planning.records import Design
     from torchgst.quantum.lindblad import evolve
     from torchgst.reporting import plots
     from torchgst.reporting.report import write_report
@@ -64,7 +65,8 @@ _MODULES = {
     ".fitting.options": ("FitOptions",),
     ".fitting.runtime.session": ("Step",),
     ".fitting.result": ("FitResult",),
-    ".planning.design": ("Design", "design"),
+    ".planning.design": ("design",),
+    ".planning.records": ("Design",),
     ".analysis.figures.diamond": ("diamond_distance",),
     ".models.distances": ("mean_squared_error", "mean_variation_error"),
     ".models.kinds": ("extend", "fix_gauge"),

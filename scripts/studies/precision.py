@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import torchgst
-from torchgst import Circuits, GateSet, noise
+from torchgst import GateSet, noise
 from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.figures.readout import assignment_matrix, readout_errors
 from torchgst.analysis.sections.figure import Figure
@@ -64,9 +64,14 @@ def _trial(case: Case, seed: int, device: str, records: dict[str, list[float]]) 
     truth = DEVICES[case.device](case.n_qubits, seed)
     circuits = torchgst.design(GATE_SETS[case.n_qubits], infidelity=case.infidelity, seed=seed).circuits
     data = torchgst.simulate(truth, circuits, case.shots, seed=seed + 10**6)
-    analysis = torchgst.analyze(torchgst.fit(data, rank=case.rank, device=device))
-    sections = analysis.sections
+    compared_with_truth(torchgst.analyze(torchgst.fit(data, rank=case.rank, device=device)), truth, data, records)
 
+
+def compared_with_truth(
+    analysis: torchgst.Analysis, truth: GateSet, data: torchgst.Dataset, records: dict[str, list[float]]
+) -> None:
+    """Add each figure's error, and whether its interval covers, to the `records`."""
+    sections = analysis.sections
     true_model = torchgst.fix_gauge(truth.select(data.labels), analysis.reference.cpu()).double_factors()
     reference = analysis.reference.cpu().double_factors()
     true = Merit(reference.kraus[:, 0], true_model.kraus)(true_model.pauli().gates)
@@ -87,6 +92,7 @@ def _trial(case: Case, seed: int, device: str, records: dict[str, list[float]]) 
     for kind, figure, value in pairs:
         low, high = figure.interval or (math.nan, math.nan)
         records[kind].append(low <= float(value) <= high)
+        records[f"{kind} error"].append(math.nan if figure.best is None else figure.best - float(value))
     records["N-sigma"].append(sections.test.n_sigma or 0)
     records["poor"].append(sections.test.verdict == "poor")
     records["claims"].append(any(finding.kind != "stochastic" for finding in sections.findings.findings))
@@ -156,23 +162,13 @@ def benchmarking_rate(truth: GateSet, target: GateSet, longest: int, seed: int) 
 
 
 def cross_check(device: str, trials: int) -> Iterator[Row]:
-    """Against randomized benchmarking, and pyGSTi's standard design with as many shots and as long circuits."""
-    from pygsti.modelpacks import smq1Q_XYI
-
+    """Against a simulated experiment of randomized benchmarking."""
     target = torchgst.builtin("1q-xyi")
-    standard = Circuits([c.str for c in smq1Q_XYI.create_gst_experiment_design(1024).all_circuits_needing_data])
     errors: dict[str, list[float]] = defaultdict(list)
     for seed in range(1000, 1000 + trials):
         truth = lab(1, seed)
-        infidelities = 1 - (truth.ptm() * target.ptm()).sum((1, 2)).detach() / 4
-        ours = torchgst.design(target, infidelity=0.5 / 1024, seed=seed).circuits
-        for name, circuits in ("pyGSTi's design", standard), ("design --infidelity", ours):
-            data = torchgst.simulate(truth, circuits, round(100_000 / len(circuits)), seed=seed)
-            summary = torchgst.analyze(torchgst.fit(data, device=device)).summary
-            found = [summary["gates"][label]["process_infidelity"] for label in truth.labels]
-            errors[f"infidelities from {name}, against the truth"] += (
-                np.array(found) / infidelities.numpy() - 1
-            ).tolist()
+        data = torchgst.simulate(truth, torchgst.design(target, infidelity=5e-4, seed=seed).circuits, 1000, seed=seed)
+        summary = torchgst.analyze(torchgst.fit(data, device=device)).summary
         predicted = summary["randomized_benchmarking"]["error_per_gate"]
         measured = benchmarking_rate(truth, target, 1000, seed)
         errors["predicted benchmarking rate, against a simulated experiment"].append(predicted / measured - 1)

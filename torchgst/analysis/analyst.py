@@ -27,12 +27,12 @@ from torchgst.fitting.result import FitResult
 def interpret(estimate_of: Callable[[FitResult], Estimate], result: FitResult) -> tuple[Estimate, Sections]:
     """Of several solutions that fit alike, the one nearest to the target."""
     estimate = estimate_of(result)
-    sections = _described(estimate)
+    sections = described(estimate)
     rivals = alike_but_different(sections, estimate.rivals(sections))
     if nearer := nearest_to_target(sections, rivals):
         rivals = [as_rival(result.model, sections), *(rival for rival in rivals if rival is not nearer)]
         estimate = estimate_of(replace(result, model=nearer.module, deviance=nearer.deviance))
-        sections = replace(_described(estimate), run=sections.run)
+        sections = replace(described(estimate), run=sections.run)
     sections = with_other_solutions(sections, rivals)
 
     timeline = Timeline.of(result.data)
@@ -41,7 +41,8 @@ def interpret(estimate_of: Callable[[FitResult], Estimate], result: FitResult) -
     return estimate, estimate.diagnosed(sections, timeline)
 
 
-def _described(estimate: Estimate) -> Sections:
+def described(estimate: Estimate) -> Sections:
+    """Every figure of this one solution."""
     result = estimate.result
     verdict = _verdict(estimate)
     posterior = _posterior(estimate, verdict)

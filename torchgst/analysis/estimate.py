@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
+from torchgst.analysis.figures.key import KeyFigures
 from torchgst.analysis.linear import Linearisation
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import Posterior
@@ -14,6 +15,7 @@ from torchgst.analysis.sections.fit_test import FitTest
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.sections.run import RunFacts
 from torchgst.analysis.stability import Entries
+from torchgst.data.dataset import Dataset
 from torchgst.data.timeline import Timeline
 from torchgst.fitting.curvature.base import ParameterCount
 from torchgst.fitting.likelihood import Likelihood, Residuals
@@ -21,6 +23,8 @@ from torchgst.fitting.model import Model
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.records import Point
 from torchgst.fitting.runtime.session import Session
+from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.quantum.factors import Transfer
 
 # So many deviations give a spread to 10%, which is enough to tell open from determined.
 _OPEN_SAMPLES = 50
@@ -104,6 +108,14 @@ class Estimate(ABC, Generic[Point]):
     def without_gauge(self, changes: Tensor) -> Tensor:
         """What `fix_gauge` would leave of small changes (C, T) of the channels."""
         return changes
+
+    def key_figures(self, channels: Tensor) -> KeyFigures:
+        """Of channels (..., T). Only a model that `design --optimize` serves needs this and the next method."""
+        raise NotImplementedError
+
+    def as_register(self, data: Dataset, changes: Tensor) -> tuple[TreeLikelihood, Transfer, Tensor]:
+        """Other data under this model, its gate set, and changes (C, T) of the channels as those of the gate set."""
+        raise NotImplementedError
 
     def bytes_to_fix_gauge(self) -> int:
         """For each point."""

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -139,11 +140,8 @@ class Posterior:
     def _measured(
         self, function: Callable[[Tensor], Tensor], value: Tensor, slopes: Callable[[Tensor], Tensor] | None = None
     ) -> Measurement:
-        def differences(rows: Tensor) -> Tensor:
-            steps = _STEP / rows.abs().amax(1, keepdim=True).clamp_min(1e-100)
-            return (function(self.channels + steps * rows) - value) / steps
-
-        found, linear, slopes = Measurement.exact(value), self.linear, slopes or differences
+        found, linear = Measurement.exact(value), self.linear
+        slopes = slopes or partial(slopes_of, function, self.channels, value=value)
         if linear is not None:
             shift, deviations, sandwich = linear.mapped(slopes)
             found = self._with_linear_errors(found, shift[0], deviations.norm(dim=0), sandwich.norm(dim=0))
@@ -164,3 +162,9 @@ class Posterior:
 
 def _as_rows(tensors: Sequence[Tensor], sizes: list[int]) -> list[Tensor]:
     return [tensor.reshape(len(tensor), size) for tensor, size in zip(tensors, sizes, strict=True)]
+
+
+def slopes_of(function: Callable[[Tensor], Tensor], at: Tensor, rows: Tensor, value: Tensor | None = None) -> Tensor:
+    """∇f · v (C, K) for rows v (C, T), where `function` maps (C, T) to (C, K) and has this `value` `at` (T,)."""
+    steps = _STEP / rows.abs().amax(1, keepdim=True).clamp_min(1e-100)
+    return (function(at + steps * rows) - (function(at[None]) if value is None else value)) / steps

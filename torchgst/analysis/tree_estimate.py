@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from torch import Tensor
 
 from torchgst.analysis.estimate import Estimate
+from torchgst.data.dataset import Dataset
 from torchgst.data.simulator import draw, whole_shots
 from torchgst.fitting.likelihood import Comparison, Residuals
 from torchgst.fitting.null_deviance import NullDeviance, null_deviance
 from torchgst.fitting.runtime.records import Point
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.model import TreeModel
+from torchgst.quantum.factors import Transfer
 
 # Simulations of the null deviance. The mean's own error then adds 2% to the spread of N-sigma. Where most records
 # occur once, fewer must do.
@@ -22,6 +25,12 @@ _ROWS_SIMULATED = 200_000
 class TreeEstimate(Estimate[Point]):
     model: TreeModel
     likelihood: TreeLikelihood
+    transfer: Transfer
+    """With which the model's channels begin."""
+
+    def as_register(self, data: Dataset, changes: Tensor) -> tuple[TreeLikelihood, Transfer, Tensor]:
+        likelihood = self.model.likelihood([data], self.session.device)
+        return likelihood, self.transfer, changes[:, : self.transfer.flat().numel()]
 
     def residuals(self) -> Residuals:
         data, likelihood = self.result.data, self.likelihood

@@ -134,11 +134,16 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--circuits", dest="n_circuits", type=int, metavar="N", help="default: as recommended for the rank")
     add("--rank", type=int, metavar="R", help="the rank that you will fit (default: 4)")
     add("--infidelity", type=float, metavar="X", help="the rough infidelity to resolve; half of the circuits get long")
+    add("--optimize", action="store_true", help="with --infidelity: the circuits with the smallest error bars")
+    add("--longest", type=int, metavar="N", help="layers in an optimised circuit, at most (default: 0.75/X)")
     add("--shots", type=int, metavar="N", help="per circuit, for the predicted error bars (default: 1000)")
+    add("--shot-time", metavar="TIME", help="of a shot's reset and readout (default: 250us)")
+    add("--gate-time", metavar="TIME", help="of one layer (default: 50ns)")
+    add("--total-time", metavar="TIME", help="on the device, as in 10min; it sets the shots")
     add("--lengths", type=lengths, help="of the short circuits (default: 0-14; for a chip, 1 to 24)")
     add("--fisher", action="store_true", help="pick the most informative circuits from a larger pool")
     add("--germs", type=natural, metavar="LENGTH", help="append repeated germs up to this length")
-    _extensions(parser, "3 plans circuits that resolve leakage")
+    _extensions(parser, "3 plans circuits that resolve leakage", takes_files=True)
     add("--seed", type=natural, metavar="N")
 
 

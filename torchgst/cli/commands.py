@@ -68,7 +68,8 @@ def design(out: Path, target: str | None = None, coupling: str | None = None, **
     template = torchgst.save_design(chosen, out)
     print(chosen)
     flags = f"--model local --rank {chosen.rank}" if is_local else f"--rank {chosen.rank}"
-    flags = "--model physical" if options.get("model") == "physical" else flags
+    if chosen.module or options.get("model") == "physical":
+        flags = f"--model {options['model']}"
     print(f"Run them, enter the counts in {template}, then: torchgst fit {out} {flags} --out RUN_DIR")
 
 

@@ -28,8 +28,9 @@ from torchgst.quantum.factors import Transfer
 
 # What planning and gathering cost per layer, and what one level costs, in multiplications that take as long.
 _LAYER_OVERHEAD, _LEVEL_OVERHEAD = 5e3, 5e5
-# A table of derivatives with fewer entries costs less than the calls that would avoid it.
-_FEW_NUMBERS = 20_000
+# The calls that undo one round of products take as long as so many entries of the table of derivatives.
+_ROUND_OVERHEAD = 5000
+
 # Both sweeps of a piece of the circuits may take this many slabs' worth of memory.
 _SLABS_PER_PIECE = 4
 
@@ -60,9 +61,15 @@ def _is_chain_rule_cheaper(layout: Layout, n_outcomes: int) -> bool:
     return chain_rule < gate_by_gate
 
 
-def _is_worth_undoing(layout: Layout, n_products: int, steps_per_token: int) -> bool:
-    """A product's rows in the table take about as long as twenty steps on one qubit."""
-    return n_products * layout.n_gates * layout.dim**4 > 2 * steps_per_token * len(layout.tokens) + _FEW_NUMBERS
+def _rounds_to_keep(layout: Layout, n_steps: int) -> int:
+    """The rounds of products that stay in the table of derivatives. Undoing each later one doubles the `n_steps`.
+
+    Costs are counted in entries of that table, of which two take as long as a step.
+    """
+    n_products = np.cumsum([0, *map(len, layout.products)])
+    n_undone = np.arange(len(n_products))[::-1]
+    of_table = n_products * layout.n_gates * layout.dim**4
+    return int(np.argmin(of_table + 2 * n_steps * 2.0**n_undone + _ROUND_OVERHEAD * n_undone))
 
 
 def _gate_by_gate(layout: Layout, most_layers: int) -> Iterator[tuple[np.ndarray, Layout]]:
@@ -171,9 +178,7 @@ class _Rows:
         """The same for tokens. Each entry of λρᵀ weighs one row of the table of ∂W/∂G."""
         rounds = self.forward.plan.products
         # The table of derivatives is dear for many tokens, so the last rounds may be better undone.
-        while rounds and _is_worth_undoing(
-            self.layout, len(rounds[-1].later), 2 ** (len(self.layout.products) - len(rounds))
-        ):
+        for _ in range(len(rounds) - _rounds_to_keep(self.layout, token.size)):
             token, states, effects = self._in_factors(len(rounds) - 1, token, states, effects)
             rounds = rounds[:-1]
         n_tokens = rounds[-1].tokens.stop if rounds else self.n_gates

@@ -13,7 +13,7 @@ from torchgst.errors import InputError, excerpt
 DELAY = "Gdelay"
 NANOSECOND = 1e-9
 
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _TIME = re.compile(r"(\d+\.?\d*|\.\d+)(e-?\d+)? ?(\w*)")
 _NAME = re.compile(r"[GI][a-z0-9_]*(;[\w./-]+)*(:\w+)*")
 # No gate takes a second, so such a number was meant in another unit.
@@ -38,13 +38,14 @@ def checked_durations(given: Any) -> dict[str, float]:
             raise InputError(f"durations: {excerpt(name)} is no gate; write as in Gxpi2=30ns or Gcphase:3:4=82ns")
         if name.partition(":")[0] == DELAY:
             raise InputError(f"durations: {DELAY} needs none, since {DELAY};T waits T nanoseconds")
-        seconds = _seconds(name, time)
+        seconds = checked_time(f"durations: {name}", time)
         if durations.setdefault(name, seconds) != seconds:
             raise InputError(f"durations: {name} is given twice")
     return durations
 
 
-def _seconds(name: str, time: Any) -> float:
+def checked_time(name: str, time: Any, longest: float = _LONGEST) -> float:
+    """Seconds, from a number of them or from text such as "30ns"."""
     seconds = math.nan
     if isinstance(time, Real) and not isinstance(time, bool):
         seconds = float(time)
@@ -53,10 +54,10 @@ def _seconds(name: str, time: Any) -> float:
         number = float(digits + exponent)
         # Twelve digits undo the rounding of the product, so that 30ns is 3e-8.
         seconds = float(f"{number * _SECONDS.get(unit, math.nan):.12g}") if number or unit else 0.0
-    if not 0 <= seconds < _LONGEST:
+    if not 0 <= seconds < longest:
+        limit = "a second" if longest == 1 else spelled_time(longest)
         raise InputError(
-            f"durations: {name} needs a time with its unit, such as 30ns, 0.5us or 0, and below a second; "
-            f"got {excerpt(time)}"
+            f"{name} needs a time with its unit, such as 30ns, 0.5us or 0, and below {limit}; got {excerpt(time)}"
         )
     return seconds
 

@@ -12,7 +12,7 @@ from torchgst.errors import InputError
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, layer_operations
 from torchgst.io.toolkits.results import dataset_of
-from torchgst.planning.design import Design
+from torchgst.planning.records import Design
 
 __all__ = ["from_results", "to_circuits"]
 _KEY = "gst"

@@ -28,7 +28,7 @@ from torchgst.io.toolkits.results import dataset_of, from_bit_zero
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet
-from torchgst.planning.design import Design
+from torchgst.planning.records import Design
 
 __all__ = [
     "add_noise",

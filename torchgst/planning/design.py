@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import Any, cast
 
@@ -15,23 +15,28 @@ import torch
 
 from torchgst import threads
 from torchgst.data.circuits import MAX_TOTAL_LENGTH, Circuits, distinct_circuits, random_circuits
-from torchgst.data.durations import spelled_time
 from torchgst.data.grammar import MAX_LENGTH
 from torchgst.errors import InputError, whole_number
 from torchgst.fitting.options import CHIP_MODELS, FitOptions
 from torchgst.geometry import seeded
-from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.module import LocalGateSet
+from torchgst.models.kinds import extend
 from torchgst.models.noise import rotate_randomly
+from torchgst.models.parametric.module import Parametric
+from torchgst.models.parametric.setup import load_model
 from torchgst.models.register.builtins import builtin
 from torchgst.models.register.extended.ideal import extended_if_asked
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet, check_ranks, movable_parts
+from torchgst.models.register.standard import named_gate_set
 from torchgst.planning import extended, local, timed
-from torchgst.planning.forecast import Forecast, forecast
+from torchgst.planning.clock import Clock
 from torchgst.planning.identifiability import gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import LEAST_INFIDELITY, long_circuits, longest_length
 from torchgst.planning.native import native_gates
+from torchgst.planning.optimal import Goal, optimised_design
+from torchgst.planning.records import Design, LocalDesign
+from torchgst.quantum.channels import nearest_unitary, qubit_count
 from torchgst.quantum.factors import Factors, Movable, Ranks, parameter_count
 
 # With two frequencies per parameter, every search in the benchmark succeeds. One qubit needs its 100 for precision.
@@ -46,89 +51,9 @@ _FIDUCIAL_PAIRS = 6
 # Parameters up to which the check, and the choice by information, take a few seconds.
 _CHECK_LIMIT = 4500
 _SELECTION_LIMIT = 1600
-# What a forecast assumes if no infidelity is given: a good gate of today.
-_USUAL_INFIDELITY = 1e-3
 # The check is made at a very noisy point, where a long circuit remembers only about its last layers.
 _REMEMBERED_LAYERS = 14
 _USUAL_LENGTHS = range(15)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Design:
-    """Circuits to run, and what they can determine.
-
-    Attributes:
-        recommended: the number of random circuits that we advise for `rank`.
-        determined: the rank of the random circuits' Jacobian at a generic point.
-        determinable: the most that any circuits could reach: the model's parameters without the gauge.
-        checked_rank: the Kraus rank of that check. It is 1 if the model is too large for `rank`, and 0 if for any.
-        shots, infidelity: what it was planned for.
-    """
-
-    target: GateSet
-    circuits: Circuits
-    rank: int
-    seed: int
-    recommended: int
-    determined: int
-    determinable: int
-    checked_rank: int
-    shots: int = 1000
-    infidelity: float | None = None
-
-    @cached_property
-    def forecast(self) -> Forecast | None:
-        """The standard errors to expect, as `infidelity_errors` and `angle_errors` by gate. None if extended."""
-        if isinstance(self.target, ExtendedGateSet):
-            return None
-        with torch.no_grad():
-            return forecast(self.target, self.circuits, self.shots, self.infidelity or _USUAL_INFIDELITY)
-
-    @property
-    def complete(self) -> bool:
-        return self.determined >= self.determinable
-
-    def __repr__(self) -> str:
-        lengths = self.circuits.lengths
-        verdict = "the design is complete" if self.complete else "it is NOT complete; add circuits or lengths"
-        lines = [
-            f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} "
-            f"({self.recommended} are recommended for rank {self.rank}), with {lengths.sum():,} gates in all.",
-            f"They determine {self.determined} of {self.determinable} parameters "
-            f"at rank {self.checked_rank}: {verdict}.",
-        ]
-        if not self.checked_rank:
-            lines[1] = "The model is too large to check what they determine; follow the recommended number."
-        elif self.checked_rank < self.rank:
-            lines.append(f"Rank {self.rank} has too many parameters for that check; follow the recommended number.")
-        if lengths.min() == lengths.max():
-            lines.append("With a single length, gate infidelities cannot be told from readout errors.")
-        lines += self.forecast.lines() if self.forecast else ["The error bars cannot be predicted."]
-        return "\n".join(lines)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class LocalDesign(Design):
-    """For a whole chip. Its target is a `LocalGateSet`, and what it determines is not checked."""
-
-    n_colours: int
-    model: str = "local"
-
-    @cached_property
-    def forecast(self) -> None:
-        return None
-
-    def __repr__(self) -> str:
-        lengths, chip = self.circuits.lengths, cast(LocalGateSet, self.target).chip
-        text = (
-            f"{len(lengths)} circuits of length {lengths.min()} to {lengths.max()} ({self.recommended} are "
-            f"recommended), on {len(chip.qubits)} qubits with {len(chip.edges)} couplers.\n"
-            f"Each entangles only one of {self.n_colours} set(s) of disjoint pairs, which together cover every gate."
-        )
-        if chip.timing is None:
-            return text
-        seconds = chip.timing.unit * schedule_of(chip, self.circuits).durations
-        return f"{text}\nThey last up to {spelled_time(seconds.max())}, and {spelled_time(seconds.sum())} in all."
 
 
 @threads.managed(math.inf)
@@ -150,11 +75,17 @@ def design(
     model: str = "dense",
     coupling: Any = None,
     durations: Any = None,
+    optimize: bool = False,
+    longest: int | None = None,
+    shot_time: float | str | None = None,
+    gate_time: float | str | None = None,
+    total_time: float | str | None = None,
 ) -> Design:
-    """Draw distinct random circuits, and check that they determine a model of Kraus rank `rank`.
+    """Choose distinct circuits, and check that they determine a model of Kraus rank `rank`.
 
     Args:
-        target: the ideal gates, the name of a built-in set, or a Qiskit back end for its native gates.
+        target: the ideal gates, the name of a built-in set, a Qiskit back end for its native gates, or a
+            `Parametric` module at values that are typical of your device.
         n_circuits: by default, enough for two measured frequencies per parameter.
         lengths: by default 0 to 14, and for a local model 1 to 24.
         fisher: pick the most informative circuits from a random pool four times as large.
@@ -170,7 +101,93 @@ def design(
             the couplers to use, in place of all that work.
         durations: of a chip's gates, as in `{"Gxpi2": "30ns", "Gcphase": "70ns", "Gzr": 0}`. The design uses the
             gates that are named. A back end supplies its own, and with `{}` a local design has its native gates too.
+        optimize: with `infidelity`, exchange circuits for those that give the smallest error bars. We recommend it.
+        longest: the most layers that an optimised circuit may have. By default 0.75/`infidelity`.
+        shot_time, gate_time: of a shot's reset and readout, and of a layer, in seconds or as in `"250us"`.
+        total_time: on the device. It sets the shots, and `optimize` then weighs each circuit's time.
     """
+    clock = Clock.checked(shot_time, gate_time)
+    _check_sizes(n_circuits, [], 0, infidelity)
+    goal = _checked_goal(
+        optimize, infidelity, longest, total_time, is_possible=not (fisher or germs or model == "physical")
+    )
+    if total_time is not None and shots != Design.shots:
+        raise InputError("total_time sets the shots, so give only one of the two")
+    module = _users_module(target, model)
+    # The plain design is where the exchange starts. A chip's long circuits are all the pairs' own.
+    plain_infidelity = infidelity if goal is None else None if model in CHIP_MODELS else goal.infidelity_of_start
+    arguments = rank, lengths, fisher, germs, seed, qubits, plain_infidelity, shots, levels, family, model, coupling
+    plan = _plain_design(_ideal_of(module) if module else target, n_circuits, *arguments, durations)
+    plan = replace(plan, clock=clock, module=module, infidelity=infidelity or plan.infidelity)
+
+    def within_time(chosen: Design) -> Design:
+        if total_time is None:
+            return chosen
+        return replace(chosen, shots=clock.shots_within(total_time, chosen.circuits, chosen.target))
+
+    return within_time(plan if goal is None else optimised_design(within_time(plan), goal))
+
+
+def _checked_goal(
+    optimize: bool, infidelity: float | None, longest: int | None, total_time: Any, *, is_possible: bool
+) -> Goal | None:
+    if not optimize:
+        if longest is not None:
+            raise InputError("--longest belongs to --optimize")
+        return None
+    if infidelity is None:
+        raise InputError("--optimize needs the rough infidelity of your gates, as in --infidelity 1e-3")
+    if not is_possible:
+        raise InputError("--optimize chooses its own circuits; leave out --fisher, --germs and --model physical")
+    return Goal.of(infidelity, longest, counts_time=total_time is not None)
+
+
+def _users_module(target: Any, model: str) -> Parametric | None:
+    if model.rpartition(":")[0].endswith(".py"):
+        module = load_model(model)
+        if target is None:
+            return module
+        return Parametric(module.module, builtin(target) if isinstance(target, str) else target)
+    if isinstance(target, torch.nn.Module) and not isinstance(target, GateSet | LocalGateSet):
+        return target if isinstance(target, Parametric) else Parametric(target)
+    return None
+
+
+def _ideal_of(module: Parametric) -> GateSet:
+    """Its target, or the unitaries nearest to its gates, with its measurements."""
+    present = module.gate_set()
+    if module.target is not None and set(module.target.operations) >= set(present.operations):
+        return module.target.select(present.operations)
+    view = present.qubit_view()
+    unitaries = dict(zip(view.labels, nearest_unitary(view.double_factors().kraus), strict=True))
+    with suppress(InputError):  # names that are not standard
+        standard = named_gate_set(view.labels, qubit_count(view.dim) or 1)
+        unitaries = (
+            dict(zip(standard.labels, standard.unitaries(), strict=True)) if standard.dim == view.dim else unitaries
+        )
+    gates = GateSet.from_unitaries(unitaries)
+    instruments = [label for label in present.operations if label not in view.labels]
+    return extend(gates, instruments=instruments) if instruments else gates
+
+
+def _plain_design(
+    target: Any,
+    n_circuits: int | None,
+    rank: int,
+    lengths: int | Iterable[int],
+    fisher: bool,
+    germs: int,
+    seed: int,
+    qubits: Sequence[int] | int | None,
+    infidelity: float | None,
+    shots: int,
+    levels: int | None,
+    family: Sequence[str],
+    model: str,
+    coupling: Any,
+    durations: Any,
+) -> Design:
+    """With the arguments of `design`."""
     durations = FitOptions(
         model=model, coupling=None if hasattr(target, "coupling_map") else coupling, durations=durations
     ).durations

@@ -21,6 +21,7 @@ from torchgst.data.circuits import Circuits
 from torchgst.fitting.tree.expansion import as_real
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.planning.exchange import variance_saved
 from torchgst.quantum.factors import Factors, Movable
 
 # Keeps a slab's derivatives at 64 MB.
@@ -108,18 +109,13 @@ def most_informative(factors: Factors, pool: Circuits, count: int) -> Circuits:
 
 
 def greedy_choice(rows: Tensor, information: Tensor, importance: Tensor, count: int, n_rounds: int) -> list[int]:
-    """The `count` circuits that most lower tr(W F⁻¹), for the `importance` W (p, p), in ascending order.
-
-    A circuit with `rows` R (m, p) adds RᵀR to the information F, which by Woodbury's identity gains
-
-        tr[(1 + R F⁻¹Rᵀ)⁻¹ R F⁻¹ W F⁻¹Rᵀ]
-    """
+    """The `count` circuits with `rows` (C, m, p) that most lower tr(W F⁻¹), for the `importance` W (p, p)."""
     identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
     is_taken = torch.zeros(len(rows), dtype=torch.bool, device=rows.device)
     for batch in np.array_split(np.arange(count), n_rounds):
         response = rows @ torch.linalg.inv(information)
         leverage = response @ rows.mT + identity
-        gains = torch.linalg.solve(leverage, response @ importance @ response.mT).diagonal(dim1=1, dim2=2).sum(1)
+        gains = variance_saved(leverage, response @ importance @ response.mT)
         best = gains.masked_fill(is_taken, -torch.inf).topk(len(batch)).indices
         is_taken[best] = True
         new_rows = rows[best].flatten(0, 1)

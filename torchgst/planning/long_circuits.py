@@ -44,25 +44,34 @@ def longest_length(infidelity: float) -> int:
 def long_circuits(target: GateSet, count: int, infidelity: float, seed: int) -> list[str]:
     """The codes of `count` circuits, from the shortest to the longest."""
     random = np.random.default_rng([seed, 2])
-    n_gates = len(target.labels)
-    longest = longest_length(infidelity)
+    lengths = spread_lengths(count, longest_length(infidelity))
+    frequencies = _frequencies(len(target.labels), count, random)
+    bodies: list[Any] = [
+        random.choice(len(row), length, p=row) for length, row in zip(lengths, frequencies, strict=True)
+    ]
+    return with_endings(target, bodies, np.arange(count) % _OPEN_EVERY == 0, random)
+
+
+def spread_lengths(count: int, longest: int) -> np.ndarray:
+    """(count,), ascending."""
     shortest = min(_SHORTEST, longest / 2)
     shares = np.linspace(1, 0, count)[::-1] ** _SKEW
-    lengths = (shortest * (longest / shortest) ** shares).round().astype(int)
-    frequencies = _frequencies(n_gates, count, random)
-    bodies: list[Any] = [
-        random.choice(n_gates, length, p=row) for length, row in zip(lengths, frequencies, strict=True)
-    ]
+    return (shortest * (longest / shortest) ** shares).round().astype(int)
 
+
+def with_endings(
+    target: GateSet, bodies: list[np.ndarray], is_open: np.ndarray, random: np.random.Generator
+) -> list[str]:
+    """Codes, from gate indices that are sorted by length. Each outcome is as definite as can be, or as undecided."""
     unitaries = target.unitaries().detach().cpu().numpy()
     _, eigenvectors = np.linalg.eigh(target.rho().detach().cpu().numpy())
     states = _final_states(unitaries, eigenvectors[:, -1], bodies)
     endings, effects = _endings(unitaries, target.effects().detach().cpu().numpy(), random)
     codes = []
-    for index, (body, state) in enumerate(zip(bodies, states, strict=True)):
+    for body, state, undecided in zip(bodies, states, is_open, strict=True):
         certainty = (effects @ state @ state.conj()).real.max(1).round(6)
         # The endings are sorted by length, so among equals the shortest wins.
-        ending = certainty.argmin() if index % _OPEN_EVERY == 0 else certainty.argmax()
+        ending = certainty.argmin() if undecided else certainty.argmax()
         codes.append("".join(map(chr, body)) + endings[ending])
     return codes
 

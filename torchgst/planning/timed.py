@@ -224,10 +224,10 @@ def draw_timed_circuits(chip: Chip, count: int, seed: int) -> tuple[Circuits, in
         kind = _KINDS[turn % len(_KINDS)]
         sizes[kind, own] = (sizes[kind, own] + _GOLDEN) % 1
         layers = kinds[kind](sets[own], sizes[kind, own])
-        circuits[tuple(map(_spelled, layers))] = None
+        circuits[tuple(map(spelled_layer, layers))] = None
         if len(circuits) == count:
             break
-    return _as_circuits(chip, circuits), len(sets)
+    return as_circuits(chip, circuits), len(sets)
 
 
 def with_frames_and_delays(chip: Chip, circuits: Circuits, seed: int) -> Circuits:
@@ -237,19 +237,19 @@ def with_frames_and_delays(chip: Chip, circuits: Circuits, seed: int) -> Circuit
     for index, circuit in enumerate(circuits):
         if index % _SCAN_EVERY == _SCAN_EVERY - 1:
             found.append(
-                list(map(_spelled, planner.scan(sets[index // _SCAN_EVERY % len(sets)], planner.random.random())))
+                list(map(spelled_layer, planner.scan(sets[index // _SCAN_EVERY % len(sets)], planner.random.random())))
             )
         else:
             everyone = range(len(chip.qubits))
-            found.append([each for layer in circuit for each in (*map(_spelled, planner.frames(everyone)), layer)])
-    return _as_circuits(chip, found)
+            found.append([each for layer in circuit for each in (*map(spelled_layer, planner.frames(everyone)), layer)])
+    return as_circuits(chip, found)
 
 
-def _spelled(layer: _Layer) -> str:
+def spelled_layer(layer: _Layer) -> str:
     return layer[0] if len(layer) == 1 else f"[{''.join(layer)}]"
 
 
-def _as_circuits(chip: Chip, circuits: Iterable[Sequence[str]]) -> Circuits:
+def as_circuits(chip: Chip, circuits: Iterable[Sequence[str]]) -> Circuits:
     symbols: dict[str, str] = {}
     codes = ["".join(symbols.setdefault(layer, chr(len(symbols))) for layer in circuit) for circuit in circuits]
     return Circuits.from_codes(list(dict.fromkeys(codes)), list(symbols), chip.qubits)

@@ -21,7 +21,7 @@ from torchgst.contraction.jacobian import jacobian_slabs
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.tree.chunks import split_circuits
+from torchgst.fitting.tree.chunks import Chunk, split_circuits
 from torchgst.geometry import random_signs, seeded
 from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.quantum.factors import Transfer
@@ -224,19 +224,24 @@ class TransferExpansion:
         every trace. Their products are summed in `dtype`, if that is finer than the curvature's.
         """
         total = self.value.new_zeros(len(self.value), size, size, dtype=dtype or self.curvature_dtype)
-        transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         pending: list[Tensor] = []
-        for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
-            mixing = without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
-            for _, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
-                pending.append(in_coordinates(slab).to(total.dtype))
-                # Adding a few rows to a large matrix would take as long as adding many.
-                if 4 * sum(rows.shape[1] for rows in pending) >= size:
-                    add_gram(total, torch.cat(pending, 1) if pending[1:] else pending[0])
-                    pending = []
+        for _, _, slab in self.weighted_gradients():
+            pending.append(in_coordinates(slab).to(total.dtype))
+            # Adding a few rows to a large matrix would take as long as adding many.
+            if 4 * sum(rows.shape[1] for rows in pending) >= size:
+                add_gram(total, torch.cat(pending, 1) if pending[1:] else pending[0])
+                pending = []
         if pending:
             add_gram(total, torch.cat(pending, 1))
         return mirrored(self.loss.group.sum(total))
+
+    def weighted_gradients(self) -> Iterator[tuple[Chunk, Tensor, Transfer]]:
+        """C circuits of a chunk at a time, and gradients (S, C, r, ...) whose outer products sum to `gauss_newton`."""
+        transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
+        for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
+            mixing = without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
+            for circuits, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
+                yield chunk, circuits, slab
 
     def curvature_by_entry(self) -> Tensor:
         """`gauss_newton` of shape (S, T, T), in the entries of `Transfer.flat`."""

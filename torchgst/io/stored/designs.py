@@ -22,7 +22,8 @@ from torchgst.io.stored.targets import read_target
 from torchgst.io.toolkits.qasm import renumbered, to_qasm
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.extended.module import ExtendedGateSet
-from torchgst.planning.design import Design, LocalDesign
+from torchgst.planning.clock import Clock
+from torchgst.planning.records import Design, LocalDesign
 
 _CHIP = "target.npz"
 _NUMBERS = ("rank", "seed", "recommended", "determined", "determinable", "checked_rank")
@@ -85,7 +86,7 @@ def save_design(design: Design, directory: str | os.PathLike[str]) -> Path:
             template = write_template(directory, design.circuits, design.target.outcomes)
         storage.write_file(directory / "target.json", format_target(design.target))
     content |= {name: getattr(design, name) for name in _NUMBERS}
-    content |= {"shots": design.shots, "infidelity": design.infidelity}
+    content |= {"shots": design.shots, "infidelity": design.infidelity, **design.clock._asdict()}
     content["labels"] = design.circuits.labels
     content["circuits"] = [" ".join(str(ord(symbol)) for symbol in code) for code in design.circuits.codes]
     storage.write_json(directory / "design.json", storage.DESIGN.at(version), content)
@@ -118,8 +119,9 @@ def load_design(directory: str | os.PathLike[str]) -> Design:
         try:
             indices = [list(map(int, row.split())) for row in content["circuits"]]
             circuits = Circuits.from_indices(indices, content["labels"])
-            numbers = {name: int(content[name]) for name in _NUMBERS}
+            numbers: dict[str, Any] = {name: int(content[name]) for name in _NUMBERS}
             numbers["shots"] = int(content.get("shots", Design.shots))
+            numbers["clock"] = Clock.checked(content.get("shot_time"), content.get("gate_time"))
             infidelity = content.get("infidelity") and float(content["infidelity"])
             if is_local:
                 circuits.lines = target.qubits

@@ -178,7 +178,8 @@ class _NoisyCircuit:
             self._add(read)
         for final in self.own.finals.values():
             self.built.append(final.instructions[0])
-        return self.built
+        # Aer returns only zeros for a circuit that has gained a register, but runs its copy correctly.
+        return self.built.copy()
 
     def _add_errors(self, steps: Sequence[Step], gates: Sequence[NativeGate], measured: Sequence[int]) -> None:
         """The circuit's own gates have acted already. A measured qubit's errors are those of its measurement."""

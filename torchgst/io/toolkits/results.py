@@ -13,7 +13,7 @@ from torchgst.data.events import Events
 from torchgst.errors import InputError, excerpt
 from torchgst.io.toolkits.operations import count_qubits, plain_outcomes
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.planning.design import Design
+from torchgst.planning.records import Design
 
 
 def dataset_of(design: Design, counts: Sequence[Mapping[str, float]]) -> Dataset:

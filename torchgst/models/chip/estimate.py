@@ -6,9 +6,14 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from torchgst.analysis.figures.key import KeyFigures, gate_errors
 from torchgst.analysis.options import AnalysisOptions
-from torchgst.analysis.posterior import Posterior
+from torchgst.analysis.posterior import Posterior, slopes_of
 from torchgst.analysis.stability import Entries
+from torchgst.data.dataset import Dataset, bit_strings
 from torchgst.data.timeline import Timeline
 from torchgst.errors import listed
 from torchgst.fitting.curvature.base import ParameterCount
@@ -16,6 +21,7 @@ from torchgst.fitting.likelihood import Residuals
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.records import Point
 from torchgst.fitting.runtime.session import Session
+from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.models.chip.clusters import checks
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
@@ -26,8 +32,10 @@ from torchgst.models.chip.diagnosis.verdict import with_diagnosis
 from torchgst.models.chip.findings import chip_findings, of_free_gates
 from torchgst.models.chip.linear import ChipLinearisation, ClusterLinearisation
 from torchgst.models.chip.model import ChipModel, ClusterModel
+from torchgst.models.chip.pair import layers_of_pair
 from torchgst.models.chip.parts import Points
 from torchgst.models.chip.sections import Approximation, ChipSections
+from torchgst.quantum.factors import Transfer
 
 
 class ClusterEstimate(DescribedChip[Point]):
@@ -96,6 +104,29 @@ class ChipEstimate(ClusterEstimate[Points]):
     def residuals(self) -> Residuals:
         smaller = "--share, which gives all gates of one name the same noise, or --noise pauli or depolarizing"
         return replace(super().residuals(), smaller_models=smaller)
+
+    def key_figures(self, channels: Tensor) -> KeyFigures:
+        own, ideal = self.channels.like(channels), self.model.target_channels(self.session.device)
+        infidelities, angles = zip(
+            gate_errors(own.single, ideal.single), gate_errors(own.double, ideal.double), strict=True
+        )
+        return KeyFigures(
+            infidelities=torch.cat(infidelities, -1),
+            angles=torch.cat([*angles, own.zz, own.drives.flatten(-2)], -1),
+            readout=own.spam_errors()[0].flatten(-2),
+            special=own.zz[..., :0],
+        )
+
+    def as_register(self, data: Dataset, changes: Tensor) -> tuple[TreeLikelihood, Transfer, Tensor]:
+        """For a chip of two qubits."""
+
+        def flat_layers(rows: Tensor) -> Tensor:
+            return layers_of_pair(self.chip, self.channels.like(rows), data.labels).flat()
+
+        counts = data.counts[:, [data.outcomes.index(name) for name in bit_strings(2)]]
+        likelihood = TreeLikelihood(data.circuits, counts[None].to(self.session.device))
+        layers = layers_of_pair(self.chip, self.channels, data.labels)
+        return likelihood, layers, slopes_of(flat_layers, self.channels.flat(), changes)
 
     def n_parameters(self) -> int:
         """Each qubit has three angles of gauge, unless all share them."""

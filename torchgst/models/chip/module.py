@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchgst.contraction.host import untraced
 from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.dataset import Dataset, as_dataset, bit_strings
 from torchgst.data.durations import checked_durations
@@ -358,6 +359,7 @@ class LocalGateSet(ComplexModule):
             points = points.where(self.free_entries(points.zz.device), points.map(Tensor.detach))
         return points.channels()
 
+    @untraced
     def _paths_if_needed(self, circuits: Circuits) -> CliffordLayers | None:
         """None if the clusters can follow these circuits."""
         try:

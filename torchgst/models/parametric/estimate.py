@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgst.analysis.estimate import Verdict
 from torchgst.analysis.figures.diamond import diamond_distances
+from torchgst.analysis.figures.key import KeyFigures
 from torchgst.analysis.gates import DIAMOND_TOLERANCE, GateGroup, JudgedGates
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import ANGLE, Posterior
@@ -82,6 +83,11 @@ class ParametricEstimate(TreeEstimate[ParametricPoint]):
 
     def view(self, rows: Tensor) -> Transfer:
         return self.model.function.like(rows[..., : self.n_entries])
+
+    def key_figures(self, channels: Tensor) -> KeyFigures:
+        own = self.view(channels)
+        of_gates = KeyFigures.of_gate_set(own._replace(gates=own.gates[..., self.gates, :, :]), self.ideal.pauli())
+        return of_gates._replace(special=channels[..., self.n_entries :])
 
     def reported_module(self) -> GateSet:
         """An ordinary gate set, so that a run opens without the user's code."""

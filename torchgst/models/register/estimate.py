@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgst.analysis.estimate import Rival
 from torchgst.analysis.figures.diamond import Distances
+from torchgst.analysis.figures.key import KeyFigures
 from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.gates import GateGroup, JudgedGates
 from torchgst.analysis.posterior import Posterior
@@ -47,6 +48,9 @@ class RegisterEstimate(TreeEstimate[Factors]):
     @abstractmethod
     def view(self, channels: Tensor) -> Transfer:
         """From channels (..., T) to what the figures describe, `GateSet.qubit_view`, in the Pauli basis."""
+
+    def key_figures(self, channels: Tensor) -> KeyFigures:
+        return KeyFigures.of_gate_set(self.view(channels), self.reference.double_factors().pauli())
 
     def count_parameters(self) -> ParameterCount:
         factors, movable = self.point.take(0), self.model.movable

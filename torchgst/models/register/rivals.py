@@ -89,8 +89,9 @@ def _mirror_images(
     unitaries = on_register(to_unitary(torch.cat([removed, 2 * removed])))
     points, deviances = _turned(refitter, estimate, [gate.label for gate in gates], unitaries)
     # If the data respond to the angles themselves, the mirror image costs four times as much as their absence.
+    # Once long circuits have lost their phase it costs as much, and only a true mirror image costs far less.
     absent, mirrored = np.split(deviances - sections.test.deviance, 2)
-    is_cheap = mirrored < np.maximum(absent, np.minimum(3 * absent, _REGAINED))
+    is_cheap = mirrored < np.maximum(absent / 4, np.minimum(3 * absent, _REGAINED))
     promising = np.flatnonzero((absent > _NOTICED) & is_cheap)
     best_first = promising[np.argsort(mirrored[promising])][:_ALIASES_REFITTED]
     return [points.take(len(choices) + index) for index in best_first.tolist()]

@@ -19,7 +19,7 @@ from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.objective import FIRM, LOOSE
 from torchgst.models.chip.parts import EFFECTS, SINGLE, Channels, Points
 from torchgst.models.chip.tied.stage import TiedPoint, TiedPrior, TiedStage, values_of
-from torchgst.models.chip.tied.tying import Tying
+from torchgst.models.chip.tied.tying import POOR_READOUT, Tying
 
 OwnTying = TypeVar("OwnTying", bound=Tying)
 
@@ -81,4 +81,6 @@ class TiedModel(ClusterModel[TiedPoint], Generic[OwnTying]):
     def final_stage(self, session: Session) -> Stage:
         tying = self.tying(session.device)
         zeros = tying.like.new_zeros(tying.size)
-        return FINAL._replace(prior=TiedPrior(zeros, zeros + LOOSE[SINGLE]))
+        # A readout error is its variable's square, so its prior is an exponential of that mean.
+        strengths = (zeros + LOOSE[SINGLE]).masked_fill(tying.is_readout, 2 / POOR_READOUT)
+        return FINAL._replace(prior=TiedPrior(zeros, strengths))

@@ -20,6 +20,9 @@ from torchgst.models.chip.linear import IMPURITY, LOOSE_WIDTH
 from torchgst.models.chip.parts import EFFECTS, STATES, Channels
 from torchgst.models.chip.system import Coordinates
 
+# If every circuit should end in 0, misreading a 1 only rescales all rates. This error of a poor readout bounds that.
+POOR_READOUT = 0.1
+
 
 class Tying(ABC):
     """Entries that are not `is_free` are those of `held`. A subclass ends its constructor with `_tie`."""
@@ -62,8 +65,10 @@ class Tying(ABC):
     def prior(self, values: Tensor) -> GaussianPrior:
         """On changes of the parameters. What the data cannot tell from a readout error is charged to the readout."""
         is_state = self.belongs_to(STATES)
-        widths = torch.where(is_state, values.clamp_min(IMPURITY), LOOSE_WIDTH)
-        return GaussianPrior(widths**-2, torch.where(is_state, -values, 0))
+        widths = torch.where(is_state, values.clamp_min(IMPURITY), LOOSE_WIDTH).masked_fill(
+            self.is_readout, POOR_READOUT
+        )
+        return GaussianPrior(widths**-2, torch.where(is_state | self.is_readout, -values, 0))
 
     def _parts(self, values: Tensor) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
         """Each part's function, and its coordinates."""

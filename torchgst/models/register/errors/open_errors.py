@@ -21,6 +21,8 @@ _OPEN = 10.0
 _UNBOUNDED_ANGLE = 3.0
 # An error of unit size that changes the gate set by less than this, squared, is gauge or a mere phase.
 _TRIVIAL = 0.05
+# The work grows with the longest circuit in hand, so those beyond this length wait until the others have been tried.
+_QUICK = 64
 # Longer circuits would take minutes to follow gate by gate, and repeat what shorter ones of their kind show.
 _LONGEST = 5000
 # Rotations up to which the check is made: all gate sets on three qubits, and a dozen gates on four.
@@ -59,6 +61,7 @@ def open_errors(
     at_once = max(1, min(memory, 1 << 28) // bytes_per_circuit(gates))
     # Random circuits of about twice the minimal number usually suffice, if they are not the very shortest.
     done, goal = 0, max(200, 6 * size // len(gates.povm))
+    goal = min(goal, max(size, np.count_nonzero(circuits.lengths <= _QUICK)))
     while True:
         for first in range(done, min(goal, len(order)), at_once):
             chosen = order[first : min(first + at_once, goal)]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.estimate import Verdict
+from torchgst.analysis.figures.key import KeyFigures
 from torchgst.analysis.gates import JudgedGates
 from torchgst.analysis.options import AnalysisOptions
 from torchgst.analysis.posterior import ANGLE, PROBABILITY, Measurement, Posterior
@@ -99,6 +100,11 @@ class ExtendedEstimate(RegisterEstimate):
         space = self.module.roster.space
         inclusion = torch.eye(space.dim, dtype=unitaries.dtype, device=unitaries.device)[:, space.inside]
         return inclusion @ unitaries @ inclusion.mT + identity_like(inclusion.mT) - inclusion @ inclusion.mT
+
+    def key_figures(self, channels: Tensor) -> KeyFigures:
+        slots = self.transfer.like(channels).gates
+        functions = ExtraFigures(self.module, self.target).functions.values()
+        return super().key_figures(channels)._replace(special=torch.stack([each(slots) for each in functions], -1))
 
     def n_parameters(self) -> int:
         return max(0, self.model.n_parameters(self.point) - self.factors.dim**2)

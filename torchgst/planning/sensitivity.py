@@ -1,0 +1,102 @@
+"""What each candidate circuit says about one device, from the linearisation that the analysis uses.
+
+Each figure's variance is counted relative to what the plain design gives it on that device, so units do not matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgst.analysis.estimate import Estimate
+from torchgst.analysis.figures.key import KeyFigures
+from torchgst.analysis.posterior import slopes_of
+from torchgst.contraction.plan import on_device
+from torchgst.data.dataset import Dataset
+from torchgst.errors import InputError
+from torchgst.fitting.curvature.base import Factorised
+from torchgst.fitting.losses import Pearson
+from torchgst.geometry.batched import eigh, eye
+from torchgst.planning.exchange import Sensitivity
+
+# Infidelities are what needs the shots. With these weights the other figures end no worse than in the plain design.
+_WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, readout=0.05, special=1.0)  # type: ignore[arg-type]
+
+# A stage's predictions then end several times better than in the plain design, for about a twentieth of the circuits.
+_WEIGHT_OF_STAGE = 0.06
+_MOST_PREDICTED = 150
+
+# A circuit with mid-circuit results has a row for each record and outcome. These few strongest hold nearly all.
+_MOST_ROWS = 8
+_CIRCUITS_AT_ONCE = 128
+
+
+def _deviations(estimate: Estimate) -> Tensor:
+    """Changes (P, T) of the channels, along the coordinates in which the estimate's covariance is 1."""
+    linearisation = estimate.linearisation
+    curvature = linearisation and linearisation.curvature(linearisation.prior())
+    if linearisation is None or not isinstance(curvature, Factorised):
+        raise InputError(
+            "--optimize serves up to nine gates on two qubits, and this model is larger; "
+            "plan for its pairs with --model local, or leave --optimize out"
+        )
+    score = linearisation.score
+    return linearisation.changes(curvature.backward(eye(len(score), score)).mT)
+
+
+def of_next_stage(estimate: Estimate, candidates: Dataset, is_later: np.ndarray) -> Sensitivity:
+    """Its figures are the probabilities of the candidates that are too long for this stage, and so add nothing."""
+    rows = _rows(estimate, candidates, _deviations(estimate))
+    later = np.flatnonzero(is_later)
+    predicted = rows[on_device(later[:: 1 + len(later) // _MOST_PREDICTED], rows.device), -1]
+    rows[on_device(later, rows.device)] = 0
+    return Sensitivity(rows, predicted / predicted.norm() * math.sqrt(_WEIGHT_OF_STAGE))
+
+
+def of_figures(estimate: Estimate, candidates: Dataset) -> Sensitivity:
+    """Its figures are those that the analysis reports."""
+    deviations = _deviations(estimate)
+    channels = estimate.model.channels(estimate.point)[0]
+    slopes = slopes_of(
+        lambda rows: torch.cat(estimate.key_figures(rows), -1), channels, estimate.without_gauge(deviations)
+    )
+    sizes = [len(values) for values in estimate.key_figures(channels)]
+    weighted = []
+    for own, weight in zip(slopes.mT.split(sizes), _WEIGHTS, strict=True):
+        errors = own.norm(dim=1, keepdim=True)
+        # A figure that the model holds fixed has no error but that of rounding.
+        is_free = errors[:, 0] > 1e-6 * errors.sum()
+        weighted.append(own[is_free] / errors[is_free] * math.sqrt(weight / max(1, len(own))))
+    return Sensitivity(_rows(estimate, candidates, deviations), torch.cat(weighted).float())
+
+
+def _rows(estimate: Estimate, candidates: Dataset, deviations: Tensor) -> Tensor:
+    """(C, r, P), for `deviations` (P, T)."""
+    likelihood, transfer, changes = estimate.as_register(candidates, deviations)
+    loss = likelihood.loss(Pearson, transfer.dim, estimate.session.memory)
+    expansion = loss.expanded(transfer.map(lambda part: part[None]), torch.float32)
+    # The loss is twice the negative log-likelihood.
+    basis = changes.mT.float() / math.sqrt(2)
+    places, found = [], []
+    for chunk, within, slab in expansion.weighted_gradients():
+        places.append(chunk.indices[within.cpu().numpy()])
+        found.append(slab.flat()[0] @ basis)
+    rows = torch.cat(found)[on_device(np.argsort(np.concatenate(places)), basis.device)]
+    return rows if likelihood.records is None else _by_circuit(rows, likelihood.circuit_of_rows)
+
+
+def _by_circuit(rows: Tensor, circuit: np.ndarray) -> Tensor:
+    """From the rows (R, m, P) of records, which are sorted by their `circuit` (R,), to (C, r, P)."""
+    counts = np.bincount(circuit)
+    slots = np.arange(counts.max())
+    record = np.where(slots < counts[:, None], (np.cumsum(counts) - counts)[:, None] + slots, len(rows))
+    padded = torch.cat([rows, torch.zeros_like(rows[:1])])
+    found = []
+    for own in on_device(record, rows.device).split(_CIRCUITS_AT_ONCE):
+        stacked = padded[own].flatten(1, 2)
+        strongest = eigh((stacked @ stacked.mT).double())[1][..., -_MOST_ROWS:]
+        found.append(strongest.mT.to(stacked) @ stacked)
+    return torch.cat(found)
