@@ -309,3 +309,24 @@ def test_the_published_error_of_an_ion_trap(suffix):
     summary = torchgst.analyze(torchgst.fit(data, noise="depolarizing", share=True, fix=fixed)).summary
     assert summary["gates"]["Gzz:2:3"]["average_infidelity"] == pytest.approx(1.28e-3, abs=8e-5)
     assert summary["randomized_benchmarking"]["error_per_clifford"]["2:3"] == pytest.approx(1.92e-3, abs=1.2e-4)
+
+
+def test_circuits_that_all_end_in_zero_do_not_trade_a_rate_for_an_unseen_readout_error():
+    edges, random = mirrors.grid(1, 12), np.random.default_rng(0)
+    layers = [[f"[{''.join(f'Gcphase:{a}:{b}' for a, b in edges[half::2])}]"] for half in (0, 1)]
+    ideal = torchgst.LocalGateSet.ideal([f"Gcphase:{a}:{b}" for a, b in edges] + [f"Gh:{q}" for q in range(12)])
+    circuits = []
+    for depth in [0, 2, 4, 8] * 5:
+        half = [
+            layer
+            for index in range(depth)
+            for layer in (f"[{''.join(f'Gh:{q}' for q in sorted(random.permutation(12)[:6]))}]", *layers[index % 2])
+        ]
+        circuits.append(half + half[::-1])
+    paulis = [channels.pauli(first + second) for first in "IXYZ" for second in "IXYZ"]
+    chances = [1 - 0.0075, *[0.0005] * 15]
+    device = noise.apply_channel(ideal, np.sqrt(chances)[:, None, None] * np.array(paulis))
+    data = torchgst.simulate(device, circuits, 300)
+    result = torchgst.fit(data, noise="depolarizing", share=True, fix=["Gh", "Gi"])
+    gate = torchgst.analyze(result).summary["gates"]["Gcphase:0:1"]
+    assert gate["process_infidelity"] == pytest.approx(0.0075, rel=0.12)

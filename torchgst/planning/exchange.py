@@ -100,8 +100,8 @@ def exchanged(
     n_entries = sum(device.rows.numel() for device in devices)
     n_rounds = int(np.clip(_ENTRIES_READ // n_entries, _FEWEST_ROUNDS, _MOST_ROUNDS))
     states = [_Uncertainty(devices.pop()) for _ in range(len(devices))]
-    indices = np.arange(len(costs))
-    is_taken = indices < n_first
+    indices: np.ndarray = np.arange(len(costs))
+    is_taken: np.ndarray = indices < n_first
 
     def by_worth(among: np.ndarray) -> np.ndarray:
         """The candidates that this mask marks, from the least stake for its cost to the greatest."""

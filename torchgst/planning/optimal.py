@@ -12,7 +12,7 @@ import numpy as np
 from torchgst.analysis.estimate import Estimate
 from torchgst.data.circuits import Circuits
 from torchgst.data.grammar import MAX_LENGTH
-from torchgst.errors import whole_number
+from torchgst.errors import InputError, whole_number
 from torchgst.fitting.likelihood import growing_cutoffs
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.extended.module import ExtendedGateSet
@@ -25,7 +25,7 @@ from torchgst.planning.exchange import Sensitivity, exchanged
 from torchgst.planning.long_circuits import long_circuits, longest_length
 from torchgst.planning.pairs import Pair, on_all_pairs
 from torchgst.planning.records import Design
-from torchgst.planning.sensitivity import of_figures, of_next_stage
+from torchgst.planning.sensitivity import TOO_LARGE, of_figures, of_next_stage
 
 # With one device the choice fits its accidents, and errors double. Beyond the most, nothing more is gained.
 _FEWEST_DEVICES, _MOST_DEVICES = 3, 12
@@ -46,6 +46,8 @@ _SHARE_OF_RANDOM = 0.12
 
 # The longest circuit, times the infidelity. Gates that are better than guessed need it; longer ones slow the fit.
 _DECAY = 0.75
+
+_LARGEST_DIMENSION = 4
 
 # Layers that the ending of a plain design's circuit may add.
 _ENDING = 12
@@ -72,6 +74,8 @@ class Goal(NamedTuple):
 def optimised_design(plan: Design, goal: Goal) -> Design:
     if isinstance(plan.target, LocalGateSet):
         return replace(plan, circuits=_for_chip(plan, plan.target, goal))
+    if plan.target.qubit_view().dim > _LARGEST_DIMENSION:
+        raise InputError(TOO_LARGE)
     target, size = plan.target, max(_POOL_OF_QUBIT if plan.target.dim == 2 else _POOL, 2 * len(plan.circuits))
     gates = target.qubit_view()
     pool = Circuits.from_codes([], plan.circuits.labels)

@@ -22,6 +22,11 @@ from torchgst.fitting.losses import Pearson
 from torchgst.geometry.batched import eigh, eye
 from torchgst.planning.exchange import Sensitivity
 
+TOO_LARGE = (
+    "--optimize serves up to nine gates on two qubits, and this model is larger; "
+    "plan for its pairs with --model local, or leave --optimize out"
+)
+
 # Infidelities are what needs the shots. With these weights the other figures end no worse than in the plain design.
 _WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, readout=0.05, special=1.0)  # type: ignore[arg-type]
 
@@ -39,10 +44,7 @@ def _deviations(estimate: Estimate) -> Tensor:
     linearisation = estimate.linearisation
     curvature = linearisation and linearisation.curvature(linearisation.prior())
     if linearisation is None or not isinstance(curvature, Factorised):
-        raise InputError(
-            "--optimize serves up to nine gates on two qubits, and this model is larger; "
-            "plan for its pairs with --model local, or leave --optimize out"
-        )
+        raise InputError(TOO_LARGE)
     score = linearisation.score
     return linearisation.changes(curvature.backward(eye(len(score), score)).mT)
 

@@ -61,7 +61,7 @@ def open_errors(
     at_once = max(1, min(memory, 1 << 28) // bytes_per_circuit(gates))
     # Random circuits of about twice the minimal number usually suffice, if they are not the very shortest.
     done, goal = 0, max(200, 6 * size // len(gates.povm))
-    goal = min(goal, max(size, np.count_nonzero(circuits.lengths <= _QUICK)))
+    goal = min(goal, max(size, int((circuits.lengths <= _QUICK).sum())))
     while True:
         for first in range(done, min(goal, len(order)), at_once):
             chosen = order[first : min(first + at_once, goal)]
