@@ -1,8 +1,7 @@
-"""The circuits that an optimised design chooses from. Each is a preparation, a body and an ending.
+"""The circuits that an optimised design chooses from: a random preparation, a body of random gates, and an ending.
 
-a germ of up to four gates, repeated       adds up rotations, and shows the decay along one axis
-random gates with uneven frequencies       averages over the shape of the noise
-a few random gates                         shows the state, the readout and the gates' axes
+A body's gates have uneven frequencies, so that their errors separate. It is never a repeated germ: that adds up some
+rotation coherently, and a design that has no circuit to spare then leaves the fit in a wrong basin once in ten times.
 """
 
 from __future__ import annotations
@@ -12,11 +11,14 @@ import numpy as np
 from torchgst.models.register.gateset import GateSet
 from torchgst.planning.long_circuits import spread_lengths, with_endings
 
-_SHARE_OF_GERMS, _SHARE_OF_SHORT = 0.4, 0.05
-_GERM_LENGTHS = (1, 1, 1, 2, 2, 3, 4)
+# These have no body, and show the state and the readout.
+_SHARE_OF_SHORT = 0.05
 
 # Of the Dirichlet distribution of the frequencies. At the first, one gate makes up nearly all of a circuit.
 _CONCENTRATIONS = (0.05, 0.15, 0.5)
+
+# Mixed into the frequencies. At the first, the commonest gate comes in runs of about thirty.
+_EVEN_SHARES = (0.05, 0.15, 0.3)
 
 # A definite outcome shows decay best, and an undecided one a small rotation.
 _SHARE_OF_OPEN = 0.25
@@ -30,14 +32,11 @@ def candidates(target: GateSet, count: int, longest: int, seed: int) -> list[str
     fiducial = min(2 * target.dim, longest // 4)
 
     def body(length: int) -> np.ndarray:
-        kind = random.random()
-        if kind < _SHARE_OF_SHORT:
+        if random.random() < _SHARE_OF_SHORT:
             return np.zeros(0, int)
-        if kind < _SHARE_OF_SHORT + _SHARE_OF_GERMS:
-            germ = random.integers(n_gates, size=random.choice(_GERM_LENGTHS))
-            return np.tile(germ, max(1, length // len(germ)))
         frequencies = random.dirichlet(np.full(n_gates, random.choice(_CONCENTRATIONS)))
-        return random.choice(n_gates, length, p=frequencies)
+        even = random.choice(_EVEN_SHARES)
+        return random.choice(n_gates, length, p=even / n_gates + (1 - even) * frequencies)
 
     bodies = [
         np.concatenate([random.integers(n_gates, size=random.integers(fiducial + 1)), body(length)])

@@ -38,8 +38,8 @@ _MISREPORTED = 0.02
 # The coherent share of a calibrated gate's infidelity, and the largest of one that is due for calibration.
 _CALIBRATED, _MISCALIBRATED = 0.01, 0.7
 
-# Users guess the infidelity to about a factor of two, and a device's gates differ by less.
-_GUESS_SPREAD, _GATE_SPREAD = 0.4, 0.25
+# The infidelities lie between these multiples of the user's guess, and a device's gates differ by this logarithm.
+_GUESS_RANGE, _GATE_SPREAD = (0.5, 4.0), 0.25
 
 # Entangling gates are worse by a factor up to this, and in every fourth device any one gate may be by the next.
 _ENTANGLING, _BAD_GATE = 6.0, 10.0
@@ -65,13 +65,13 @@ class Quality(NamedTuple):
         """From well calibrated to badly."""
         return [
             cls(
-                infidelity=infidelity * math.exp(_GUESS_SPREAD * random.normal()),
+                infidelity=infidelity * factor,
                 coherent_share=_CALIBRATED * (_MISCALIBRATED / _CALIBRATED) ** ((index / count) ** 2),
                 gate_spread=_GATE_SPREAD,
                 entangling_factor=random.uniform(1, _ENTANGLING),
                 worst_factor=_BAD_GATE if index % 4 == 3 else 1.0,
             )
-            for index in range(count)
+            for index, factor in enumerate(random.permutation(np.geomspace(*_GUESS_RANGE, count)))
         ]
 
     def of_gates(self, is_entangling: list[bool], random: np.random.Generator) -> np.ndarray:

@@ -25,7 +25,7 @@ from torchgst.planning.exchange import Sensitivity, exchanged
 from torchgst.planning.long_circuits import long_circuits, longest_length
 from torchgst.planning.pairs import Pair, on_all_pairs
 from torchgst.planning.records import Design
-from torchgst.planning.sensitivity import TOO_LARGE, of_figures, of_next_stage
+from torchgst.planning.sensitivity import TOO_LARGE, of_figures, of_stage
 
 # With one device the choice fits its accidents, and errors double. Beyond the most, nothing more is gained.
 _FEWEST_DEVICES, _MOST_DEVICES = 3, 12
@@ -36,8 +36,8 @@ _MOST_NUMBERS = 8e7
 # Candidates, at least. Going from 1,500 to 4,000 lowers one qubit's errors by a tenth; two qubits afford fewer.
 _POOL_OF_QUBIT, _POOL = 4000, 1500
 
-# The fit climbs from circuits of up to 16 layers to 64, 256 and so on. Each stage must predict the next, or the fit
-# ends in a wrong basin. So that is part of the goal, on so many devices.
+# The fit climbs from circuits of up to 16 layers to 64, 256 and so on. Each stage must pin the angles for the next, or
+# the fit ends in a wrong basin, as 39 of 40 did without this. So that is part of the goal, on so many devices.
 _FIRST_STAGE, _STAGE_FACTOR = 16, 4
 _DEVICES_PER_STAGE = 2
 
@@ -129,11 +129,11 @@ def _best(plan: Design, goal: Goal, subject: Any, start: Circuits, is_kept: np.n
 
     def for_stage(cutoff: int, next_cutoff: int) -> Iterator[Sensitivity]:
         """Without rotations, since a circuit that shows only the square of an angle cannot tell its sign."""
-        members = np.flatnonzero(everything.lengths <= next_cutoff)
+        members = np.flatnonzero(everything.lengths <= cutoff)
         shorter, own = start.select(np.flatnonzero(start.lengths <= cutoff)), everything.select(members)
         for _ in range(_DEVICES_PER_STAGE):
             device, estimate = estimate_on(shorter, Quality(goal.infidelity, coherent_share=0))
-            found = of_next_stage(estimate, expected_counts(device, own, plan.shots), own.lengths > cutoff)
+            found = of_stage(estimate, expected_counts(device, own, plan.shots), next_cutoff)
             yield found.among(members, len(everything)).weighted(1 / _DEVICES_PER_STAGE)
 
     devices = [for_figures(Quality(goal.infidelity, coherent_share=0))]

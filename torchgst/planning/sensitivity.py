@@ -28,11 +28,10 @@ TOO_LARGE = (
 )
 
 # Infidelities are what needs the shots. With these weights the other figures end no worse than in the plain design.
-_WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, readout=0.05, special=1.0)  # type: ignore[arg-type]
+_WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, commuting_angles=0.0, readout=0.05, special=1.0)  # type: ignore[arg-type]
 
-# A stage's predictions then end several times better than in the plain design, for about a twentieth of the circuits.
-_WEIGHT_OF_STAGE = 0.06
-_MOST_PREDICTED = 150
+# Of the mean squared phase, in rad². It then ends near 0.15 rad, for one or two circuits per angle and stage.
+_WEIGHT_OF_STAGE = 1.0
 
 # A circuit with mid-circuit results has a row for each record and outcome. These few strongest hold nearly all.
 _MOST_ROWS = 8
@@ -49,28 +48,32 @@ def _deviations(estimate: Estimate) -> Tensor:
     return linearisation.changes(curvature.backward(eye(len(score), score)).mT)
 
 
-def of_next_stage(estimate: Estimate, candidates: Dataset, is_later: np.ndarray) -> Sensitivity:
-    """Its figures are the probabilities of the candidates that are too long for this stage, and so add nothing."""
-    rows = _rows(estimate, candidates, _deviations(estimate))
-    later = np.flatnonzero(is_later)
-    predicted = rows[on_device(later[:: 1 + len(later) // _MOST_PREDICTED], rows.device), -1]
-    rows[on_device(later, rows.device)] = 0
-    return Sensitivity(rows, predicted / predicted.norm() * math.sqrt(_WEIGHT_OF_STAGE))
+def of_stage(estimate: Estimate, candidates: Dataset, next_length: int) -> Sensitivity:
+    """For a stage of the fit. Its figures are the phases that the longest circuits of the next stage add up."""
+    deviations = _deviations(estimate)
+    phases = next_length * _slopes(estimate, deviations).commuting_angles
+    return Sensitivity(
+        _rows(estimate, candidates, deviations), (phases * math.sqrt(_WEIGHT_OF_STAGE / len(phases))).float()
+    )
+
+
+def _slopes(estimate: Estimate, deviations: Tensor) -> KeyFigures:
+    """Each of shape (k, P)."""
+    channels = estimate.model.channels(estimate.point)[0]
+    changes = estimate.without_gauge(deviations)
+    slopes = slopes_of(lambda rows: torch.cat(estimate.key_figures(rows), -1), channels, changes)
+    return KeyFigures(*slopes.mT.split([len(values) for values in estimate.key_figures(channels)]))
 
 
 def of_figures(estimate: Estimate, candidates: Dataset) -> Sensitivity:
     """Its figures are those that the analysis reports."""
     deviations = _deviations(estimate)
-    channels = estimate.model.channels(estimate.point)[0]
-    slopes = slopes_of(
-        lambda rows: torch.cat(estimate.key_figures(rows), -1), channels, estimate.without_gauge(deviations)
-    )
-    sizes = [len(values) for values in estimate.key_figures(channels)]
     weighted = []
-    for own, weight in zip(slopes.mT.split(sizes), _WEIGHTS, strict=True):
+    for own, weight in zip(_slopes(estimate, deviations), _WEIGHTS, strict=True):
         errors = own.norm(dim=1, keepdim=True)
         # A figure that the model holds fixed has no error but that of rounding.
         is_free = errors[:, 0] > 1e-6 * errors.sum()
+        is_free &= weight > 0
         weighted.append(own[is_free] / errors[is_free] * math.sqrt(weight / max(1, len(own))))
     return Sensitivity(_rows(estimate, candidates, deviations), torch.cat(weighted).float())
 

@@ -113,8 +113,7 @@ class Merit:
         self.z_corrections = None
         if any(self.is_entangling):
             self.z_corrections = virtual_z.best_corrections(self._coherences(gates))
-        tilting = identity_like(gates)[1:, 1:] - self.ideal[:, 1:, 1:]
-        self.onto_commuting = identity_like(tilting) - tilting @ torch.linalg.pinv(tilting, atol=1e-2)
+        self.onto_commuting = onto_commuting(self.ideal)
 
     def __call__(self, gates: Tensor) -> GateValues[Tensor]:
         """For transfer matrices (..., n, D, D)."""
@@ -172,6 +171,12 @@ class Merit:
         angle = torch.where(is_rotation, angle, error_angles.norm(dim=-1))
         axis = torch.where(is_rotation[:, None], axis, error_angles)
         return angle, axis / axis.norm(dim=-1, keepdim=True).clamp_min(1e-12)
+
+
+def onto_commuting(ideal: Tensor) -> Tensor:
+    """The projectors (n, T, T) on the rotations that commute with the unitary transfer matrices (n, D, D)."""
+    tilting = identity_like(ideal)[1:, 1:] - ideal[:, 1:, 1:]
+    return identity_like(tilting) - tilting @ torch.linalg.pinv(tilting, atol=1e-2)
 
 
 def _for_each_target(function: Callable[[Tensor], Value], targets: Tensor) -> list[Value]:

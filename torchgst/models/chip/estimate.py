@@ -107,12 +107,13 @@ class ChipEstimate(ClusterEstimate[Points]):
 
     def key_figures(self, channels: Tensor) -> KeyFigures:
         own, ideal = self.channels.like(channels), self.model.target_channels(self.session.device)
-        infidelities, angles = zip(
+        infidelities, angles, commuting = zip(
             gate_errors(own.single, ideal.single), gate_errors(own.double, ideal.double), strict=True
         )
         return KeyFigures(
             infidelities=torch.cat(infidelities, -1),
             angles=torch.cat([*angles, own.zz, own.drives.flatten(-2)], -1),
+            commuting_angles=torch.cat([*commuting, own.zz], -1),
             readout=own.spam_errors()[0].flatten(-2),
             special=own.zz[..., :0],
         )
