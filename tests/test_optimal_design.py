@@ -57,7 +57,7 @@ def random_problem(seed):
         own = rows[list(chosen)].flatten(0, 1)
         return float((figures @ torch.linalg.inv(prior + own.T @ own) @ figures.T).trace())
 
-    return exchange.Sensitivity(rows.float(), figures.float()), variance
+    return exchange.Sensitivity(rows.float(), figures.float(), torch.zeros(1, 3)), variance
 
 
 def test_stakes_are_the_changes_of_the_variance_after_any_exchange():
@@ -66,7 +66,7 @@ def test_stakes_are_the_changes_of_the_variance_after_any_exchange():
     state.change(torch.tensor([30, 41]), 1)
     state.change(torch.tensor([2, 3, 30]), -1)
     taken = {*range(20), 41} - {2, 3}
-    stakes = state.stakes(torch.tensor([index in taken for index in range(60)]))
+    stakes = state.stakes(torch.tensor([index in taken for index in range(60)]), torch.ones(1))
     assert stakes.tolist() == pytest.approx(
         [variance(taken - {i}) - variance(taken | {i}) for i in range(60)], rel=2e-3
     )
@@ -188,3 +188,14 @@ def test_the_command_plans_for_a_module(quick, cli, tmp_path):
 def test_refusals(options, message):
     with pytest.raises(torchgst.InputError, match=message):
         torchgst.design(**{"target": "1q-xyi"} | options)
+
+
+def test_a_group_of_figures_with_little_weight_gets_no_worse():
+    """Thirty candidates measure the first of two parameters, and thirty the second."""
+    rows = torch.eye(2).repeat(30, 1)[:, None] * torch.tensor([0.1] * 20 + [0.2] * 40).sqrt()[:, None, None]
+    figures = torch.tensor([1.0, 0.1]).diag()
+    for groups, is_bounded in (torch.zeros(1, 2), False), (torch.tensor([[0.0, 1]]), True):
+        chosen = exchange.exchanged(
+            [exchange.Sensitivity(rows, figures, groups)], 20, np.zeros(60, bool), np.ones(60), 20
+        )
+        assert bool(rows[chosen, 0, 1].square().sum() >= 1) == is_bounded

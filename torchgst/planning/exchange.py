@@ -32,6 +32,10 @@ _ENTRIES_READ, _FEWEST_ROUNDS, _MOST_ROUNDS = 2e9, 60, 300
 # A candidate that is worth little rarely comes back. So many times, this share of those outside is set aside.
 _CUTS, _SET_ASIDE = 5, 0.3
 
+# A group of figures counts more and more while its variance exceeds this share of the first design's. The margin is
+# for devices that were not drawn. The limit is for a group that the budget cannot hold there.
+_BOUND, _MOST_EMPHASIS, _ROUNDS_PER_CHECK = 0.8, 30.0, 3
+
 # A circuit that alone determines a direction has the leverage 1. Rounding must not make it look free to drop.
 _LEAST_REMAINDER = 1e-4
 
@@ -41,6 +45,7 @@ class Sensitivity(NamedTuple):
 
     rows: Tensor  # (C, r, P), the R of each candidate
     figures: Tensor  # (K, P), with their weights
+    groups: Tensor  # (G, K), 1 for the figures of each group that must not get worse in all
 
     def weighted(self, weight: float) -> Sensitivity:
         return self._replace(figures=self.figures * weight**0.5)
@@ -60,7 +65,7 @@ class _Uncertainty:
     """Σ of one device, and what each candidate would make of it."""
 
     def __init__(self, sensitivity: Sensitivity) -> None:
-        self.rows, self.figures = sensitivity
+        self.rows, self.figures, self.groups = sensitivity
         self.covariance = identity_like(self.figures)
         self.leverage = self.rows @ self.rows.mT  # RΣRᵀ (C, r, r)
         self.response = self.rows @ self.figures.mT  # RΣFᵀ (C, r, K)
@@ -68,11 +73,16 @@ class _Uncertainty:
     def keep(self, circuits: Tensor) -> None:
         self.rows, self.leverage, self.response = (each[circuits] for each in (self.rows, self.leverage, self.response))
 
-    def stakes(self, is_taken: Tensor) -> Tensor:
-        """(C,): by how much V is lower with each circuit than without."""
+    def by_group(self) -> Tensor:
+        """(G,): each group's share of V."""
+        return self.groups @ (self.figures @ self.covariance * self.figures).sum(1)
+
+    def stakes(self, is_taken: Tensor, emphasis: Tensor) -> Tensor:
+        """(C,): by how much V is lower with each circuit than without, if the groups count `emphasis` (G,) times."""
+        weights = 1 + (emphasis - 1) @ self.groups
         signs = 1 - 2 * is_taken.to(self.leverage)[:, None, None]
         with_leverage = (1 + _LEAST_REMAINDER) * identity_like(self.leverage) + signs * self.leverage
-        stakes = variance_saved(with_leverage, self.response @ self.response.mT)
+        stakes = variance_saved(with_leverage, self.response * weights @ self.response.mT)
         return torch.where(is_taken & ~(stakes >= 0), torch.inf, stakes)
 
     def change(self, circuits: Tensor, sign: float) -> None:
@@ -102,11 +112,13 @@ def exchanged(
     states = [_Uncertainty(devices.pop()) for _ in range(len(devices))]
     indices: np.ndarray = np.arange(len(costs))
     is_taken: np.ndarray = indices < n_first
+    at_first = torch.stack([state.by_group() for state in states]).sum(0)
+    emphasis = torch.ones_like(at_first)
 
     def by_worth(among: np.ndarray) -> np.ndarray:
         """The candidates that this mask marks, from the least stake for its cost to the greatest."""
         mask = on_device(is_taken, where)
-        worth = torch.stack([state.stakes(mask) for state in states]).sum(0).cpu().numpy() / costs
+        worth = torch.stack([state.stakes(mask, emphasis) for state in states]).sum(0).cpu().numpy() / costs
         if np.isnan(worth).any():
             raise InputError("the error bars of this model could not be predicted; leave --optimize out")
         return np.flatnonzero(among)[np.argsort(worth[among], kind="stable")]
@@ -123,6 +135,10 @@ def exchanged(
         inside, excess = by_worth(is_taken & ~is_kept), costs[is_taken].sum() - budget
         if excess > 0:
             change(inside[: np.searchsorted(np.cumsum(costs[inside]), excess) + 1], -1)
+
+        if number % _ROUNDS_PER_CHECK == 0:
+            growth = (torch.stack([state.by_group() for state in states]).sum(0) / at_first).nan_to_num(0)
+            emphasis = (emphasis * growth / _BOUND).clamp(1, _MOST_EMPHASIS)
 
         if number % (n_rounds // (_CUTS + 1)) == 0:
             remains = is_taken | ~np.isin(np.arange(len(costs)), outside[: int(_SET_ASIDE * len(outside))])

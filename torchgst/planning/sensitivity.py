@@ -27,8 +27,8 @@ TOO_LARGE = (
     "plan for its pairs with --model local, or leave --optimize out"
 )
 
-# Infidelities are what needs the shots. With these weights the other figures end no worse than in the plain design.
-_WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, commuting_angles=0.0, readout=0.05, special=1.0)  # type: ignore[arg-type]
+# Infidelities are what needs the shots. The other kinds of figure get more weight only if they would get worse.
+_WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, commuting_angles=0.0, readout=0.03, special=1.0)  # type: ignore[arg-type]
 
 # Of the mean squared phase, in rad². It then ends near 0.15 rad, for one or two circuits per angle and stage.
 _WEIGHT_OF_STAGE = 1.0
@@ -52,9 +52,8 @@ def of_stage(estimate: Estimate, candidates: Dataset, next_length: int) -> Sensi
     """For a stage of the fit. Its figures are the phases that the longest circuits of the next stage add up."""
     deviations = _deviations(estimate)
     phases = next_length * _slopes(estimate, deviations).commuting_angles
-    return Sensitivity(
-        _rows(estimate, candidates, deviations), (phases * math.sqrt(_WEIGHT_OF_STAGE / len(phases))).float()
-    )
+    figures = (phases * math.sqrt(_WEIGHT_OF_STAGE / len(phases))).float()
+    return Sensitivity(_rows(estimate, candidates, deviations), figures, figures.new_zeros(len(_WEIGHTS), len(figures)))
 
 
 def _slopes(estimate: Estimate, deviations: Tensor) -> KeyFigures:
@@ -75,7 +74,9 @@ def of_figures(estimate: Estimate, candidates: Dataset) -> Sensitivity:
         is_free = errors[:, 0] > 1e-6 * errors.sum()
         is_free &= weight > 0
         weighted.append(own[is_free] / errors[is_free] * math.sqrt(weight / max(1, len(own))))
-    return Sensitivity(_rows(estimate, candidates, deviations), torch.cat(weighted).float())
+    figures = torch.cat(weighted).float()
+    groups = torch.block_diag(*(figures.new_ones(1, len(own)) for own in weighted))
+    return Sensitivity(_rows(estimate, candidates, deviations), figures, groups)
 
 
 def _rows(estimate: Estimate, candidates: Dataset, deviations: Tensor) -> Tensor:
