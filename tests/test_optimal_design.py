@@ -104,7 +104,7 @@ def test_the_layers_of_a_pair_give_the_chips_probabilities():
 
 def test_an_optimised_design_is_more_precise_and_its_forecast_holds(quick):
     plain, best = (torchgst.design("1q-xyi", infidelity=4e-3, optimize=optimize) for optimize in (False, True))
-    assert len(best.circuits) == 100 and best.circuits.lengths.max() <= 0.75 / 4e-3
+    assert len(best.circuits) == 100 and best.circuits.lengths.max() <= 0.6 / 4e-3
     assert worst(best.forecast.infidelity_errors) < 0.65 * worst(plain.forecast.infidelity_errors)
     assert worst(best.forecast.angle_errors) < worst(plain.forecast.angle_errors)
     device = drawn_device(best.target, Quality(4e-3), np.random.default_rng(7))

@@ -135,7 +135,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=int, metavar="R", help="the rank that you will fit (default: 4)")
     add("--infidelity", type=float, metavar="X", help="the rough infidelity to resolve; half of the circuits get long")
     add("--optimize", action="store_true", help="with --infidelity: the circuits with the smallest error bars")
-    add("--longest", type=int, metavar="N", help="layers in an optimised circuit, at most (default: 0.75/X)")
+    add("--longest", type=int, metavar="N", help="layers in an optimised circuit, at most (default: 0.6/X)")
     add("--shots", type=int, metavar="N", help="per circuit, for the predicted error bars (default: 1000)")
     add("--shot-time", metavar="TIME", help="of a shot's reset and readout (default: 250us)")
     add("--gate-time", metavar="TIME", help="of one layer (default: 50ns)")

@@ -17,8 +17,8 @@ _SHARE_OF_SHORT = 0.05
 # Of the Dirichlet distribution of the frequencies. At the first, one gate makes up nearly all of a circuit.
 _CONCENTRATIONS = (0.05, 0.15, 0.5)
 
-# Mixed into the frequencies. At the first, the commonest gate comes in runs of about thirty.
-_EVEN_SHARES = (0.05, 0.15, 0.3)
+# Mixed into the frequencies. At the first, the commonest gate comes in runs of up to seventy.
+_EVEN_SHARES = (0.02, 0.06, 0.2)
 
 # A definite outcome shows decay best, and an undecided one a small rotation.
 _SHARE_OF_OPEN = 0.25

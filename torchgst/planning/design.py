@@ -102,7 +102,7 @@ def design(
         durations: of a chip's gates, as in `{"Gxpi2": "30ns", "Gcphase": "70ns", "Gzr": 0}`. The design uses the
             gates that are named. A back end supplies its own, and with `{}` a local design has its native gates too.
         optimize: with `infidelity`, exchange circuits for those that give the smallest error bars. We recommend it.
-        longest: the most layers that an optimised circuit may have. By default 0.75/`infidelity`.
+        longest: the most layers that an optimised circuit may have. By default 0.6/`infidelity`.
         shot_time, gate_time: of a shot's reset and readout, and of a layer, in seconds or as in `"250us"`.
         total_time: on the device. It sets the shots, and `optimize` then weighs each circuit's time.
     """

@@ -33,8 +33,8 @@ _FEWEST_DEVICES, _MOST_DEVICES = 3, 12
 # The entries of all devices' `Sensitivity.rows`: 320 MB.
 _MOST_NUMBERS = 8e7
 
-# Candidates, at least. Going from 1,500 to 4,000 lowers one qubit's errors by a tenth; two qubits afford fewer.
-_POOL_OF_QUBIT, _POOL = 4000, 1500
+# Candidates, at least. Going from 1,500 to 8,000 lowers one qubit's errors by a sixth; two qubits afford fewer.
+_POOL_OF_QUBIT, _POOL = 8000, 1500
 
 # The fit climbs from circuits of up to 16 layers to 64, 256 and so on. Each stage must pin the angles for the next, or
 # the fit ends in a wrong basin, as 39 of 40 did without this. So that is part of the goal, on so many devices.
@@ -42,10 +42,10 @@ _FIRST_STAGE, _STAGE_FACTOR = 16, 4
 _DEVICES_PER_STAGE = 2
 
 # This share of a design stays short and random. It finds a gate that is far from its target, as no variance would.
-_SHARE_OF_RANDOM = 0.12
+_SHARE_OF_RANDOM = 0.1
 
 # The longest circuit, times the infidelity. Gates that are better than guessed need it; longer ones slow the fit.
-_DECAY = 0.75
+_DECAY = 0.6
 
 _LARGEST_DIMENSION = 4
 

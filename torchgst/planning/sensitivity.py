@@ -53,7 +53,9 @@ def of_stage(estimate: Estimate, candidates: Dataset, next_length: int) -> Sensi
     deviations = _deviations(estimate)
     phases = next_length * _slopes(estimate, deviations).commuting_angles
     figures = (phases * math.sqrt(_WEIGHT_OF_STAGE / len(phases))).float()
-    return Sensitivity(_rows(estimate, candidates, deviations), figures, figures.new_zeros(len(_WEIGHTS), len(figures)))
+    return Sensitivity(
+        _rows(estimate, candidates, deviations), figures, figures.new_zeros(sum(map(bool, _WEIGHTS)), len(figures))
+    )
 
 
 def _slopes(estimate: Estimate, deviations: Tensor) -> KeyFigures:
@@ -67,16 +69,24 @@ def _slopes(estimate: Estimate, deviations: Tensor) -> KeyFigures:
 def of_figures(estimate: Estimate, candidates: Dataset) -> Sensitivity:
     """Its figures are those that the analysis reports."""
     deviations = _deviations(estimate)
-    weighted = []
-    for own, weight in zip(_slopes(estimate, deviations), _WEIGHTS, strict=True):
-        errors = own.norm(dim=1, keepdim=True)
-        # A figure that the model holds fixed has no error but that of rounding.
-        is_free = errors[:, 0] > 1e-6 * errors.sum()
-        is_free &= weight > 0
-        weighted.append(own[is_free] / errors[is_free] * math.sqrt(weight / max(1, len(own))))
+    slopes = _slopes(estimate, deviations)
+    # Angles share their unit, and so do readout errors. Among them, the least known ones matter most.
+    relative = slopes._replace(infidelities=_each_alike(slopes.infidelities), special=_each_alike(slopes.special))
+    weighted = [
+        own * math.sqrt(weight) / own.norm().clamp_min(1e-300)
+        for own, weight in zip(relative, _WEIGHTS, strict=True)
+        if weight
+    ]
     figures = torch.cat(weighted).float()
     groups = torch.block_diag(*(figures.new_ones(1, len(own)) for own in weighted))
     return Sensitivity(_rows(estimate, candidates, deviations), figures, groups)
+
+
+def _each_alike(slopes: Tensor) -> Tensor:
+    """Rows (k, P) of norm 1, without those of figures that the model holds fixed."""
+    errors = slopes.norm(dim=1)
+    is_free = errors > 1e-6 * errors.sum()
+    return slopes[is_free] / errors[is_free, None]
 
 
 def _rows(estimate: Estimate, candidates: Dataset, deviations: Tensor) -> Tensor:
