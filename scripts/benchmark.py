@@ -15,6 +15,7 @@ SUITES = (
     "success",
     "workloads",
     "calls",
+    "devices",
     "busy",
     "commands",
     "growth",
@@ -45,7 +46,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("data", nargs="*", metavar="DATA", help="race on these files or directories, in place of the built-in cases")
-    add("--suite", nargs="+", choices=SUITES, default=["target"], help="default: target")
+    add("--suite", nargs="+", choices=SUITES, help="default: target; on a GPU, devices")
     add("--reference", type=Path, metavar="DIR", help="take the built-in cases from files here, not from simulations")
     add("--rank", type=int, default=4, help="for DATA")
     add(
@@ -54,7 +55,7 @@ def main() -> None:
         help="for DATA (default: iqm); none also skips the built-in cases' peers",
     )
     add("--patience", type=float, default=120, metavar="S", help="a peer always gets this long (default: 120)")
-    add("--baseline", default="2b03b98", metavar="COMMIT", help="for workloads and calls (default: release 1)")
+    add("--baseline", default="2b03b98", metavar="COMMIT", help="for workloads (default: release 1)")
     add(
         "--seeds",
         type=int,
@@ -68,6 +69,7 @@ def main() -> None:
         chips,
         derivatives,
         designs,
+        devices,
         diagnosis,
         honesty,
         mirrors,
@@ -102,7 +104,8 @@ def main() -> None:
         "workloads": partial(
             workloads.against_release, options.baseline, options.reference, out, device, options.patience
         ),
-        "calls": partial(workloads.calls_per_step, options.baseline, options.reference, out, device),
+        "calls": partial(devices.calls_per_step, device),
+        "devices": partial(devices.against_cpu, device),
         "busy": partial(workloads.beside_busy_processes, options.reference, out, device),
         "commands": partial(scaling.commands, options.reference, out, device),
         "growth": partial(scaling.growth, out, device),
@@ -132,7 +135,8 @@ def main() -> None:
         for path in options.data:
             read_dataset(path)
         out.mkdir(parents=True, exist_ok=True)
-        for name in options.suite:
+        is_gpu = device.startswith("cuda") and not options.data
+        for name in options.suite or ["devices" if is_gpu else "target"]:
             tables.show(name, suites[name](), out / f"{name}.csv")
     except InputError as error:
         print(f"benchmark: error: {error}", file=sys.stderr)

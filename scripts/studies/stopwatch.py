@@ -15,19 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgst
-
-
-class Calls(TorchDispatchMode):
-    """Counts the operators that compute something. On a GPU each is about one kernel launch."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        self.count += not function.is_view
-        return function(*arguments, **(keywords or {}))
 
 
 def say(**results: object) -> None:
@@ -47,14 +36,6 @@ def timed(name: str, action: Callable[[], Any]) -> Any:
     return result
 
 
-def count_calls(data: torchgst.Dataset, options: dict[str, Any]) -> None:
-    """In the last step but one, which takes all circuits, finds its plans made, and need not yet confirm anything."""
-    calls, marks = Calls(), []
-    with calls:
-        result = torchgst.fit(data, callbacks=[lambda _: marks.append(calls.count)], **options)
-    say(levels=int(data.circuits._plans[result.model.dim].lengths.max()), calls=marks[-2] - marks[-3])
-
-
 def main(job: dict[str, Any]) -> None:
     warnings.simplefilter("ignore")
     options = job["options"]
@@ -63,8 +44,6 @@ def main(job: dict[str, Any]) -> None:
     torchgst.analyze(torchgst.fit(warm_up, device=options["device"]))
     say(ready=os.getpid())
     data = timed("read_s", lambda: torchgst.read_dataset(job["path"]))
-    if job["task"] == "calls":
-        return count_calls(data, options)
 
     def fit() -> torchgst.FitResult:
         data.circuits._plans.clear()
@@ -74,7 +53,6 @@ def main(job: dict[str, Any]) -> None:
     say(deviance=result.deviance)
     if job["task"] == "all":
         timed("analysis_s", lambda: torchgst.analyze(result))
-    return None
 
 
 if __name__ == "__main__":

@@ -87,14 +87,6 @@ def against_release(commit: str, reference: Path | None, out: Path, device: str,
             yield {"case": case, "rank": rank, "release": name, **figures, "ratio": ratio * (results is theirs)}
 
 
-def calls_per_step(commit: str, reference: Path | None, out: Path, device: str) -> Iterator[Row]:
-    for case in "2q-mixed", "2q-germs", "2q-long", "1q-benchmarking":
-        if path := locate(case, reference, out):
-            for name, source in ("now", ROOT), (commit, _checkout(commit, out)):
-                results = _stopwatch(source, path, "calls", device=device)
-                yield {"case": case, "release": name, "levels": results["levels"], "operator calls": results["calls"]}
-
-
 def beside_busy_processes(reference: Path | None, out: Path, device: str) -> Iterator[Row]:
     """The default choice of threads against one thread."""
     for case, init, n_busy in ("2q-mixed", "target", 1), ("2q-germs", "target", 1), ("2q-len7-400", "random", 3):

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchgst.analysis.posterior import Measurement, Posterior
 from torchgst.analysis.sections.intervals import Z95
+from torchgst.geometry.batched import eigvalsh
 from torchgst.quantum import channels
 
 # Draws of all gates together. A register gets all deviations, and a large chip enough for a tenth of each error.
@@ -32,9 +33,7 @@ def measure_distances(
 
     def trace_distances(rows: Tensor) -> Tensor:
         differences = gates_in(rows.nan_to_num(0)) - ideal
-        # Once the target is taken off, single precision gives six digits of an interval that needs two.
-        eigenvalues = torch.linalg.eigvalsh(channels.ptm_to_choi(differences.clamp(-1e6, 1e6).float()))
-        return eigenvalues.abs().sum(-1).to(differences.dtype) / (2 * dim)
+        return eigvalsh(channels.ptm_to_choi(differences.clamp(-1e6, 1e6))).abs().sum(-1) / (2 * dim)
 
     # The diamond distance is between 1 and d times the other; a perfect gate leaves the ratio to rounding.
     scale = (distances / trace_distances(posterior.channels[None])[0]).nan_to_num(1).clamp(1, dim)

@@ -103,8 +103,8 @@ def _judged(run: RunFacts, residuals: Residuals, parameters: int, count: Paramet
 
 def _numbers(test: FitTest) -> str:
     return (
-        f"deviance {test.deviance:.1f} on {test.dof} degrees of freedom ({test.expected_deviance:.0f} expected), "
-        f"N-sigma {test.n_sigma:z.1f}"
+        f"deviance {test.deviance:.1f} on {test.dof} degrees of freedom "
+        f"({test.expected_deviance:.0f} ± {test.deviance_spread:.0f} expected), N-sigma {test.n_sigma:z.1f}"
     )
 
 

@@ -48,12 +48,23 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     A matrix that is not finite gets NaN eigenvalues, where LAPACK would fail the whole batch.
     """
-    working_dtype = torch.complex128 if matrix.is_complex() else matrix.dtype
-    is_finite = matrix.sum((-2, -1)).isfinite()
-    sanitised = torch.where(is_finite[..., None, None], matrix, 0)
-    values, vectors = torch.linalg.eigh(sanitised.to(working_dtype))
+    sanitised, is_finite = _sanitised(matrix)
+    values, vectors = torch.linalg.eigh(sanitised)
     values = torch.where(is_finite[..., None], values, torch.nan)
     return values.to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    """The eigenvalues of `eigh` alone."""
+    sanitised, is_finite = _sanitised(matrix)
+    return torch.where(is_finite[..., None], torch.linalg.eigvalsh(sanitised), torch.nan).to(matrix.dtype.to_real())
+
+
+def _sanitised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """In the precision to work in, with zeros for each matrix that is not finite; and which are."""
+    is_finite = matrix.sum((-2, -1)).isfinite()
+    working_dtype = torch.complex128 if matrix.is_complex() else matrix.dtype
+    return torch.where(is_finite[..., None, None], matrix, 0).to(working_dtype), is_finite
 
 
 def qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:

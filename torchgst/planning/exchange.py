@@ -34,7 +34,7 @@ _CUTS, _SET_ASIDE = 5, 0.3
 
 # A group of figures counts more and more while its variance exceeds this share of the first design's. The margin is
 # for devices that were not drawn. The limit is for a group that the budget cannot hold there.
-_BOUND, _MOST_EMPHASIS, _ROUNDS_PER_CHECK = 0.9, 30.0, 3
+_BOUND, _MOST_EMPHASIS, _ROUNDS_PER_CHECK = 0.75, 30.0, 3
 
 # A circuit that alone determines a direction has the leverage 1. Rounding must not make it look free to drop.
 _LEAST_REMAINDER = 1e-4

@@ -114,7 +114,7 @@ def drawn(
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, Normalize
-    from matplotlib.ticker import NullLocator
+    from matplotlib.ticker import LogLocator, NullLocator
 
     names = sections.chip.qubits
     edges = np.array([[names.index(name) for name in pair] for pair in sections.chip.coupling], int).reshape(-1, 2)
@@ -164,4 +164,7 @@ def drawn(
             shade, new_axes(figure, left + width + 0.08, top, 0.14, min(2.2, full_height - 0.55)), format="{x:g}"
         )
         scale.ax.yaxis.set_minor_locator(NullLocator())
+        if panel.is_logarithmic:
+            # Its range may hold only one power of ten.
+            scale.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
     return figure

@@ -130,13 +130,16 @@ def error_maps(analysis: Analysis) -> Figure | None:
     if not panels:
         return None
     across = min(3, len(panels))
-    figure = _figure(3.1 * across, 3.35 * math.ceil(len(panels) / across))
+    figure = _figure(3.7 * across, 3.35 * math.ceil(len(panels) / across))
     names = channels.basis_names(model.dim)
     for index, (label, error) in enumerate(panels):
-        axes = _axes(figure, 3.1 * (index % across) + 0.45, 3.35 * (index // across) + 0.5, 2.45, 2.45)
+        left, top = 3.7 * (index % across) + 0.45, 3.35 * (index // across) + 0.5
+        axes = _axes(figure, left, top, 2.45, 2.45)
         largest = max(float(np.abs(error).max()), 1e-9)
-        axes.imshow(error, cmap="RdBu_r", vmin=-largest, vmax=largest, interpolation="none")
-        axes.set_title(f"{_short(spoken(label))}\nlargest entry {largest:.1e}", fontsize=9, y=1, **_LITERAL)
+        image = axes.imshow(error, cmap="RdBu_r", vmin=-largest, vmax=largest, interpolation="none")
+        bar = _axes(figure, left + 2.52, top, 0.1, 2.45)
+        figure.colorbar(image, bar, ticks=[-largest, 0, largest], format="{x:.2g}")
+        axes.set_title(_short(spoken(label)), fontsize=9, y=1, **_LITERAL)
         _label_cells(axes, names, names)
     return figure
 

@@ -32,7 +32,9 @@ _CONVENTIONS = (
     "A gate is its target, then an unwanted rotation, then noise. A rotation by θ about P is exp(−iθP/2).",
     "Average infidelity is d/(d + 1) times process infidelity. The diamond distance is half the diamond norm.",
     "The gauge keeps the state, the measurement and the good gates near their targets. No eigenvalue depends on it.",
-    "Deviance is 2 Σ k log(y/p), and N-sigma is (deviance − dof)/√(2 dof). Above 3, the fit is called poor.",
+    "An over-rotation is about the gate's own axis. That of a CZ mixes its conditional phase with its qubits' phases.",
+    "Deviance is 2 Σ k log(y/p). N-sigma is its distance above the expected deviance, in units of the spread that "
+    "shot noise gives it. Above 3, the fit is called poor.",
     "± gives one standard error; a 95% interval is 1.96 times as wide.",
 )
 

@@ -84,6 +84,12 @@ class Figure:
         low, high = self.robust_interval or self.interval or (None, 0.0)
         return high if low == 0 and high > _ROUNDING else None
 
+    def shortfall(self) -> Figure:
+        """1 minus this figure, as a probability."""
+        if self.value is None or self.best is None:
+            return self
+        return Figure.estimated(1 - self.value, self.error or None, corrected=1 - self.best, is_probability=True)
+
     def stands_out(self, n_errors: float) -> bool:
         """Whether it is known, and at least this many standard errors from zero."""
         return self.best is not None and abs(self.best) >= n_errors * self.error

@@ -18,6 +18,8 @@ _ROTATIONS_SHOWN = 3
 ROTATIONS = ("over_rotation", "hamiltonian")
 _COHERENT = (*ROTATIONS, "crosstalk", "angle_scale", "angle_offset", "reversed")
 _IN_REPORT = 12
+_AXIS_OF_CZ = {"ZI", "IZ", "ZZ"}
+
 # An over-rotation is named, in place of its Pauli terms, if it accounts for this share of their infidelity.
 _ACCOUNTS_FOR = 0.8
 # Radians within which a gate's angle is the negative of its target's.
@@ -119,6 +121,8 @@ def rotation_findings(gate: GateResult) -> Iterator[_Candidate]:
         if is_wrong_way or len(axis) == 1 or infidelity >= _ACCOUNTS_FOR * min(1.0, on_axis):
             sign = math.copysign(1.0, over.value)
             text = f"{'over' if sign > 0 else 'under'}-rotates by {over.angle(sign)}"
+            if set(axis) == _AXIS_OF_CZ and terms["ZZ"].value is not None:
+                text += f" about its own axis; its conditional phase is off by {terms['ZZ'].angle(-2)}"
             if is_wrong_way:
                 text = f"turns the wrong way: its angle is {_signed(gate.figures.rotation_angle).angle()}"
             yield from _finding(gate, "over_rotation", over, infidelity, text)

@@ -165,14 +165,21 @@ class Gates(Section):
         yield from walk(self.clifford_error_rates, f"{_RB}.error_per_clifford")
 
     def table(self) -> Table:
-        header = ["gate", "average infidelity", "process infidelity", "diamond distance", "unitarity", "coherent share"]
+        header = [
+            "gate",
+            "average infidelity",
+            "process infidelity",
+            "diamond distance",
+            "1 − unitarity",
+            "coherent share",
+        ]
         rows = [
             [
                 f"{gate.label} (fixed)" if gate.facts.fixed else gate.label,
                 gate.figures.average_infidelity.scientific(),
                 gate.figures.process_infidelity.scientific(),
                 gate.figures.diamond_distance.scientific(),
-                gate.figures.unitarity.formatted(".6f"),
+                gate.figures.unitarity.shortfall().scientific(),
                 gate.figures.coherent_share.formatted(".0%"),
             ]
             for gate in self.gates

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
-from torchgst.geometry.batched import eigh
+from torchgst.geometry.batched import eigh, eigvalsh
 from torchgst.lockstep import along_batch, value_of
 from torchgst.models.register.gauge import group
 from torchgst.models.register.gauge.pinning import is_pinned
@@ -141,7 +141,7 @@ class _PenalisedGauge:
         total = torch.zeros_like(transfer.state[..., 0])
         for operator, rank in zip(_operators(transfer), self.ranks, strict=True):
             # A trial that is not finite is rejected by its distance.
-            values = torch.linalg.eigvalsh(operator.nan_to_num())
+            values = eigvalsh(operator.nan_to_num())
             total += (values * _is_forbidden(values, rank)).square().sum((-2, -1))
         return total
 
