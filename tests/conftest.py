@@ -28,3 +28,13 @@ def cli(capsys):
         return main([str(argument) for argument in arguments]), *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def quick_designs(monkeypatch):
+    """`--optimize` with few candidates and devices."""
+    from torchgst.planning import exchange, optimal
+
+    for name, value in {"_POOL": 300, "_POOL_OF_QUBIT": 300, "_MOST_DEVICES": 3, "_DEVICES_PER_STAGE": 1}.items():
+        monkeypatch.setattr(optimal, name, value)
+    monkeypatch.setattr(exchange, "_MOST_ROUNDS", 60)

@@ -21,7 +21,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if {"python", "console"} & {b[0] for b in blocks(page)}], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, cli):
+def test_examples_run(page, tmp_path, monkeypatch, cli, quick_designs):
     """Titled blocks are written to files; `python` blocks and the torchgst lines of `console` blocks run."""
     for extra in set(
         re.findall(r"^(?:import|from) (qiskit\w*|cirq|pygsti|stim|pymatching)", page.read_text(), re.MULTILINE)

@@ -10,7 +10,7 @@ from support import close
 import torchgst
 from torchgst import noise
 from torchgst.models.chip.pair import layers_of_pair
-from torchgst.planning import exchange, optimal
+from torchgst.planning import exchange
 from torchgst.planning.devices import Quality, drawn_device
 
 X, Y, Z, LOWER = torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]], [[0, 1], [0, 0]]]).cdouble()
@@ -28,13 +28,6 @@ class Qubit(torch.nn.Module):
         return {
             label: torchgst.evolve(static + math.pi / 120e-9 * each, jumps, 30e-9) for label, each in drives.items()
         }
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    for name, value in {"_POOL": 300, "_POOL_OF_QUBIT": 300, "_MOST_DEVICES": 3, "_DEVICES_PER_STAGE": 1}.items():
-        monkeypatch.setattr(optimal, name, value)
-    monkeypatch.setattr(exchange, "_MOST_ROUNDS", 60)
 
 
 def worst(errors):
@@ -102,7 +95,7 @@ def test_the_layers_of_a_pair_give_the_chips_probabilities():
         close(layers.effects @ state, expected, 1e-9)
 
 
-def test_an_optimised_design_is_more_precise_and_its_forecast_holds(quick):
+def test_an_optimised_design_is_more_precise_and_its_forecast_holds(quick_designs):
     plain, best = (torchgst.design("1q-xyi", infidelity=4e-3, optimize=optimize) for optimize in (False, True))
     assert len(best.circuits) == 100 and best.circuits.lengths.max() <= 0.6 / 4e-3
     assert worst(best.forecast.infidelity_errors) < 0.65 * worst(plain.forecast.infidelity_errors)
@@ -125,14 +118,14 @@ def test_an_optimised_design_is_more_precise_and_its_forecast_holds(quick):
     ],
     ids=["instrument", "leakage", "family", "module"],
 )
-def test_every_kind_of_model_gains(quick, target, options, figure):
+def test_every_kind_of_model_gains(quick_designs, target, options, figure):
     designs = (torchgst.design(target, 100, infidelity=0.015, optimize=each, **options) for each in (False, True))
     plain, best = (design.forecast for design in designs)
     assert 0 < worst(best.other_errors[figure]) < worst(plain.other_errors[figure]) < 1
     assert figure in "".join(best.lines())
 
 
-def test_a_chip_gains_from_long_circuits_that_leave_a_resting_qubit_between_pairs(quick):
+def test_a_chip_gains_from_long_circuits_that_leave_a_resting_qubit_between_pairs(quick_designs):
     design = torchgst.design(model="local", qubits=6, n_circuits=240, infidelity=0.008, optimize=True, lengths=[1, 4])
     plain = torchgst.design(model="local", qubits=6, n_circuits=240, infidelity=0.008, lengths=[1, 4])
     assert worst(design.forecast.infidelity_errors) < worst(plain.forecast.infidelity_errors)
@@ -152,7 +145,7 @@ def test_chips_in_physical_time_and_with_measurements_have_forecasts():
     assert 1e-4 < worst(measuring.forecast.other_errors["qnd_fidelity"]) < 1e-2
 
 
-def test_a_total_time_sets_the_shots_and_makes_long_circuits_dear(quick, tmp_path):
+def test_a_total_time_sets_the_shots_and_makes_long_circuits_dear(quick_designs, tmp_path):
     def planned(gate_time):
         times = {"shot_time": "100us", "gate_time": gate_time, "total_time": "1min"}
         return torchgst.design("1q-xyi", infidelity=4e-3, optimize=True, **times)
@@ -165,7 +158,7 @@ def test_a_total_time_sets_the_shots_and_makes_long_circuits_dear(quick, tmp_pat
     assert torchgst.load_design(tmp_path / "design").seconds == slow.seconds
 
 
-def test_the_command_plans_for_a_module(quick, cli, tmp_path):
+def test_the_command_plans_for_a_module(quick_designs, cli, tmp_path):
     model = f"{__file__}:Qubit"
     status, printed, _ = cli("design", "--model", model, "--infidelity", 0.01, "--optimize", "--out", tmp_path / "plan")
     assert status == 0 and "t1 " in printed and f"--model {model}" in printed and " s in all" in printed

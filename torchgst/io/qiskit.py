@@ -179,7 +179,7 @@ def from_results(design: Design, results: Any) -> Dataset:
 
 
 def from_circuits(circuits: Any, results: Any, *, dt: float | None = None) -> Dataset:
-    """Data from circuits that torchgst did not design. Their layers are formed as docs/toolkits.md describes.
+    """Data from circuits that torchgst did not design. Their layers are formed as docs/circuits.md describes.
 
     Args:
         circuits: `QuantumCircuit`s as they were run, or OpenQASM programs. Qubits keep their numbers.

@@ -130,7 +130,7 @@ def error_maps(analysis: Analysis) -> Figure | None:
     if not panels:
         return None
     across = min(3, len(panels))
-    figure = _figure(3.7 * across, 3.35 * math.ceil(len(panels) / across))
+    figure = _figure(3.7 * across + 0.2, 3.35 * math.ceil(len(panels) / across))
     names = channels.basis_names(model.dim)
     for index, (label, error) in enumerate(panels):
         left, top = 3.7 * (index % across) + 0.45, 3.35 * (index // across) + 0.5
