@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+from studies import devices
 from support import ROOT, qubit, saved
 
 import torchgst
@@ -81,3 +82,11 @@ def test_reproduce_resumes(tmp_path, only):
     assert (tmp_path / "likelihood.trials.json").stat().st_mtime_ns == written and (
         tmp_path / "likelihood.png"
     ).exists()
+
+
+def test_the_table_of_devices_compares_like_with_like(monkeypatch):
+    monkeypatch.setattr(devices, "KINDS", {"one qubit": devices.KINDS["one qubit"]})
+    monkeypatch.setattr(devices, "LARGE", {})
+    (row,), (counted,) = devices.against_cpu("cpu"), devices.calls_per_step("cpu")
+    assert abs(row["change of deviance"]) < 1e-6 and row["speed-up"] > 0
+    assert 100 < counted["calls"] < 1500 and 0 < counted["waits"] < 10

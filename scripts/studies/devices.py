@@ -31,13 +31,13 @@ def _register(name: str, count: int | None = None, **options: Any) -> Case:
 
 
 def _chip(n_qubits: int, **options: Any) -> Case:
-    design = torchgst.design(model="local", qubits=n_qubits)
+    design: Any = torchgst.design(model="local", qubits=n_qubits)
     device = noise.noisy_chip(design.target, gamma=0, zz=0) if options else noise.noisy_chip(design.target)
     return torchgst.simulate(device, design.circuits, 1000), {"model": "local", "coupling": "line", **options}
 
 
 def _transmons(n_qubits: int) -> Case:
-    design = torchgst.design(model="physical", qubits=n_qubits, durations=_DURATIONS)
+    design: Any = torchgst.design(model="physical", qubits=n_qubits, durations=_DURATIONS)
     data = torchgst.simulate(noise.noisy_transmons(design.target), design.circuits, 1000)
     return data, {"model": "physical", "coupling": "line", "durations": _DURATIONS}
 
@@ -103,14 +103,18 @@ class _Calls(TorchDispatchMode):
         return function(*arguments, **(keywords or {}))
 
 
+def _steps_of(case: Case, device: str) -> list[Counter[str]]:
+    data, options = case
+    calls = _Calls()
+    marks: list[Counter[str]] = []
+    with calls:
+        torchgst.fit(data, device=device, callbacks=[lambda _: marks.append(calls.counts.copy())], **options)
+    return [later - earlier for earlier, later in itertools.pairwise(marks)]
+
+
 def calls_per_step(device: str) -> Iterator[Row]:
     """Medians over the steps of a fit, with the tests between them."""
     for title, build in KINDS.items():
-        (data, options), calls, marks = build(), _Calls(), []
-        with calls:
-            torchgst.fit(data, device=device, callbacks=[lambda _, c=calls, m=marks: m.append(+c.counts)], **options)
-        steps = [later - earlier for earlier, later in itertools.pairwise(marks)]
-        yield {
-            "case": title,
-            **{name: round(statistics.median(step[name] for step in steps)) for name in ("calls", "waits")},
-        }
+        steps = _steps_of(build(), device)
+        medians = {name: round(statistics.median(step[name] for step in steps)) for name in ("calls", "waits")}
+        yield {"case": title, **medians}

@@ -14,9 +14,8 @@ import numpy as np
 import torch
 
 from torchgst.errors import InputError, InputWarning, listed
-from torchgst.io.toolkits.device_noise import DeviceNoise, NativeGate
+from torchgst.io.toolkits.device_noise import DeviceNoise, NativeGate, warn_of_stand_in
 from torchgst.io.toolkits.extras import require
-from torchgst.io.toolkits.qiskit_noise import warn_of_stand_in
 from torchgst.io.toolkits.twirl import twirled
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.register.gateset import GateSet

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -25,6 +25,7 @@ from torchgst.analysis.figures.rotations import RotationCharts, as_rotation
 from torchgst.contraction.einsum import contract
 from torchgst.geometry.batched import eigh, identity_like
 from torchgst.quantum import channels
+from torchgst.quantum.cliffords import anticommutes
 from torchgst.quantum.factors import STIEFEL
 
 # Quadrature nodes that are tried for the logarithm: enough for errors of 1%, of 30%, and for a nearly singular gate.
@@ -161,8 +162,7 @@ class Merit:
     @cached_property
     def _commutation_signs(self) -> Tensor:
         """(T, D): +1 where two Pauli strings commute, and else −1."""
-        one_qubit = self.ideal.new_tensor([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-        return reduce(torch.kron, [one_qubit] * channels.qubit_count(self.dim))[1:]
+        return self.ideal.new_tensor(1 - 2 * anticommutes(self.dim**2)[1:])
 
     def _rotations(self, unitaries: Tensor, error_angles: Tensor) -> tuple[Tensor, Tensor]:
         """The angle and axis of each gate; where it has none, as for an idle, those of its error."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchgst.data.circuits import Circuits
 from torchgst.data.dataset import bit_strings
 from torchgst.data.durations import DELAY, NANOSECOND, checked_durations
-from torchgst.errors import InputError, excerpt
+from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.io.toolkits.gate_names import are_alike
 from torchgst.io.toolkits.operations import count_qubits, qubit_names
 from torchgst.models.chip.clusters.network import Tables
@@ -245,3 +246,12 @@ class ChipMoments:
         transverse = torch.complex(row[0], row[1]) * torch.complex(transfer[1], transfer[2])
         transfer[1], transfer[2] = transverse.real, transverse.imag
         return transfer
+
+
+def warn_of_stand_in() -> None:
+    warnings.warn(
+        "the estimate has no mid-circuit measurement of some qubit, so its final readout stands in for that; "
+        "it takes one idle, unless you give its duration as measurement=",
+        InputWarning,
+        stacklevel=3,
+    )

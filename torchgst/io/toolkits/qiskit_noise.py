@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +12,16 @@ from torchgst.data.dataset import bit_strings
 from torchgst.data.durations import DELAY
 from torchgst.data.events import count_measurements
 from torchgst.data.grammar import RESETTING, Gate, instrument_gates, layer_gates
-from torchgst.errors import InputError, InputWarning, excerpt, listed
-from torchgst.io.toolkits.device_noise import ChipMoments, ChipNoise, DeviceNoise, Measurement, NativeGate, Step
+from torchgst.errors import InputError, excerpt, listed
+from torchgst.io.toolkits.device_noise import (
+    ChipMoments,
+    ChipNoise,
+    DeviceNoise,
+    Measurement,
+    NativeGate,
+    Step,
+    warn_of_stand_in,
+)
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.gate_names import GateNames, unitary_of
 from torchgst.io.toolkits.layering import BARE_RESET, Placed, layered
@@ -190,15 +197,6 @@ class _NoisyCircuit:
             if len(step.qubits) > 1 or step.qubits[0] not in measured:
                 self._add(step)
         self.built.barrier([self.noise.numbers[qubit] for qubit in sorted(self.present)])
-
-
-def warn_of_stand_in() -> None:
-    warnings.warn(
-        "the estimate has no mid-circuit measurement of some qubit, so its final readout stands in for that; "
-        "it takes one idle, unless you give its duration as measurement=",
-        InputWarning,
-        stacklevel=3,
-    )
 
 
 def add_noise(model: GateSet | LocalGateSet, circuit: Any, *, dt: float | None = None, measurement: Any = None) -> Any:

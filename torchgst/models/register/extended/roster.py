@@ -70,9 +70,6 @@ class Roster:
     def has(self, label: str) -> bool:
         return canonical(label) in self._ranges
 
-    def is_family(self, label: str) -> bool:
-        return any(family.label == label for family in self.families)
-
     def slots_of(self, label: str) -> range:
         if not self.has(label):
             raise InputError(f"there is no gate {excerpt(label)} among {', '.join(self.operations)}")
