@@ -35,7 +35,10 @@ def test_an_over_rotation_comes_back_across_the_branch_cut(name, angle):
     summary = figures_of(*(GateSet.from_unitaries({"G": u} | others) for u in (error @ ideal, ideal)))
     assert summary["gates"]["G"]["over_rotation"] == pytest.approx(angle, abs=1e-9)
     assert summary["gates"]["G"]["coherent_share"] == pytest.approx(1, abs=1e-6)
-    assert summary["findings"][0]["text"] == f"G {'over' if angle > 0 else 'under'}-rotates by 10 mrad"
+    text = f"G {'over' if angle > 0 else 'under'}-rotates by 10 mrad"
+    if name == "Gcphase":
+        text += f" about its own axis; its conditional phase is off by {1e3 * angle:.0f} mrad"
+    assert summary["findings"][0]["text"] == text
 
 
 def test_depolarising_figures_have_their_closed_forms():
