@@ -121,6 +121,11 @@ def test_vmap_over_parameters(case):
     close(torch.func.vmap(loss)(distances), torch.stack(list(map(loss, distances))))
 
 
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(kind, marks=[pytest.mark.slow] * (kind == "chip of clusters")) for kind in KINDS],
+    indirect=True,
+)
 def test_compile(case):
     device, _, arguments = case
     torch.compiler.reset()
