@@ -26,7 +26,7 @@ from torchgst.geometry.batched import eigh, identity_like
 # but take circuits that say the same.
 _FIRST_SHARE, _LAST_SHARE = 0.06, 0.008
 
-# A round reads all rows twice. So many entries are read in some twenty seconds. Beyond the most rounds, none gains.
+# A round reads all rows twice. So many entries are read in some twenty seconds. The most rounds are for one qubit.
 _ENTRIES_READ, _FEWEST_ROUNDS, _MOST_ROUNDS = 2e9, 60, 300
 
 # A candidate that is worth little rarely comes back. So many times, this share of those outside is set aside.

@@ -27,7 +27,7 @@ from torchgst.planning.pairs import Pair, on_all_pairs
 from torchgst.planning.records import Design
 from torchgst.planning.sensitivity import TOO_LARGE, of_figures, of_stage
 
-# With one device the choice fits its accidents, and errors double. Beyond the most, nothing more is gained.
+# With one device the choice fits its accidents. For a given time, more candidates gain more than further devices.
 _FEWEST_DEVICES, _MOST_DEVICES = 3, 12
 
 # The entries of all devices' `Sensitivity.rows`: 320 MB.

@@ -30,7 +30,7 @@ TOO_LARGE = (
 # Infidelities are what needs the shots. The other kinds of figure get more weight only if they would get worse.
 _WEIGHTS = KeyFigures(infidelities=1.0, angles=0.03, commuting_angles=0.0, readout=0.03, special=1.0)  # type: ignore[arg-type]
 
-# Of the mean squared phase, in rad². It then ends near 0.15 rad, for one or two circuits per angle and stage.
+# Of the mean squared phase, in rad². At 0.15 rad, one more circuit gains about as much here as in infidelities.
 _WEIGHT_OF_STAGE = 1.0
 
 # A circuit with mid-circuit results has a row for each record and outcome. These few strongest hold nearly all.
