@@ -60,13 +60,14 @@ def final_probabilities(plan: Plan, transfer: Transfer) -> Tensor:
     """(S, N, m). Unlike a `Sweep` this keeps only one level at a time, which stays in the cache."""
     size = transfer.state.shape[-1]
     table = tokens.token_table(plan.first_tokens(transfer.gates.transpose(0, 1)), plan.products).flatten(0, 1)
-    rows = transfer.state.repeat_interleave(plan.block_size, 0)
-    finals = [rows.index_select(0, plan.endings.rows[0])]
-    for parents, entries, ending in zip(plan.parents, plan.entries_by_level, plan.endings.rows[1:], strict=True):
-        inputs = rows.index_select(0, parents).view(-1, plan.block_size, size)
-        rows = torch.bmm(inputs, table.index_select(0, entries).mT).view(-1, size)
-        if len(ending):
-            finals.append(rows.index_select(0, ending))
+    rows, endings = transfer.state, iter(plan.endings.rows)
+    finals = [rows.index_select(0, next(endings))]
+    for section in plan.sections:
+        for level, parents in enumerate(section.parents):
+            inputs = rows.index_select(0, parents).view(-1, section.block_size, size)
+            rows = torch.bmm(inputs, section.of_level(table, level).mT).view(-1, size)
+            if len(ending := next(endings)):
+                finals.append(rows.index_select(0, ending))
     in_order = torch.cat(finals).index_select(0, plan.endings.order).view(plan.n_models, -1, size)
     return contract("sci,sio->sco", in_order, transfer.effects.mT)
 
@@ -76,7 +77,7 @@ class Adjoint(NamedTuple):
 
     gradient: Transfer
     weights: Tensor  # w (S, N, m)
-    rows: Tensor  # λ (blocks, block size, D)
+    rows: list[Tensor]  # λ (blocks, block size, D) of each section
     table: Tensor  # the gradient by each token (tokens, S, D, D)
 
 
@@ -91,10 +92,10 @@ class Tangent(NamedTuple):
 
 
 class _Flow(NamedTuple):
-    """What each row hands back to its parent in a backward pass, as one buffer and two views of it."""
+    """What each row hands back to its parent in a backward pass, as one buffer and views of it."""
 
     whole: Tensor  # (rows, width)
-    from_blocks: Tensor  # (blocks, block size, width)
+    from_blocks: list[Tensor]  # (blocks, block size, width) of each section
     from_finals: Tensor  # (S, N, width)
 
 
@@ -106,13 +107,13 @@ class Sweep:
         self.transfer = transfer
         self.size = transfer.state.shape[-1]
         self.table = tokens.token_table(plan.first_tokens(transfer.gates.transpose(0, 1)), plan.products)
-        self.matrices = self.table.flatten(0, 1).index_select(0, plan.block_entries)
-        self._transposed = self._by_level(self.matrices.mT)
+        self.matrices = [section.of_blocks(self.table.flatten(0, 1)) for section in plan.sections]
 
-        levels = [transfer.state.repeat_interleave(plan.block_size, 0)]
-        for parents, matrices in zip(plan.parents, self._transposed, strict=True):
-            inputs = levels[-1].index_select(0, parents).view(-1, plan.block_size, self.size)
-            levels.append(contract("kbj,kji->kbi", inputs, matrices).reshape(-1, self.size))
+        levels = [transfer.state]
+        for section, of_section in zip(plan.sections, self.matrices, strict=True):
+            for parents, matrices in zip(section.parents, section.by_level(of_section.mT), strict=True):
+                inputs = levels[-1].index_select(0, parents).view(-1, section.block_size, self.size)
+                levels.append(contract("kbj,kji->kbi", inputs, matrices).reshape(-1, self.size))
         self.rows = torch.cat(levels)
         self.finals = self.rows.index_select(0, plan.finals).view(plan.n_models, -1, self.size)
         self.probabilities = contract("sci,sio->sco", self.finals, transfer.effects.mT)
@@ -122,7 +123,7 @@ class Sweep:
         flow = self._new_flow(self.size)
         torch.bmm(weights, self.transfer.effects, out=flow.from_finals)
         by_state, rows = self._backwards(flow, has_sources=False)
-        by_token = self._sum_by_token(torch.bmm(rows.mT, self._inputs))
+        by_token = self._by_token(rows, self._inputs, self.size, self.size)
         tokens.pull_back(self.table, by_token[:, :, None], self.plan.products)
         by_gate = self.plan.by_gate(by_token, self._n_gates).transpose(0, 1)
         by_effects = torch.bmm(weights.mT, self.finals)
@@ -138,19 +139,17 @@ class Sweep:
             self.table, plan.first_tokens(direction.gates.permute(2, 0, 1, 3, 4)), plan.products
         )
 
-        # The terms dG ρ of all levels are one product.
         rows = self.rows.new_empty(len(self.rows), width)
-        by_block = rows.view(-1, plan.block_size, width)
-        by_block[:n_models] = direction.state.reshape(n_models, 1, width)
-        block_changes = table.reshape(-1, width, size).index_select(0, plan.block_entries)
-        torch.bmm(self._inputs, block_changes.mT, out=by_block[n_models:])
-
-        # The terms G dρ are added level by level.
-        blocks_per_level = [n_models, *plan.level_blocks]
-        as_inputs = rows.split([n_blocks * plan.block_size for n_blocks in blocks_per_level])[:-1]
-        as_outputs = rows.view(-1, plan.block_size * n_directions, size).split(blocks_per_level)[1:]
-        for before, after, parents, matrices in zip(as_inputs, as_outputs, plan.parents, self._transposed, strict=True):
-            after.baddbmm_(before.index_select(0, parents).view(after.shape), matrices)
+        before = rows[:n_models].copy_(direction.state.reshape(n_models, width))
+        changes = table.reshape(-1, width, size)
+        by_section = zip(plan.sections, self._inputs, self.matrices, plan.in_blocks(rows[n_models:]), strict=True)
+        for section, inputs, of_section, blocks in by_section:
+            # The terms dG ρ of all its levels are one product, and the terms G dρ are added level by level.
+            torch.bmm(inputs, section.of_blocks(changes).mT, out=blocks)
+            outputs = section.by_level(blocks.view(len(blocks), -1, size))
+            for parents, matrices, after in zip(section.parents, section.by_level(of_section.mT), outputs, strict=True):
+                after.baddbmm_(before.index_select(0, parents).view(after.shape), matrices)
+                before = after.view(-1, width)
 
         finals = rows.index_select(0, plan.finals).view(n_models, -1, size)
         change = torch.bmm(finals, self.transfer.effects.mT).view(n_models, n_circuits, -1)
@@ -173,17 +172,18 @@ class Sweep:
             # The backward pass gets the sources dEᵀ w and dGᵀ λ.
             adjoint, tangent = second_order
             flow.from_finals.baddbmm_(adjoint.weights, tangent.effects.transpose(1, 2).flatten(2))
-            block_changes = tangent.table.transpose(2, 3).reshape(-1, size, width).index_select(0, plan.block_entries)
-            torch.bmm(adjoint.rows, block_changes, out=flow.from_blocks)
+            changes = tangent.table.transpose(2, 3).reshape(-1, size, width)
+            for section, adjoint_rows, sources in zip(plan.sections, adjoint.rows, flow.from_blocks, strict=True):
+                torch.bmm(adjoint_rows, section.of_blocks(changes), out=sources)
         by_state, rows = self._backwards(flow, has_sources=second_order is not None)
-        by_token = self._sum_by_token(torch.bmm(rows.mT, self._inputs)).unflatten(2, (-1, size))
+        by_token = self._by_token(rows, self._inputs, width, size).unflatten(2, (-1, size))
 
         if second_order:
             # The states change too, which gives the terms w dρ_lᵀ and λ dρᵀ.
             from_finals = torch.bmm(adjoint.weights.mT, tangent.finals.flatten(2))
             by_effects += from_finals.unflatten(2, (-1, size)).transpose(1, 2)
-            input_changes = tangent.rows.index_select(0, plan.inputs).view(-1, plan.block_size, width)
-            from_inputs = self._sum_by_token(torch.bmm(adjoint.rows.mT, input_changes))
+            input_changes = plan.in_blocks(tangent.rows.index_select(0, plan.inputs))
+            from_inputs = self._by_token(adjoint.rows, input_changes, size, width)
             by_token += from_inputs.unflatten(3, (-1, size)).transpose(2, 3)
         tokens.pull_back(self.table, by_token, plan.products, (adjoint.table, tangent.table) if second_order else None)
         by_gate = self.plan.by_gate(by_token, self._n_gates).permute(1, 2, 0, 3, 4)
@@ -193,39 +193,34 @@ class Sweep:
     def _n_gates(self) -> int:
         return self.transfer.gates.shape[1]
 
-    def _by_level(self, blocks: Tensor) -> tuple[Tensor, ...]:
-        return blocks.split_with_sizes(self.plan.level_blocks) if self.plan.level_blocks else ()
-
     @cached_property
-    def _inputs(self) -> Tensor:
-        """ρ_{t−1} for every row, of shape (blocks, block size, D)."""
-        return self.rows.index_select(0, self.plan.inputs).unflatten(0, (-1, self.plan.block_size))
-
-    @cached_property
-    def _untransposed(self) -> tuple[Tensor, ...]:
-        return self._by_level(self.matrices)
+    def _inputs(self) -> list[Tensor]:
+        """ρ_{t−1} (blocks, block size, D) of each section."""
+        return self.plan.in_blocks(self.rows.index_select(0, self.plan.inputs))
 
     def _new_flow(self, width: int) -> _Flow:
         plan = self.plan
         whole = self.rows.new_empty(len(plan.inputs) + len(plan.finals) + 1, width)
         blocks, finals, nothing = whole.split_with_sizes([len(plan.inputs), len(plan.finals), 1])
         nothing.zero_()
-        return _Flow(whole, blocks.view(-1, plan.block_size, width), finals.view(plan.n_models, -1, width))
+        return _Flow(whole, plan.in_blocks(blocks), finals.view(plan.n_models, -1, width))
 
-    def _backwards(self, flow: _Flow, *, has_sources: bool) -> tuple[Tensor, Tensor]:
-        """λ of the initial state (S, width) and of the blocks. With `has_sources`, `flow.from_blocks` holds them."""
-        plan = self.plan
-        width = flow.whole.shape[-1]
-        handed_back = self._by_level(flow.from_blocks.view(-1, plan.block_size * width // self.size, self.size))
-        levels = []
-        for level in reversed(range(len(handed_back))):
-            levels.append(plan.children[level + 1].sum(flow.whole))
-            arriving = levels[-1].view(handed_back[level].shape)
-            handed_back[level].baddbmm_(arriving, self._untransposed[level], beta=int(has_sources))
-        levels.append(plan.children[0].sum(flow.whole))
-        by_block = torch.cat(levels[::-1]).view(-1, plan.block_size, width)
-        return by_block[: plan.n_models, 0], by_block[plan.n_models :]
+    def _backwards(self, flow: _Flow, *, has_sources: bool) -> tuple[Tensor, list[Tensor]]:
+        """λ of the initial state (S, width) and of each section. With `has_sources`, `flow.from_blocks` holds them."""
+        children, by_section = reversed(self.plan.children), []
+        sections = zip(self.plan.sections, self.matrices, flow.from_blocks, strict=True)
+        for section, of_section, blocks in reversed(list(sections)):
+            handed_back = section.by_level(blocks.view(len(blocks), -1, self.size))
+            levels = []
+            for rows, matrices in zip(handed_back[::-1], section.by_level(of_section)[::-1], strict=True):
+                levels.append(next(children).sum(flow.whole))
+                rows.baddbmm_(levels[-1].view(rows.shape), matrices, beta=int(has_sources))
+            by_section.append((torch.cat(levels[::-1]) if levels[1:] else levels[0]).view(blocks.shape))
+        return next(children).sum(flow.whole), by_section[::-1]
 
-    def _sum_by_token(self, blocks: Tensor) -> Tensor:
-        """From one matrix per block to (tokens, S, ...)."""
-        return self.plan.blocks_of_entry.sum(blocks.flatten(1)).view(len(self.table), -1, *blocks.shape[1:])
+    def _by_token(self, left: list[Tensor], right: list[Tensor], height: int, width: int) -> Tensor:
+        """(tokens, S, height, width): the outer products of the rows of each section, summed by their token."""
+        table = self.rows.new_zeros(*self.table.shape[:2], height, width)
+        for section, own_left, own_right in zip(self.plan.sections, left, right, strict=True):
+            section.add_products(table.flatten(0, 1), own_left.mT, own_right)
+        return table

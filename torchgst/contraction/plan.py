@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -106,22 +107,59 @@ class HostIndices(NamedTuple):
     inputs: np.ndarray
     is_used: np.ndarray  # for each of `inputs`; the others only pad a block
     finals: np.ndarray
-    block_entries: np.ndarray
+
+
+class Section:
+    """Consecutive levels whose blocks have one size. A *table* has an entry for each token and model.
+
+    Args:
+        parents: per level, each row's input among the rows of the level before.
+        entries: each block's place in the table. None stands for one level with a block for each entry.
+    """
+
+    def __init__(self, block_size: int, parents: list[Tensor], n_entries: int, entries: np.ndarray | None) -> None:
+        self.block_size = block_size
+        self.parents = parents
+        self.level_blocks = [len(own) // block_size for own in parents]
+        self.n_rows = block_size * sum(self.level_blocks)
+        self._n_entries = n_entries
+        self._on_host = entries
+        self._entries = None if entries is None else on_device(entries, parents[0].device)
+        self._entries_by_level = [] if self._entries is None else cut(self._entries, self.level_blocks)
+
+    def of_blocks(self, table: Tensor) -> Tensor:
+        """Each block's entry."""
+        return table if self._entries is None else table.index_select(0, self._entries)
+
+    def of_level(self, table: Tensor, level: int) -> Tensor:
+        """The same for the blocks of one level."""
+        return table if self._entries is None else table.index_select(0, self._entries_by_level[level])
+
+    def by_level(self, blocks: Tensor) -> Sequence[Tensor]:
+        return [blocks] if len(self.parents) == 1 else blocks.split_with_sizes(self.level_blocks)
+
+    def add_products(self, table: Tensor, left: Tensor, right: Tensor) -> None:
+        """Add each block's `left @ right` to its entry."""
+        if self._entries is None:
+            table.baddbmm_(left, right)
+        else:
+            table += self._blocks_of_entry.sum(torch.bmm(left, right).flatten(1)).view(table.shape)
+
+    @cached_property
+    def _blocks_of_entry(self) -> Bags:
+        assert self._on_host is not None
+        return bags_for(self._on_host, [self._n_entries], self.parents[0].device)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """For S models. Rows are ordered (block, model, slot), and block 0 holds the initial state."""
+    """For S models. The first S rows hold the initial states, and the others are ordered (block, model, slot)."""
 
     n_models: int
-    block_size: int
     blend: Blend | None  # if the first tokens are not the gates themselves
     products: list[ProductRound]
-    level_blocks: list[int]  # the number of blocks in each level
-    block_entries: Tensor  # each block's matrix, as an index into the table of (token, model)
-    n_entries: int  # of that table
-    parents: list[Tensor]  # per level, each row's input among the rows of the level before
-    inputs: Tensor  # the same, among all rows
+    sections: list[Section]
+    inputs: Tensor  # for each row after the initial states, the one that it comes from
     finals: Tensor  # (S · circuits,) the row in which each circuit ends
     on_host: HostIndices
 
@@ -135,7 +173,13 @@ class Plan:
 
     @property
     def level_rows(self) -> list[int]:
-        return [self.block_size * n_blocks for n_blocks in (self.n_models, *self.level_blocks)]
+        return [self.n_models, *(len(parents) for section in self.sections for parents in section.parents)]
+
+    def in_blocks(self, rows: Tensor) -> list[Tensor]:
+        """Views (blocks, block size, width) for each section, of the rows after the initial states."""
+        parts = rows.split_with_sizes([section.n_rows for section in self.sections])
+        pairs = zip(parts, self.sections, strict=True)
+        return [part.view(-1, section.block_size, rows.shape[1]) for part, section in pairs]
 
     @cached_property
     def children(self) -> list[Bags | Picks]:
@@ -163,11 +207,3 @@ class Plan:
         counts = np.diff(np.searchsorted(finals, first_rows))
         rows = on_device(finals - np.repeat(first_rows[:-1], counts), self.inputs.device)
         return Endings(cut(rows, counts.tolist()), on_device(np.argsort(by_row), self.inputs.device))
-
-    @cached_property
-    def entries_by_level(self) -> list[Tensor]:
-        return cut(self.block_entries, self.level_blocks)
-
-    @cached_property
-    def blocks_of_entry(self) -> Bags:
-        return bags_for(self.on_host.block_entries, [self.n_entries], self.inputs.device)[0]
