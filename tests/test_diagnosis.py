@@ -173,7 +173,7 @@ def test_the_gradient_of_a_larger_model(kind):
     expansion = objective.expand(points_of(objective, values))
     direction = torch.randn_like(expansion.gradient)
     steps = expansion.tangents(1e-6 * torch.stack([direction, -direction], 1))
-    ahead, behind = objective.values(list(map(follow_geodesics, points, steps))).detach()
+    ahead, behind = objective.values(follow_geodesics(points, steps)).detach()
     assert float(ahead - behind) / 2e-6 == pytest.approx(float(expansion.gradient[0] @ direction[0]), rel=1e-5)
 
 

@@ -20,13 +20,14 @@ from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
+from torchgst.fitting.tree.expansion import Expansion
 from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
 from torchgst.models.kinds import checked_setup
 from torchgst.models.register.errors import count as information
 from torchgst.models.register.errors import linear
 from torchgst.models.register.gauge import group, physical
 from torchgst.models.register.gauge.pinning import is_pinned
-from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.kraus_blocks import BlockLayout, KrausBlocks
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Factors, Movable
 
@@ -94,19 +95,21 @@ def test_a_frozen_matrix_finds_the_optimum_of_plain_steps():
 def test_a_bent_step_turns_the_noise_and_keeps_its_weight():
     factors = noise.depolarize(torchgst.builtin("2q-xyi"), 0.01).with_rank(4).double_factors().take(None)
     parametrisation = KrausParametrisation(factors, Movable.everything(5))
-    point, part = parametrisation.parameters()[0].detach(), parametrisation.parts[0]
-    space = TangentSpace(part, point, torch.zeros(1, 5, 16, 16, dtype=torch.float64))
-    # A step of the weakest operator, at right angles to all four, and half as long as it is.
-    weakest = space.row_axes[..., :1]
-    across = torch.linalg.svd(space.rows).Vh[..., 4:5, :] * (weakest.mH @ space.rows).norm(dim=-1, keepdim=True) / 2
-    step = space.geometry.project((weakest @ across).view_as(space.point))
+    layout = BlockLayout.of(parametrisation)
+    points = [point.detach()[:, None] for point in parametrisation.parameters()]
+    blocks = KrausBlocks(layout, Expansion.joined(points), None)
+    # A step of each gate's weakest operator, at right angles to all four, and half as long as it is.
+    weakest = blocks.row_axes[..., :1]
+    across = torch.linalg.svd(blocks.rows).Vh[..., 4:5, :] * (weakest.mH @ blocks.rows).norm(dim=-1, keepdim=True) / 2
+    step = blocks._as_tangent(weakest @ across)
 
-    def weight_of_noise(tangent):
-        rows = torchgst.ComplexStiefel().expmap(space.point, tangent).view_as(space.rows)
+    def weight_of_noise(vectors):
+        tangent = layout.rows(vectors)[:, :, :5].reshape(points[0].shape)
+        rows = torchgst.ComplexStiefel().expmap(points[0], tangent).view(5, 4, 16)
         return torch.linalg.svdvals(rows)[..., 1:].square().sum()
 
     before = weight_of_noise(0 * step)
-    straight, bent = weight_of_noise(step) - before, weight_of_noise(space.without_added_noise(step)) - before
+    straight, bent = weight_of_noise(step) - before, weight_of_noise(blocks.without_added_noise(step)) - before
     assert straight > 0.02 * before and abs(bent) < 0.1 * straight
 
 

@@ -21,7 +21,7 @@ from torchgst.quantum.factors import Factors, Transfer
 
 
 class RealForm(NamedTuple):
-    """A linear map from Gram matrices (..., q, q) to real arrays, and its adjoint."""
+    """A linear map from Gram matrices (..., q, q) to real arrays, and its adjoint up to an anti-Hermitian part."""
 
     fold: Callable[[Tensor], Tensor]
     unfold: Callable[[Tensor], Tensor]
@@ -38,8 +38,8 @@ def _fold_gates(gram: Tensor) -> Tensor:
 
 
 def _unfold_gates(gates: Tensor) -> Tensor:
-    split = _four_indices(gates).transpose(2, 3)
-    return torch.complex(split, -split.transpose(2, 4)).reshape(gates.shape)
+    split = _four_indices(gates)
+    return torch.complex(split.permute(0, 2, 4, 1, 3), split.permute(0, 2, 3, 1, 4)).reshape(gates.shape)
 
 
 def _as_square(vector: Tensor) -> Tensor:

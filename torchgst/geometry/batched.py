@@ -7,6 +7,7 @@ On CUDA, `torch.linalg.qr` and `eigvals` loop over the batch, and `eigh` has a r
 from __future__ import annotations
 
 from contextlib import nullcontext
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -20,6 +21,13 @@ _PANEL = 256
 def eye(size: int, like: Tensor) -> Tensor:
     """Made on the device of `like`, so that nothing is copied there."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=64)
+def constant(numbers: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Copied to the device only once. It must not be changed."""
+    with torch.inference_mode(False):
+        return torch.tensor(numbers, dtype=dtype, device=device)
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -48,23 +56,22 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
     A matrix that is not finite gets NaN eigenvalues, where LAPACK would fail the whole batch.
     """
-    sanitised, is_finite = _sanitised(matrix)
+    sanitised, nan_or_zero = _sanitised(matrix)
     values, vectors = torch.linalg.eigh(sanitised)
-    values = torch.where(is_finite[..., None], values, torch.nan)
-    return values.to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
+    return (values + nan_or_zero).to(matrix.dtype.to_real()), vectors.to(matrix.dtype)
 
 
 def eigvalsh(matrix: Tensor) -> Tensor:
     """The eigenvalues of `eigh` alone."""
-    sanitised, is_finite = _sanitised(matrix)
-    return torch.where(is_finite[..., None], torch.linalg.eigvalsh(sanitised), torch.nan).to(matrix.dtype.to_real())
+    sanitised, nan_or_zero = _sanitised(matrix)
+    return (torch.linalg.eigvalsh(sanitised) + nan_or_zero).to(matrix.dtype.to_real())
 
 
 def _sanitised(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """In the precision to work in, with zeros for each matrix that is not finite; and which are."""
-    is_finite = matrix.sum((-2, -1)).isfinite()
+    """In the precision to work in, with zeros for each matrix that is not finite; and NaN (..., 1) for those."""
+    nan_or_zero = 0 * matrix.sum((-2, -1), keepdim=True)
     working_dtype = torch.complex128 if matrix.is_complex() else matrix.dtype
-    return torch.where(is_finite[..., None, None], matrix, 0).to(working_dtype), is_finite
+    return matrix.masked_fill(nan_or_zero.isnan(), 0).to(working_dtype), nan_or_zero.real[..., 0]
 
 
 def qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -27,3 +29,19 @@ def block_diagonal(blocks: list[Tensor]) -> Tensor:
         grid = square.unflatten(2, (count, width)).unflatten(1, (count, height))
         grid.diagonal(dim1=1, dim2=3).copy_(block.permute(0, 2, 3, 1))
     return matrix
+
+
+def pulled_back(blocks: list[Tensor], gradients: Iterable[Tensor]) -> Tensor:
+    """Rows (S, R, Σ n·a): the block-diagonal matrix times R gradients, each given as one tensor per part.
+
+    A part has the leading dimension S, then any for R, and then any for its n·b numbers.
+    """
+    columns = []
+    for block, gradient in zip(blocks, gradients, strict=True):
+        n_models, count, _, width = block.shape
+        by_block = gradient.reshape(n_models, -1, count, width).transpose(1, 2)
+        columns.append((by_block @ block.mT).transpose(1, 2))
+    rows = columns[0].new_empty(*columns[0].shape[:2], sum(own.shape[2:].numel() for own in columns))
+    for place, own in zip(rows.split([own.shape[2:].numel() for own in columns], -1), columns, strict=True):
+        place.view(own.shape).copy_(own)
+    return rows

@@ -13,6 +13,7 @@ from typing import Any
 import geoopt
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchgst.geometry.batched import identity_like
 from torchgst.geometry.sampling import haar_isometry
@@ -66,13 +67,28 @@ class ComplexStiefel(geoopt.Manifold):
         This is Eq. 27 after a similarity transformation that removes its QR decomposition, so it is smooth
         at Δ = 0 and for square K.
         """
-        dim = x.shape[-1]
-        rotation = x.mH @ u
-        normal = u - x @ rotation
-        top = torch.cat([rotation, -(normal.mH @ normal)], -1)
-        bottom = torch.cat([identity_like(x).expand_as(rotation), torch.zeros_like(rotation)], -1)
-        flow = torch.linalg.matrix_exp(torch.cat([top, bottom], -2))
-        return x @ flow[..., :dim, :dim] + normal @ flow[..., dim:, :dim]
+        return self.geodesic_ends([(x, u)])[0]
+
+    def geodesic_ends(self, starts: Sequence[tuple[Tensor, Tensor]]) -> list[Tensor]:
+        """`expmap` of several points and tangents. They share one matrix exponential, which makes a GPU wait."""
+        normals, generators = [], []
+        size = 2 * max(x.shape[-1] for x, _ in starts)
+        for x, u in starts:
+            dim, rotation = x.shape[-1], x.mH @ u
+            normals.append(normal := u - x @ rotation)
+            top = torch.cat([rotation, -(normal.mH @ normal)], -1)
+            first_rows = pad(top, (0, size - 2 * dim, 0, size - dim))
+            first_rows[..., dim : 2 * dim, :dim].diagonal(dim1=-2, dim2=-1).fill_(1)
+            generators.append(first_rows)
+
+        flat = [generator.reshape(-1, size, size) for generator in generators]
+        flows = torch.linalg.matrix_exp(torch.cat(flat)).split(list(map(len, flat)))
+        ends = []
+        for (x, _), normal, generator, flow in zip(starts, normals, generators, flows, strict=True):
+            dim, flow = x.shape[-1], flow.view(generator.shape)
+            flow = (flow if x.is_complex() else flow.real).to(normal.dtype)
+            ends.append(x @ flow[..., :dim, :dim] + normal @ flow[..., dim : 2 * dim, :dim])
+        return ends
 
     def expmap_taylor(self, x: Tensor, u: Tensor) -> Tensor:
         """The geodesic to second order: a polynomial along which a loss has the same gradient and Hessian."""

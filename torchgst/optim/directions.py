@@ -100,8 +100,9 @@ class _Lanczos:
         else:
             dual, noise_level = self._new_part_of_last_image()
             vector = self.precondition(dual)
-        norm_squared = torch.linalg.vecdot(vector, dual)[:, None]
-        scale = torch.where(norm_squared > noise_level, norm_squared.rsqrt(), 0)
+
+        norm_squared = torch.bmm(vector[:, None], dual[..., None])[:, 0]
+        scale = norm_squared.rsqrt().masked_fill_(norm_squared <= noise_level, 0)
         vector = torch.mul(vector, scale, out=self.basis[:, self.size])
         torch.mul(dual, scale, out=self.duals[:, self.size])
         self.images[:, self.size] = self.model.hessian_product(vector)
@@ -111,7 +112,7 @@ class _Lanczos:
         basis, duals = self.basis[:, : self.size], self.duals[:, : self.size]
         image = self.images[:, self.size - 1 : self.size]
         overlaps = torch.bmm(image, basis.mT)
-        noise_level = overlaps.square().sum(-1) * (_ROUNDING_ERRORS * torch.finfo(image.dtype).eps) ** 2
+        noise_level = torch.bmm(overlaps, overlaps.mT)[:, 0] * (_ROUNDING_ERRORS * torch.finfo(image.dtype).eps) ** 2
         remainder = torch.baddbmm(image, overlaps, duals, alpha=-1)
         # One pass of Gram-Schmidt loses orthogonality in single precision; two do not.
         overlaps = torch.bmm(remainder, basis.mT)

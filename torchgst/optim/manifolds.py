@@ -11,10 +11,11 @@ where P projects on the tangent space. Λ is the Lagrange multiplier of the cons
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import geoopt
-import torch
 from torch import Tensor
 
 from torchgst.geometry import ComplexStiefel
@@ -32,13 +33,17 @@ def is_stiefel(parameter: Tensor) -> bool:
     raise TypeError(f"SaddleFreeNewton supports Stiefel and Euclidean parameters, not {manifold}")
 
 
-def follow_geodesics(parameter: Tensor, tangents: Tensor) -> Tensor:
-    """The ends (K, *parameter.shape) of the geodesics along `tangents` of that shape."""
-    if not is_stiefel(parameter):
-        return parameter + tangents
-    ends = STIEFEL.expmap(parameter, tangents)
-    # A retraction of length zero removes the rounding error, which would otherwise add up over the steps.
-    return STIEFEL.retr(ends, torch.zeros_like(ends))
+def follow_geodesics(parameters: Sequence[Tensor], tangents: Sequence[Tensor]) -> list[Tensor]:
+    """For each parameter, the ends (K, *parameter.shape) of the geodesics along its tangents of that shape."""
+    starts = list(zip(parameters, tangents, strict=True))
+    curved = [start for start in starts if is_stiefel(start[0])]
+    ends = map(_without_rounding, STIEFEL.geodesic_ends(curved) if curved else ())
+    return [next(ends) if is_stiefel(parameter) else parameter + tangent for parameter, tangent in starts]
+
+
+def _without_rounding(isometry: Tensor) -> Tensor:
+    """One Newton-Schulz step squares the distance from the manifold, which would otherwise add up over the steps."""
+    return isometry.lerp(isometry @ (isometry.mH @ isometry), -0.5)
 
 
 class Geometry(Protocol):
@@ -70,11 +75,15 @@ class StiefelGeometry:
     """The formulas above, for points and gradients (..., D, d)."""
 
     def __init__(self, point: Tensor, euclidean_gradient: Tensor) -> None:
-        overlap = point.mH @ euclidean_gradient
         self.point = point
-        self.multiplier = (overlap + overlap.mH) / 2
-        self.normal_gradient = euclidean_gradient - point @ overlap
+        self._euclidean_gradient = euclidean_gradient
+        self._overlap = point.mH @ euclidean_gradient
+        self.multiplier = self._overlap.lerp(self._overlap.mH, 0.5)
         self.gradient = euclidean_gradient - point @ self.multiplier
+
+    @cached_property
+    def normal_gradient(self) -> Tensor:
+        return self._euclidean_gradient - self.point @ self._overlap
 
     def project(self, matrix: Tensor) -> Tensor:
         return STIEFEL.proju(self.point, matrix)
@@ -84,8 +93,4 @@ class StiefelGeometry:
         bending = self.normal_gradient @ (half_adjoint @ self.point) + self.point @ (
             half_adjoint @ self.normal_gradient
         )
-        return self.stationary_hessian_product(tangent, euclidean_product + bending)
-
-    def stationary_hessian_product(self, tangent: Tensor, euclidean_product: Tensor) -> Tensor:
-        """The same without the term in N, which vanishes at an optimum."""
-        return self.project(euclidean_product - tangent @ self.multiplier)
+        return self.project(euclidean_product + bending - tangent @ self.multiplier)

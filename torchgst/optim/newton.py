@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgst.geometry.batched import constant
 from torchgst.optim.autodiff import ClosureObjective
 from torchgst.optim.directions import Directions, dense_directions, krylov_directions
 from torchgst.optim.local_model import LocalModel, Objective
@@ -130,13 +131,13 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         else:
             trials = _FIXED_TRIALS
             central_damping = torch.full_like(value, settings["damping"])
-        dampings = central_damping[:, None] * value.new_tensor(trials.damping_factors)
+        dampings = central_damping[:, None] * constant(trials.damping_factors, value.dtype, value.device)
         directions = self._directions(model, dampings)
         vectors = directions.vectors.to(model.gradient.dtype)
         predicted = -torch.linalg.vecdot(vectors[:, vectors.shape[1] // 2], model.gradient) / 2
 
-        damping_index = torch.tensor(trials.damping_index, device=value.device)
-        lengths = value.new_tensor(trials.lengths)
+        damping_index = constant(trials.damping_index, torch.int64, value.device)
+        lengths = constant(trials.lengths, value.dtype, value.device)
         trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
         if is_adaptive and not settings.get("thrifty") and getattr(model, "is_exact", True):
             escapes = _escapes(directions, model.gradient)
@@ -181,7 +182,7 @@ def _escapes(directions: Directions, gradient: Tensor) -> Tensor:
     """
     axis = directions.lowest_axis.to(gradient.dtype)
     downhill = torch.where(torch.linalg.vecdot(axis, gradient)[:, None] > 0, -axis, axis)
-    lengths = gradient.new_tensor(_ESCAPE_LENGTHS) * (directions.min_curvature[:, None] < 0)
+    lengths = constant(_ESCAPE_LENGTHS, gradient.dtype, gradient.device) * (directions.min_curvature[:, None] < 0)
     return lengths[..., None] * downhill[:, None]
 
 
@@ -193,15 +194,13 @@ def move_to_best(
     Each tangent has the shape (K, *parameter.shape). Returns the gain and the winner's index, both (S,).
     """
     n_trials, n_models = len(tangents[0]), len(value)
-    sums = [tangent.reshape(n_trials, n_models, -1).sum(-1) for tangent in tangents]
-    is_finite = torch.stack([total.isfinite() for total in sums]).all(0)
+    flat = torch.cat([tangent.reshape(n_trials, n_models, -1) for tangent in tangents], -1)
+    is_finite = flat.abs().sum(-1) < torch.inf
+
     # The matrix exponential must not see a NaN: it takes its number of squarings from the norm.
-    candidates = [
-        follow_geodesics(parameter, tangent.nan_to_num(0.0, 0.0, 0.0))
-        for parameter, tangent in zip(parameters, tangents, strict=True)
-    ]
+    candidates = follow_geodesics(parameters, [tangent.nan_to_num(0.0, 0.0, 0.0) for tangent in tangents])
     values = objective.values(candidates)
-    lowest, best = torch.where(is_finite & values.isfinite(), values, torch.inf).min(0)
+    lowest, best = torch.where(is_finite, values.nan_to_num(torch.inf, torch.inf, torch.inf), torch.inf).min(0)
     accepted = lowest < value
     for parameter, ends in zip(parameters, candidates, strict=True):
         per_model = (-1, *(1,) * (parameter.ndim - 1)) if n_models > 1 else ()

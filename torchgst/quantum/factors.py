@@ -32,6 +32,11 @@ class Transfer(NamedTuple):
     def dim(self) -> int:
         return math.isqrt(self.state.shape[-1])
 
+    @property
+    def n_entries(self) -> int:
+        """T = nD² + mD + D."""
+        return self.gates.shape[-3:].numel() + self.effects.shape[-2:].numel() + self.state.shape[-1]
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Transfer:
         return Transfer(*map(function, self))
 
@@ -40,7 +45,7 @@ class Transfer(NamedTuple):
         return [Transfer(*batch) for batch in zip(*(part.split(size, axis) for part in self), strict=True)]
 
     def flat(self) -> Tensor:
-        """All numbers, of shape (..., nD² + mD + D)."""
+        """All numbers, of shape (..., T)."""
         return torch.cat([self.gates.flatten(-3), self.effects.flatten(-2), self.state], -1)
 
     def like(self, flat: Tensor) -> Transfer:

@@ -17,6 +17,8 @@ from torchgst.quantum.factors import Factors, Transfer
 
 # A forward pass holds at most one sweep's states; as much again is left for the caller.
 _FORWARD_COPIES = 2
+# On a CPU, the states of one level should stay in the cache. But fewer circuits would make its products too thin.
+_LEVEL_BYTES, _FEWEST_IN_CHUNK = 1 << 20, 4000
 
 
 class Chunk(NamedTuple):
@@ -34,13 +36,30 @@ class Chunk(NamedTuple):
         return values.index_select(1, torch.from_numpy(self.indices).to(values.device))
 
 
-def split_circuits(circuits: Circuits, dim: int, limit: int, group: Group = ALONE) -> list[Chunk]:
+def _fitting_the_cache(dim: int) -> int:
+    """Circuits in a chunk on a CPU."""
+    return max(_FEWEST_IN_CHUNK, _LEVEL_BYTES // (8 * dim**2))
+
+
+def sweep_bytes(circuits: Circuits, dim: int) -> int:
+    """`Layout.sweep_bytes`. Of many circuits it is estimated from a part, so that they need no layout as a whole."""
+    stride = math.ceil(len(circuits) / _fitting_the_cache(dim))
+    if stride <= 1:
+        return layout_of(circuits, dim).sweep_bytes
+    if (key := ("sweep bytes", dim)) not in circuits._plans:
+        circuits._plans[key] = stride * layout_of(circuits.select(range(0, len(circuits), stride)), dim).sweep_bytes
+    return circuits._plans[key]
+
+
+def split_circuits(circuits: Circuits, dim: int, limit: int, device: torch.device, group: Group = ALONE) -> list[Chunk]:
     """This process's chunks, whose sweeps each fit `limit` bytes. All processes must pass the same limit."""
-    whole = layout_of(circuits, dim)
-    chunks_per_process = math.ceil(whole.sweep_bytes / (max(1, limit) * group.size))
-    n_chunks = max(group.size, min(len(circuits), group.size * chunks_per_process))
+    needed = sweep_bytes(circuits, dim) / max(1, limit)
+    if device.type == "cpu":
+        needed = max(needed, len(circuits) / _fitting_the_cache(dim))
+    n_chunks = max(group.size, min(len(circuits), group.size * math.ceil(needed / group.size)))
     if n_chunks == 1:
-        return [Chunk(np.arange(len(circuits)), whole)]
+        return [Chunk(np.arange(len(circuits)), layout_of(circuits, dim))]
+
     key = dim, n_chunks, group
     if key not in circuits._plans:
         # Neighbours in sorted order share their prefixes.
@@ -56,7 +75,8 @@ def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
 
 
 def predict_from(circuits: Circuits, transfer: Transfer, memory: int) -> Tensor:
-    chunks = split_circuits(circuits, transfer.dim, memory // (_FORWARD_COPIES * len(transfer.state)))
+    limit = memory // (_FORWARD_COPIES * len(transfer.state))
+    chunks = split_circuits(circuits, transfer.dim, limit, transfer.state.device)
     by_chunk = torch.cat([chunk.probabilities(transfer) for chunk in chunks], 1)
     original_order = np.argsort(np.concatenate([chunk.indices for chunk in chunks]))
     return by_chunk.index_select(1, torch.from_numpy(original_order).to(by_chunk.device))

@@ -1,15 +1,15 @@
 """One Gauss-Newton matrix for many steps.
 
-Long circuits spread the curvatures so widely that every step needs the whole matrix. As a function of the entries
-of the transfer matrices it hardly changes near an optimum: it is the parametrisation that keeps bending. So the
-matrix is built in those entries, from a sample of the circuits, and each step only changes its coordinates.
+As a function of the entries of the transfer matrices, the matrix hardly changes near an optimum: it is the
+parametrisation that keeps bending. So it is built in those entries, from a sample of the circuits. With short circuits
+it stands in for them in all cheap steps. Long ones spread the curvatures so widely that it only preconditions them.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,42 +23,62 @@ from torchgst.quantum.factors import Transfer
 FEW_ENTRIES = 220
 # Entries up to which the matrix is kept: eleven gates on two qubits, in 72 MB.
 _MOST_ENTRIES = 3000
-# A sample with this many frequencies per entry gets most curvatures right to a factor of two, which steers well.
-_FREQUENCIES_PER_ENTRY = 2
-# On a small register that would be few circuits, and more cost next to nothing.
-_FEWEST_CIRCUITS = 1000
 # A fall of the deviance by this factor means that probabilities have moved by many standard errors. A new matrix
 # any sooner costs more than the steps that it saves.
 _STALE_RATIO = 6.0
+# Random gradients for a diagonal preconditioner.
+_SAMPLES = 8
 
 
 def sample_of(likelihood: TreeLikelihood, n_entries: int) -> TreeLikelihood:
-    """Some of the circuits, with as many shots as all of them have, and the same mix of lengths."""
-    n_circuits, n_outcomes = likelihood.counts.shape[1:]
-    size = max(_FEWEST_CIRCUITS, _FREQUENCIES_PER_ENTRY * n_entries // (n_outcomes - 1))
-    if n_circuits <= size:
+    """Some of the circuits, with as many shots as all of them have."""
+    sample = likelihood.thinned(n_entries)
+    if sample is likelihood:
         return likelihood
-    shuffled = np.random.default_rng(0).permutation(n_circuits)
-    by_length = shuffled[np.argsort(likelihood.circuits.lengths[shuffled], kind="stable")]
-    sample = likelihood.select(by_length[np.linspace(0, n_circuits - 1, size).astype(np.int64)])
-    factor = n_circuits / size
+    factor = len(likelihood.circuits) / len(sample.circuits)
     return replace(sample, counts=sample.counts * factor, records=sample.records and sample.records.scaled(factor))
+
+
+def saves_time(likelihood: TreeLikelihood, n_entries: int) -> bool:
+    """Whether the matrix should stand in for short circuits.
+
+    On a CPU, a product with it takes as long as a pass through the circuits of the smallest sample, and building it
+    as long as 200. On a GPU it is the launches that count, and a product needs one in place of four for each level.
+    """
+    return not likelihood.counts.is_cpu or 2 * likelihood.sample_size(n_entries) <= len(likelihood.circuits)
+
+
+class Frozen(NamedTuple):
+    matrix: Tensor  # (1, T, T)
+    samples: Transfer  # random gradients (1, count, ...) with that covariance
+
+    def value_of_best(self, expansion: TransferExpansion, candidates: Transfer) -> Tensor:
+        """The loss (K, 1) of the candidate near `expansion` that the matrix expects to be best, and else infinity."""
+        loss, flat = expansion.loss, candidates.flat()
+        changes = flat - expansion.transfer.flat()
+        responses = changes.to(self.matrix.dtype) @ self.matrix[0]
+        if loss.prior is not None:
+            responses = responses + loss.prior.pull(candidates.like(changes))
+        predicted = torch.linalg.vecdot(changes, torch.add(expansion.gradient.flat(), responses, alpha=0.5))
+        best = loss.group.broadcast(predicted.nan_to_num(torch.inf).argmin(0))
+        value = loss.values(candidates.like(flat.index_select(0, best)))
+        return torch.full_like(predicted, torch.inf).index_copy_(0, best, value)
 
 
 class FrozenCurvature:
     """For one gate set. The matrix is a function of the anchor alone, so a resumed fit finds the same one."""
 
     def __init__(self, likelihood: TreeLikelihood, loss: type[Loss], like: Transfer, memory: int, group: Group) -> None:
-        self._loss = sample_of(likelihood, like.flat().shape[-1]).loss(loss, like.dim, memory, group)
+        self._loss = sample_of(likelihood, like.n_entries).loss(loss, like.dim, memory, group)
 
-    def at(self, anchor: Transfer, precision: torch.dtype) -> Tensor:
-        """Of shape (1, T, T)."""
-        return TransferExpansion(self._loss, anchor, precision).curvature_by_entry()
+    def at(self, anchor: Transfer, precision: torch.dtype) -> Frozen:
+        expansion = TransferExpansion(self._loss, anchor, precision)
+        return Frozen(expansion.curvature_by_entry(), expansion.random_gradients(_SAMPLES))
 
 
 def is_worthwhile(like: Transfer, memory: int) -> bool:
     """The matrix, and as much again twice over for its change of coordinates, may take half of the memory."""
-    n_entries = like.flat().shape[-1]
+    n_entries = like.n_entries
     return FEW_ENTRIES < n_entries <= _MOST_ENTRIES and 3 * 8 * n_entries**2 <= memory // 2
 
 

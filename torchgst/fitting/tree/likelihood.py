@@ -24,6 +24,10 @@ from torchgst.quantum.factors import Factors
 # circuits of one length pin ε well enough for four times that length, given a few hundred shots.
 _FIRST_LENGTH = 16
 _LENGTH_FACTOR = 4
+# A sample with this many frequencies per entry gets most curvatures right to a factor of two, which steers well.
+_FREQUENCIES_PER_ENTRY = 2
+# On a small register that would be few circuits, and more cost next to nothing.
+_FEWEST_CIRCUITS = 1000
 
 
 class Records(NamedTuple):
@@ -59,6 +63,19 @@ class TreeLikelihood(Likelihood):
 
     def up_to_length(self, length: float) -> TreeLikelihood:
         return self.select(np.flatnonzero(self.lengths <= length))
+
+    def sample_size(self, n_entries: int) -> int:
+        """Circuits that stand for all, in a model whose transfer matrices have so many entries."""
+        n_circuits, n_outcomes = self.counts.shape[1:]
+        least = max(_FEWEST_CIRCUITS, _FREQUENCIES_PER_ENTRY * n_entries // max(1, n_outcomes - 1))
+        # A larger sample costs in proportion to its size, and saves steps that each cost as much as all circuits.
+        return min(n_circuits, round(math.sqrt(least * n_circuits)))
+
+    def thinned(self, n_entries: int) -> TreeLikelihood:
+        """Such a sample, with the same mix of lengths."""
+        shuffled = np.random.default_rng(0).permutation(len(self.circuits))
+        by_length = shuffled[np.argsort(self.lengths[shuffled], kind="stable")]
+        return self.select(by_length[np.linspace(0, len(shuffled) - 1, self.sample_size(n_entries)).astype(np.int64)])
 
     @property
     def batch_key(self) -> Hashable | None:

@@ -7,14 +7,13 @@ from abc import abstractmethod
 
 from torch import Tensor
 
-from torchgst.contraction import layout_of
 from torchgst.fitting.losses import Deviance, LeastSquares
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Model
 from torchgst.fitting.objective import Stage
 from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
-from torchgst.fitting.tree.chunks import predict_from
+from torchgst.fitting.tree.chunks import predict_from, sweep_bytes
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH
 from torchgst.quantum.factors import Transfer
@@ -28,6 +27,8 @@ _NEAR_SHOT_NOISE = 3.0
 
 _CLOSING_IN = Stage("likelihood", Deviance, relative_tolerance=0.3)
 
+# Up to here, planning the contraction of a part would take as long as it saves.
+_MANY_CIRCUITS = 5000
 # Larger batches are no faster per data set, and lose more work when a job is killed.
 _LARGEST_BATCH = 256
 
@@ -54,9 +55,14 @@ class TreeModel(Model[Point, TreeLikelihood]):
 
     def refine(self, session: Session, likelihood: TreeLikelihood, start: Point) -> Iterate[Point]:
         stage, final = WARM_UP, self.final_stage(session)
-        may_close_in = final.loss is Deviance and int(likelihood.lengths.max()) >= STIFF_LENGTH
+        is_stiff = int(likelihood.lengths.max()) >= STIFF_LENGTH
+        may_close_in = final.loss is Deviance and is_stiff
+        # Short circuits leave no doubt about the basin, so a part of very many finds it.
+        warming = likelihood
+        if not is_stiff and len(likelihood.circuits) > _MANY_CIRCUITS:
+            warming = likelihood.thinned(self.transfer(start).n_entries)
         for cutoff in likelihood.length_cutoffs(self.template.dim):
-            shorter = likelihood.up_to_length(cutoff)
+            shorter = warming.up_to_length(cutoff)
             if stage is _CLOSING_IN and shorter is likelihood:
                 break  # the last stage has the same loss, and would only build the same matrix again
             solution = minimise(session, f"length {cutoff}", self, shorter, start, stage)
@@ -72,7 +78,7 @@ class TreeModel(Model[Point, TreeLikelihood]):
     def batch_size(self, session: Session, likelihood: TreeLikelihood, point: Point) -> int:
         circuits = likelihood.circuits
         each = self.bytes_beside_sweeps(point, len(circuits))
-        each += _SWEEP_COPIES * layout_of(circuits, self.template.dim).sweep_bytes
+        each += _SWEEP_COPIES * sweep_bytes(circuits, self.template.dim)
         size = min(_LARGEST_BATCH, session.memory // each)
         if likelihood.records is not None:
             # A batch shares its rows. By Good and Turing, each data set adds as many as this one has seen just once.

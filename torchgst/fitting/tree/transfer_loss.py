@@ -10,18 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgst.contraction import Adjoint, Sweep, layout_of
+from torchgst.contraction import Adjoint, Sweep
 from torchgst.contraction.jacobian import jacobian_slabs
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.tree.chunks import Chunk, split_circuits
+from torchgst.fitting.tree.chunks import Chunk, split_circuits, sweep_bytes
 from torchgst.geometry import random_signs, seeded
 from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.quantum.factors import Transfer
@@ -75,17 +75,16 @@ class TransferLoss:
         shots: Tensor | None = None,
     ) -> None:
         self.prior = prior
+        self._signs: dict[int, list[Tensor]] = {}
         self.group = group if len(circuits) >= group.size else ALONE
-        self.chunks = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), self.group)
+        self.chunks = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), counts.device, self.group)
         self.has_whole_rows = shots is None
         self.losses = [
             loss(chunk.rows_of(counts), None if shots is None else chunk.rows_of(shots)) for chunk in self.chunks
         ]
 
-        whole = layout_of(circuits, dim)
         self.is_stiff = int(circuits.lengths.max()) >= STIFF_LENGTH
-        self.sweep_bytes = whole.sweep_bytes
-        my_bytes = max(1, n_models * whole.sweep_bytes // self.group.size)
+        my_bytes = max(1, n_models * sweep_bytes(circuits, dim) // self.group.size)
         self.keeps_sweeps = _KEPT_COPIES * my_bytes < memory // 2
         self.slab_bytes = memory // 16
         if not counts.is_cuda:
@@ -93,6 +92,15 @@ class TransferLoss:
         # Chunks per process, rounded up so that all processes cut their directions alike.
         n_chunks = max(self.group.numbers(len(self.chunks)))
         self.directions_at_once = max(1, self.slab_bytes * n_chunks // my_bytes)
+
+    def signs(self, count: int) -> list[Tensor]:
+        """Random ones (N, count, m) for each chunk. They are kept, so that no step has to upload them."""
+        if count not in self._signs:
+            generator = seeded(0, "probes", self.group.rank)
+            shapes = [(loss.counts.shape[1], count, loss.counts.shape[2]) for loss in self.losses]
+            device = self.losses[0].counts.device
+            self._signs[count] = [random_signs(*shape, generator=generator).to(device) for shape in shapes]
+        return self._signs[count]
 
     def shared(self, transfer: Transfer) -> Transfer:
         """Process 0's `transfer`, so that the terms which the processes add up belong to one gate set."""
@@ -116,7 +124,7 @@ class TransferLoss:
             loss.value(chunk.probabilities(in_one_row).unflatten(0, batch))
             for chunk, loss in zip(self.chunks, self.losses, strict=True)
         ]
-        return self.group.sum(torch.stack(terms).sum(0)) + self.penalty(candidates)
+        return self.group.sum(reduce(torch.add, terms)) + self.penalty(candidates)
 
     def expanded(self, transfer: Transfer, curvature_dtype: torch.dtype) -> TransferExpansion:
         return TransferExpansion(self, transfer, curvature_dtype)
@@ -159,23 +167,28 @@ class TransferExpansion:
         self._derivatives: list[tuple[Tensor, Tensor]] = []
         self._kept: list[_Pass] = []
 
-        value = transfer.state.new_zeros(len(transfer.state))
-        gradient = torch.zeros_like(transfer.flat())
+        values, gradients = [], []
         for chunk, chunk_loss in zip(loss.chunks, loss.losses, strict=True):
             sweep = chunk.sweep(transfer)
             slope, stiffness = chunk_loss.derivatives(sweep.probabilities)
             current = _Pass(sweep, slope, stiffness)
-            value += chunk_loss.value(sweep.probabilities)
-            gradient += current.adjoint.gradient.flat()
-            self._derivatives.append((slope.to(curvature_dtype), stiffness.to(curvature_dtype)))
+            values.append(chunk_loss.value(sweep.probabilities))
+            gradients.append(current.adjoint.gradient)
+            self._derivatives.append((slope, stiffness))
             if loss.keeps_sweeps and curvature_dtype == slope.dtype:
                 self._kept.append(current)
 
-        self.value = loss.group.sum(value) + loss.penalty(transfer)
-        gradient = loss.group.sum(gradient)
+        self.value = loss.group.sum(reduce(torch.add, values))
+        self.gradient = self._total(gradients)
         if loss.prior is not None:
-            gradient += loss.prior.pull(loss.prior.offset(transfer))
-        self.gradient = transfer.like(gradient)
+            self.value = self.value + loss.penalty(transfer)
+            self.gradient = transfer.like(self.gradient.flat() + loss.prior.pull(loss.prior.offset(transfer)))
+
+    @cached_property
+    def _rough_derivatives(self) -> list[tuple[Tensor, Tensor]]:
+        """Each chunk's slope and stiffness, in the precision of the curvature."""
+        dtype = self.curvature_dtype
+        return [(slope.to(dtype), stiffness.to(dtype)) for slope, stiffness in self._derivatives]
 
     def _passes(self) -> Iterator[_Pass]:
         """Stored if they fit in memory, and otherwise computed again on every use."""
@@ -184,7 +197,7 @@ class TransferExpansion:
             return
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         passes = []
-        for chunk, (slope, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
+        for chunk, (slope, stiffness) in zip(self.loss.chunks, self._rough_derivatives, strict=True):
             current = _Pass(chunk.sweep(transfer), slope, stiffness)
             if self.loss.keeps_sweeps:
                 passes.append(current)
@@ -195,7 +208,7 @@ class TransferExpansion:
         """The sum over chunks and processes."""
         if len(terms) == 1 and self.loss.group.size == 1:
             return terms[0]
-        mine = torch.stack([term.flat() for term in terms]).sum(0)
+        mine = reduce(torch.add, (term.flat() for term in terms))
         return self.transfer.like(self.loss.group.sum(mine))
 
     def gradient_change(self, direction: Transfer, *, gauss_newton: bool) -> Transfer:
@@ -238,22 +251,20 @@ class TransferExpansion:
     def weighted_gradients(self) -> Iterator[tuple[Chunk, Tensor, Transfer]]:
         """C circuits of a chunk at a time, and gradients (S, C, r, ...) whose outer products sum to `gauss_newton`."""
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
-        for chunk, (_, stiffness) in zip(self.loss.chunks, self._derivatives, strict=True):
+        for chunk, (_, stiffness) in zip(self.loss.chunks, self._rough_derivatives, strict=True):
             mixing = without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
             for circuits, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
                 yield chunk, circuits, slab
 
     def curvature_by_entry(self) -> Tensor:
         """`gauss_newton` of shape (S, T, T), in the entries of `Transfer.flat`."""
-        return self.gauss_newton(lambda gradients: gradients.flat().flatten(1, 2), self.transfer.flat().shape[-1])
+        return self.gauss_newton(lambda gradients: gradients.flat().flatten(1, 2), self.transfer.n_entries)
 
     def random_gradients(self, count: int) -> Transfer:
         """Gradients with the leading dimensions (S, count), whose covariance is the Gauss-Newton matrix."""
-        generator = seeded(0, "probes", self.loss.group.rank)
         terms = []
-        for current in self._passes():
+        for current, signs in zip(self._passes(), self.loss.signs(count), strict=True):
             weights = current.stiffness.sqrt().unsqueeze(2)
-            signs = random_signs(weights.shape[1], count, weights.shape[3], generator=generator).to(weights)
             batches = signs.split(max(_FEW_DIRECTIONS, self.loss.directions_at_once), 1)
             gradients = [current.sweep.pull_back_tangent(batch * weights, None).flat() for batch in batches]
             terms.append(self.transfer.like(torch.cat(gradients, 1)))
@@ -264,7 +275,7 @@ class TransferExpansion:
         generator = seeded(0, "probes", self.loss.group.rank)
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         total = torch.zeros_like(transfer.flat()).unsqueeze(1).repeat(1, count, 1)
-        for chunk, loss, (slope, _) in zip(self.loss.chunks, self.loss.losses, self._derivatives, strict=True):
+        for chunk, loss, (slope, _) in zip(self.loss.chunks, self.loss.losses, self._rough_derivatives, strict=True):
             signs = random_signs(slope.shape[1], count, generator=generator).to(slope)
             # Rows of records have lost the term that makes a likelihood's slope zero on average.
             centred = (

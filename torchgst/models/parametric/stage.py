@@ -224,7 +224,7 @@ class ParametricExpansion(Expansion):
     def _padded_jacobian(self, space: TangentSpace) -> Tensor:
         """(S, p, T)."""
         own, like = space.jacobian[:, 0], self.in_transfer_space.transfer
-        jacobian = own.new_zeros(*own.shape[:2], like.flat().shape[-1])
+        jacobian = own.new_zeros(*own.shape[:2], like.n_entries)
         destination = like.like(jacobian)[space.part.position]
         destination.copy_(own.view(destination.shape))
         return jacobian

@@ -1,13 +1,7 @@
-"""Hand-written derivatives of the Kraus parametrisation, for the cheap steps of a fit.
+"""Coordinates on one part of a gate set, without the directions that change nothing, for dense matrices.
 
-A Stiefel point, viewed as blocks of rows F, enters the model only through its Gram matrices. So
-
-    change of the real form along Δ:   fold(F†Δ + Δ†F)
-    gradient with respect to F:        F W,   with W = unfold(gradient) + its adjoint
-    curvature of the map:              Δ ↦ Δ W
-
-`torch.func` gives the same numbers; docs/architecture.md has the time that these formulas save.
-Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and rows (S, V, blocks, rank, q).
+`kraus_blocks` has the equations. Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and their rows F
+(S, V, blocks, rank, q).
 """
 
 from __future__ import annotations
@@ -19,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
-from torchgst.contraction.real_form import factor_gradient, gram_gradient
+from torchgst.contraction.real_form import gram_gradient
 from torchgst.fitting.tree.expansion import as_real
 from torchgst.geometry.batched import eigh, identity_like, qr
 from torchgst.models.register.parametrisation import Part
@@ -28,8 +22,6 @@ from torchgst.optim.manifolds import StiefelGeometry
 # Coordinates of one point. Beyond these, the eigenvalues of Z stand in for those of the curvature. The two differ
 # only through the trace constraint, which is then a small part of all directions.
 _DIAGONALISED_UP_TO = 128
-# Noise that is next to none must still be able to grow in a new direction. From 0.3 to 0.7, fits take as many steps.
-_LEAST_SCALE = 0.5
 
 
 class TangentSpace:
@@ -57,20 +49,6 @@ class TangentSpace:
             # One product for all directions, where `@` would make one for each.
             half = torch.einsum("sbra,svbrc->svbac", self.rows[:, 0].conj(), rows)
         return self.part.form.fold(half + half.mH)
-
-    def pull(self, gradient: Tensor) -> Tensor:
-        """The adjoint of `push`."""
-        return self.geometry.project(self._as_point(factor_gradient(self.part.form, self.rows, gradient)))
-
-    def hessian_product(self, tangent: Tensor, gradient_change: Tensor | None = None) -> Tensor:
-        """The Hessian times `tangent`, as at an optimum, given the change of the real form's gradient along it.
-
-        Without that change, this is the curvature of the parametrisation alone, which is block diagonal.
-        """
-        rows = self._as_rows(tangent) @ self.gram_gradient
-        if gradient_change is not None:
-            rows += factor_gradient(self.part.form, self.rows, gradient_change)
-        return self.geometry.stationary_hessian_product(tangent, self._as_point(rows))
 
     @cached_property
     def basis(self) -> Tensor:
@@ -128,55 +106,6 @@ class TangentSpace:
             product = identity[:, None, :, None] * multiplier[..., None, :, None, :]
             multiplier = product.flatten(-4, -3).flatten(-2)
         return self.gram_gradient - multiplier
-
-    @cached_property
-    def row_axes(self) -> Tensor:
-        """The eigenvectors (S, 1, blocks, rank, rank) of FF†. The last one mixes the rows into the leading operator."""
-        return eigh(self.rows @ self.rows.mH)[1]
-
-    def without_added_noise(self, tangent: Tensor) -> Tensor:
-        """Steps (S, K, ...) that turn each block's noise, the rows N beside its leading one, on a circle.
-
-        A straight step Δ across N would also add ‖Δ‖² to its weight, which the data know far better than its shape.
-        """
-        if self.rows.shape[-2] == 1:
-            return tangent
-        mixing = self.row_axes[..., -1:]
-        leading = mixing.mH @ self.rows
-        noise, change = self.rows - mixing @ leading, self._as_rows(tangent)
-        change = change - mixing @ (mixing.mH @ change)
-        # A change along the leading operator only mixes the rows.
-        direction = leading / _size(leading)
-        moved = noise + change - change @ direction.mH @ direction
-        along_noise = (noise.conj() * moved).real.sum((-2, -1), keepdim=True).abs() / _size(noise)
-        scale = (along_noise / _size(moved)).clamp_min(_LEAST_SCALE)
-        return tangent + self.geometry.project(self._as_point((scale - 1) * moved))
-
-    def preconditioner(self, samples: Tensor, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        """Invert a diagonal model of |H| + damping, in the eigenvectors of FF† and of Z.
-
-        `samples` are random tangents whose covariance is the Gauss-Newton matrix, and `damping` has shape (S,).
-        """
-        row_axes = self.row_axes
-        costs, column_axes = eigh(self.positivity_multiplier())
-        rotated_samples = row_axes.mH @ self._as_rows(samples) @ column_axes
-        stiffness = rotated_samples.abs().square().mean(1, keepdim=True) / 2
-        # A few samples give noisy entries, so each is averaged with its row.
-        stiffness = (stiffness + stiffness.mean(-1, keepdim=True)) / 2
-        inverse = 1 / (stiffness + costs.abs().unsqueeze(-2) + damping.view(-1, 1, 1, 1, 1).to(stiffness.dtype))
-        row_adjoint = row_axes.mH.resolve_conj()
-        column_adjoint = column_axes.mH.resolve_conj()
-
-        def apply(tangent: Tensor) -> Tensor:
-            scaled = row_adjoint @ self._as_rows(tangent) @ column_axes * inverse
-            return self.geometry.project(self._as_point(row_axes @ scaled @ column_adjoint))
-
-        return apply
-
-
-def _size(rows: Tensor) -> Tensor:
-    """The Frobenius norm (..., 1, 1), kept from zero."""
-    return torch.linalg.vector_norm(rows, dim=(-2, -1), keepdim=True).clamp_min(1e-15)
 
 
 def _with_spectrum(matrix: Tensor, spectrum: Callable[[Tensor], Tensor]) -> Tensor:

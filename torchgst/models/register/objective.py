@@ -19,10 +19,11 @@ from torch import Tensor
 
 from torchgst.contraction.real_form import factor_gradient
 from torchgst.fitting.tree.expansion import Expansion
-from torchgst.fitting.tree.frozen import FEW_ENTRIES
-from torchgst.fitting.tree.transfer_loss import TransferLoss
+from torchgst.fitting.tree.frozen import FEW_ENTRIES, Frozen
+from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.geometry.blocks import block_diagonal, times_blocks
 from torchgst.models.register import tabulated
+from torchgst.models.register.kraus_blocks import BlockLayout, KrausBlocks
 from torchgst.models.register.kraus_tangent import TangentSpace
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.optim import DenseSystem
@@ -49,14 +50,20 @@ class KrausObjective:
         self.parametrisation = parametrisation
         self.curvature_dtype = curvature_dtype
         self.exact_hessian = True
-        # A Gauss-Newton matrix (S, T, T) in the transfer matrices' entries, from a nearby point (`frozen`).
-        self.frozen_curvature: Tensor | None = None
+        self.frozen: Frozen | None = None
+        self.layout = BlockLayout.of(parametrisation)
+        self._expansion: TransferExpansion | None = None
 
     def expand(self, points: Sequence[Tensor]) -> KrausExpansion:
-        return KrausExpansion(self, points)
+        expansion = KrausExpansion(self, points)
+        self._expansion = expansion.in_transfer_space if expansion.trusts_matrix else None
+        return expansion
 
     def values(self, candidates: Sequence[Tensor]) -> Tensor:
-        return self.loss.values(self.parametrisation(*candidates))
+        transfers = self.parametrisation(*candidates)
+        if self.frozen is None or self._expansion is None:
+            return self.loss.values(transfers)
+        return self.frozen.value_of_best(self._expansion, transfers)
 
 
 class KrausExpansion(Expansion):
@@ -67,20 +74,35 @@ class KrausExpansion(Expansion):
     def __init__(self, objective: KrausObjective, points: Sequence[Tensor]) -> None:
         super().__init__(objective.loss, objective.parametrisation, points, objective.curvature_dtype)
         self.loss = objective.loss
+        self.layout = objective.layout
         self.is_exact = objective.exact_hessian
         self.dimension = objective.parametrisation.dimension
-        self._frozen_curvature = objective.frozen_curvature
+        self.frozen = objective.frozen
         self._factor: Tensor | None = None  # of the dense preconditioner, once a step has built it
+
         # With few entries, the whole matrix costs less than a few passes through long circuits.
-        has_few_entries = self.in_transfer_space.transfer.flat().shape[-1] <= FEW_ENTRIES
-        self._builds_curvature = self.loss.is_stiff and has_few_entries and self._frozen_curvature is None
-        if self._builds_curvature or self._frozen_curvature is not None:
+        has_few_entries = self.in_transfer_space.transfer.n_entries <= FEW_ENTRIES
+        self._builds_curvature = self.loss.is_stiff and has_few_entries and self.frozen is None
+        prior = self.loss.prior
+        is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
+        # A stiff problem needs the circuits' own curvature, and a frozen matrix only preconditions it.
+        self.trusts_matrix = self.frozen is not None and not is_stiff
+        self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and bool(self.frozen)))
+        if self._factorises and (self._builds_curvature or self.frozen):
             self.test_every = _TEST_EVERY
 
     @cached_property
     def entry_curvature(self) -> Tensor | None:
         """A Gauss-Newton matrix (S, T, T) in the entries of the transfer matrices, if the step has one."""
-        return self.in_transfer_space.curvature_by_entry() if self._builds_curvature else self._frozen_curvature
+        if self._builds_curvature:
+            return self.in_transfer_space.curvature_by_entry()
+        return None if self.frozen is None else self.frozen.matrix
+
+    @cached_property
+    def blocks(self) -> KrausBlocks:
+        point = self.joined([point[:, None] for point in self.points]).to(self.curvature_dtype)
+        gradient = self.in_transfer_space.gradient.map(lambda part: part[:, None].to(self.curvature_dtype))
+        return KrausBlocks(self.layout, point, gradient)
 
     def _parts_of_gradient(self) -> zip:
         gradients = self.parametrisation.restrict(self.in_transfer_space.gradient)
@@ -117,17 +139,13 @@ class KrausExpansion(Expansion):
     def hessian_product(self, vector: Tensor) -> Tensor:
         if self.is_exact:
             return super().hessian_product(vector)
-        tangents = self.split(vector[:, None].to(self.curvature_dtype))
-        changes = [space.push(tangent) for space, tangent in zip(self.spaces, tangents, strict=True)]
-        response = self._response(self.parametrisation.extend(changes))
-        parts = zip(self.spaces, tangents, self.parametrisation.restrict(response), strict=True)
-        return self.joined([space.hessian_product(tangent, change) for space, tangent, change in parts])[:, 0]
+        return self.blocks.hessian_product(vector[:, None].to(self.curvature_dtype), self._response)[:, 0]
 
     def _response(self, change: Transfer) -> Transfer:
         """The Gauss-Newton matrix, with the prior's, times changes (S, V, ...)."""
-        if not self._builds_curvature:
-            return self.in_transfer_space.gradient_change(change, gauss_newton=True)
-        return self._by_entry_curvature(change)
+        if self._builds_curvature or self.trusts_matrix:
+            return self._by_entry_curvature(change)
+        return self.in_transfer_space.gradient_change(change, gauss_newton=True)
 
     def _by_entry_curvature(self, change: Transfer) -> Transfer:
         assert self.entry_curvature is not None
@@ -144,8 +162,7 @@ class KrausExpansion(Expansion):
         if self._factor is None or self.entry_curvature is None:
             if len(vectors) > 1:
                 return vectors  # a batch of resamples or of starts takes no fewer steps for it
-            parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
-            return self.joined([space.without_added_noise(tangent) for space, tangent in parts]).to(vectors.dtype)
+            return self.blocks.without_added_noise(vectors.to(self.curvature_dtype)).to(vectors.dtype)
         wanted = self.in_transfer_space.transfer.flat()[:, None] + self._pushed(vectors).flat()
         for _ in range(_BENDS):
             # Up to second order this is the geodesic, and it needs no matrix exponential.
@@ -153,9 +170,7 @@ class KrausExpansion(Expansion):
             ends = [STIEFEL.retr(point, STIEFEL.expmap_taylor(point, tangent) - point) for point, tangent in pairs]
             reached = self.parametrisation(*ends)
             excess = reached.like((reached.flat().transpose(0, 1) - wanted).to(self.curvature_dtype))
-            pulls = self.parametrisation.restrict(self._by_entry_curvature(excess))
-            force = self.joined([space.pull(pull) for space, pull in zip(self.spaces, pulls, strict=True)])
-            vectors = vectors - self._solved(force)
+            vectors = vectors - self._solved(self.blocks.pull(self._by_entry_curvature(excess)))
         return vectors
 
     def _solved(self, vectors: Tensor) -> Tensor:
@@ -166,8 +181,7 @@ class KrausExpansion(Expansion):
 
     def _pushed(self, vectors: Tensor) -> Transfer:
         """The changes (S, V, ...) of the transfer matrices along vectors (S, V, P)."""
-        parts = zip(self.spaces, self.split(vectors.to(self.curvature_dtype)), strict=True)
-        return self.parametrisation.extend([space.push(tangent) for space, tangent in parts])
+        return self.blocks.push(vectors.to(self.curvature_dtype))
 
     def information_along(self, vector: Tensor) -> Tensor:
         """vᵀJᵀ (∂²loss/∂p²) J v of shape (S,), for vectors (S, P)."""
@@ -231,25 +245,16 @@ class KrausExpansion(Expansion):
 
     def random_gradients(self, count: int) -> Tensor:
         """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""
-        gradients = self.parametrisation.restrict(self.in_transfer_space.random_gradients(count))
-        return self.joined([space.pull(gradient) for space, gradient in zip(self.spaces, gradients, strict=True)])
+        return self.blocks.pull(self.in_transfer_space.random_gradients(count))
 
     def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        prior = self.loss.prior
-        is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
-        if is_stiff and self.dimension <= CHOLESKY_LIMIT:
+        if self._factorises:
             return self._dense_preconditioner(damping)
-        return self._diagonal_preconditioner(damping + (2 * prior.weight if prior and not prior.metric else 0))
-
-    def _diagonal_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
-        parts = zip(self.spaces, self.split(self.random_gradients(_PROBES)), strict=True)
-        inverses = [space.preconditioner(samples, damping) for space, samples in parts]
-
-        def apply(vector: Tensor) -> Tensor:
-            tangents = self.split(vector[:, None].to(self.curvature_dtype))
-            return self.joined([inverse(tangent) for inverse, tangent in zip(inverses, tangents, strict=True)])[:, 0]
-
-        return apply
+        if (prior := self.loss.prior) is not None and prior.metric is None:
+            damping = damping + 2 * prior.weight
+        samples = self.frozen.samples if self.frozen else self.in_transfer_space.random_gradients(_PROBES)
+        inverse = self.blocks.preconditioner(samples, damping)
+        return lambda vector: inverse(vector[:, None].to(self.curvature_dtype))[:, 0]
 
     def _dense_preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
         matrix = self._convex_hessian()

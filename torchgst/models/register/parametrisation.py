@@ -16,7 +16,7 @@ from geoopt import ManifoldParameter
 from torch import Tensor
 
 from torchgst.contraction.real_form import EFFECTS, GATES, STATE, RealForm, to_transfer
-from torchgst.geometry.blocks import times_blocks
+from torchgst.geometry.blocks import pulled_back, times_blocks
 from torchgst.quantum.factors import STIEFEL, Factors, Movable, Transfer, parameter_count
 
 _GATES, _POVM, _STATE = range(3)  # positions in `Factors` and in `Transfer`
@@ -49,12 +49,17 @@ class KrausParametrisation:
         dim, ranks = factors.dim, factors.ranks
         channels = [gate for gate in movable.gates if not any(gate in slots for slots in movable.instruments)]
         self.parts = [self._gates_part(channels, len(channels))] if channels else []
-        self.parts += [self._gates_part(slots, 1) for slots in movable.instruments if slots[0] in movable.gates]
+        instruments = [list(slots) for slots in movable.instruments if slots[0] in movable.gates]
+        self.parts += [self._gates_part(slots, 1) for slots in instruments]
+        # Blocks are numbered as the gates, the effects and the state.
+        self.blocks_of_parts = [channels, *instruments] if channels else instruments
         if movable.povm:
             shapes = (n_outcomes, ranks.povm, dim), (n_outcomes, dim**2), (1, n_outcomes * ranks.povm, dim)
             self.parts.append(Part(_POVM, EFFECTS, *shapes))
+            self.blocks_of_parts.append(list(range(self.n_gates, self.n_gates + n_outcomes)))
         if movable.state:
             self.parts.append(Part(_STATE, STATE, (1, ranks.state, dim), (1, dim**2), (1, ranks.state * dim, 1)))
+            self.blocks_of_parts.append([self.n_gates + n_outcomes])
         self.dimension = parameter_count(movable, n_outcomes, dim, ranks)
 
     def _gates_part(self, slots: Sequence[int], n_points: int) -> Part:
@@ -107,12 +112,7 @@ class KrausParametrisation:
 
     def in_coordinates(self, jacobians: list[Tensor], gradients: Transfer) -> Tensor:
         """The adjoint of `changes`: from gradients (S, ...) to rows (S, rows, p)."""
-        columns = []
-        for block, gradient in zip(jacobians, self.restrict(gradients), strict=True):
-            n_models, n_points, _, n_numbers = block.shape
-            rows = gradient.reshape(n_models, -1, n_points, n_numbers).transpose(1, 2)
-            columns.append((rows @ block.mT).transpose(1, 2).flatten(2))
-        return torch.cat(columns, -1)
+        return pulled_back(jacobians, self.restrict(gradients))
 
     def form_in_coordinates(self, jacobians: list[Tensor], matrix: Tensor, like: Transfer) -> Tensor:
         """From a quadratic form (S, T, T) in the entries of the transfer matrices to one of shape (S, p, p)."""

@@ -19,11 +19,10 @@ from torch import Tensor
 from torchgst.analysis.figures.angles import to_unitary
 from torchgst.analysis.sections.findings import ROTATIONS
 from torchgst.analysis.sections.results import Sections
-from torchgst.contraction import layout_of
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Padding
-from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.chunks import predict, sweep_bytes
 from torchgst.fitting.tree.model import WARM_UP
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
@@ -118,7 +117,7 @@ def _aliases(
     refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
 ) -> Iterator[Factors]:
     likelihood = refitter.likelihood
-    n_points = min(_MOST_POINTS, _SCAN_BYTES // layout_of(likelihood.circuits, estimate.dim).sweep_bytes)
+    n_points = min(_MOST_POINTS, _SCAN_BYTES // sweep_bytes(likelihood.circuits, estimate.dim))
     known = [
         (angle.error, gate.label, place, len(gate.figures.hamiltonian or ()))
         for gate in sections.gates.gates

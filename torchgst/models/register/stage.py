@@ -25,6 +25,8 @@ from torchgst.quantum.factors import Factors, Movable
 _CHEAP_STEPS = 25
 # Lanczos vectors per step. Ten give most of a step's gain far from the optimum, and need no test on the host.
 _CHEAP_KRYLOV_SIZE = 10
+# Near it, the bending of the Kraus map limits a step, and with eight a fit takes no more of them.
+_FROZEN_KRYLOV_SIZE = 8
 _THOROUGH_KRYLOV_SIZE = 40
 # With a Cholesky preconditioner, 3 suffice far from the optimum. The final stage needs 8: shorter steps would meet
 # the stopping rule before the optimum is reached.
@@ -65,8 +67,10 @@ class KrausStage(StageObjective[Factors]):
         self.is_iterative = self.loss.is_stiff and n_models == 1 and stage.shared
 
         transfer = to_transfer(start)
-        needs_whole_matrix = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
-        if needs_whole_matrix and n_models == 1 and frozen.is_worthwhile(transfer, session.memory):
+        self.is_stiff = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
+        # A warm-up on short circuits takes too few steps to pay for the matrix.
+        wants_matrix = self.is_stiff or (stage.confirm and frozen.saves_time(likelihood, transfer.n_entries))
+        if wants_matrix and n_models == 1 and frozen.is_worthwhile(transfer, session.memory):
             self.freezes_curvature = True
             self.frozen = frozen.FrozenCurvature(likelihood, stage.loss, transfer, session.memory, self.group)
 
@@ -85,12 +89,17 @@ class KrausStage(StageObjective[Factors]):
         return self.loss.deviance(self.parametrisation(*self.parameters))
 
     def prepare_step(self, state: Iterate[Factors]) -> NewtonSettings:
-        is_thorough = bool(((state.small_steps == 1) | (state.steps > _CHEAP_STEPS)).any())
-        self.objective.exact_hessian = self.stage.confirm and is_thorough
+        confirms = bool((state.small_steps == 1).any())
+        is_thorough = confirms or bool((state.steps > _CHEAP_STEPS).any())
+        # Where the matrix stands in for many circuits, an exact step takes as long as ten others.
+        trusts_matrix = self.freezes_curvature and not self.is_stiff
+        self.objective.exact_hessian = self.stage.confirm and (confirms if trusts_matrix else is_thorough)
         if is_thorough:
             size = _THOROUGH_KRYLOV_SIZE
         elif not self.freezes_curvature:
             size = _CHEAP_KRYLOV_SIZE
+        elif trusts_matrix:
+            size = _FROZEN_KRYLOV_SIZE
         elif self.stage.confirm:
             size = _FINAL_PRECONDITIONED_KRYLOV_SIZE
         else:
@@ -99,7 +108,7 @@ class KrausStage(StageObjective[Factors]):
 
     def freeze(self, anchor: Factors) -> Tensor:
         transfer = to_transfer(anchor)
-        self.objective.frozen_curvature = self.frozen.at(transfer, self.objective.curvature_dtype)
+        self.objective.frozen = self.frozen.at(transfer, self.objective.curvature_dtype)
         return self.loss.deviance(transfer)
 
     def is_stale(self, anchor: Iterate[Factors], state: Iterate[Factors]) -> bool:

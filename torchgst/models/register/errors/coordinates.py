@@ -64,40 +64,53 @@ class ErrorCoordinates:
         self.has_noise = estimate.ranks.kraus > 1
         self.is_free = self.point.state.new_tensor([gate in movable.gates for gate in range(estimate.n_gates)])
         n_gates, size, _ = self.point.gates.shape
-        self._sizes = [n_gates * size, n_gates * size**2 * self.has_noise, self.point.effects.numel(), size]
+        self._per_gate = [size, size**2 * self.has_noise]
+        self._sizes = [n_gates * sum(self._per_gate), self.point.effects.numel(), size]
         self.size = sum(self._sizes)
         self._core_changes = (self.shape.core.view(-1, 1, size, size) @ self.shape.unitaries).flatten(-2)
 
+    def parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Views of z (..., n, D), of Z (..., n, D² or 0), of the effects (..., m·D) and of the state (..., D)."""
+        gates, effects, state = vectors.split(self._sizes, -1)
+        core, entries = gates.unflatten(-1, (len(self.is_free), -1)).split(self._per_gate, -1)
+        return core, entries, effects, state
+
     def change(self, vectors: Tensor) -> Transfer:
         """The change of the gate set, which keeps every trace."""
-        core, entries, effects, state = vectors.split(self._sizes, -1)
+        core, entries, effects, state = self.parts(vectors)
         gates_shape = self.point.gates.shape
-        errors = (core.unflatten(-1, gates_shape[:2]) @ self.shape.core).unflatten(-1, gates_shape[1:])
+        errors = (core @ self.shape.core).unflatten(-1, gates_shape[1:])
         if self.has_noise:
-            errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape))
+            errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape[1:]))
         effects = effects.unflatten(-1, self.point.effects.shape)
         return Transfer(errors @ self.shape.unitaries, effects - effects.mean(-2, keepdim=True), state)
 
     def gradient(self, by_transfer: Transfer) -> Tensor:
         """The adjoint of `change`, in the precision of its argument. It also gives the coordinates of a change."""
         gates, effects, state = by_transfer
-        by_core = torch.einsum("...gx,agx->...ga", gates.flatten(-2), self._core_changes.to(gates.dtype))
-        by_entries = state[..., :0]
+        by_gate = torch.einsum("...gx,agx->...ga", gates.flatten(-2), self._core_changes.to(gates.dtype))
         if self.has_noise:
             by_error = torch.einsum("...gij,gkj->...gik", gates, self.shape.unitaries.to(gates.dtype))
-            by_entries = self.shape.without_core(by_error).flatten(-3)
-        by_effects = effects - effects.mean(-2, keepdim=True)
-        return torch.cat([by_core.flatten(-2), by_entries, by_effects.flatten(-2), state], -1)
+            by_gate = torch.cat([by_gate, self.shape.without_core(by_error).flatten(-2)], -1)
+        return torch.cat([by_gate.flatten(-2), (effects - effects.mean(-2, keepdim=True)).flatten(-2), state], -1)
 
-    def by_free_part(self) -> list[Tensor]:
-        """The indices of the coordinates of each free gate, and then of the measurement and the state, if free."""
-        core, entries, effects, state = torch.arange(self.size, device=self.is_free.device).split(self._sizes)
-        n_gates = len(self.is_free)
-        by_gate = torch.cat([core.view(n_gates, -1), entries.view(n_gates, len(entries) // n_gates)], 1)
+    def as_blocks(self) -> list[Tensor]:
+        """`change` as a block-diagonal matrix: (1, count, coordinates, numbers) for the gates, effects and state."""
+        # No two blocks share a coordinate, so all can take their i-th direction in one gate set.
+        sizes = sum(self._per_gate), *self._sizes[1:]
+        units = torch.eye(max(sizes), dtype=self.is_free.dtype, device=self.is_free.device)
+        of_gate, *of_spam = (units[:, :size] for size in sizes)
+        gates, effects, state = self.change(torch.cat([of_gate.repeat(1, len(self.is_free)), *of_spam], 1))
+        by_block = gates.flatten(2), effects.flatten(1)[:, None], state[:, None]
+        return [own[:size].transpose(0, 1)[None].contiguous() for own, size in zip(by_block, sizes, strict=True)]
+
+    def by_free_part(self) -> list[slice]:
+        """The coordinates of each free gate, and then of the measurement and the state, if free."""
+        width, (n_of_gates, n_of_effects, _) = sum(self._per_gate), self._sizes
         return [
-            *(by_gate[gate] for gate in self.movable.gates),
-            *[effects] * self.movable.povm,
-            *[state] * self.movable.state,
+            *(slice(gate * width, (gate + 1) * width) for gate in self.movable.gates),
+            *[slice(n_of_gates, n_of_gates + n_of_effects)] * self.movable.povm,
+            *[slice(n_of_gates + n_of_effects, self.size)] * self.movable.state,
         ]
 
     def to_depolarising(self) -> Tensor:
@@ -105,7 +118,7 @@ class ErrorCoordinates:
         vector = self.point.state.new_zeros(self.size)
         if self.has_noise:
             shapes = self.shape.of(self.point.gates) * self.is_free[:, None, None]
-            vector.split(self._sizes)[1].copy_(-shapes.flatten())
+            self.parts(vector)[1].copy_(-shapes.flatten(1))
         return vector
 
     def contrast_directions(self) -> Tensor:
@@ -113,23 +126,22 @@ class ErrorCoordinates:
         gates, effects, state = self.point
         is_traceless = self.shape.preserves_trace[:, 0]
         directions = state.new_zeros(len(gates) + 2, self.size)
-        by_core, _, by_effects, by_state = directions.split(self._sizes, 1)
-        by_core[: len(gates), len(state) - 1 :: len(state)].diagonal().fill_(1)
+        by_core, _, by_effects, by_state = self.parts(directions)
+        by_core[: len(gates), :, -1].diagonal().fill_(1)
         by_effects[-2] = (effects * is_traceless).flatten()
         by_state[-1] = state * is_traceless
         return directions / directions.norm(dim=1, keepdim=True).clamp_min(1e-300)
 
     def widths(self, strengths: Tensor, limit: float = _FREE_WIDTH) -> Tensor:
         """The prior's standard deviations (P,), from each gate's ε (n,). Fixed parts get 0."""
-        gates, effects, state = self.point
+        _, effects, state = self.point
         core = self.is_free[:, None].repeat(1, len(state))
         core[:, -1] *= self.has_noise
         entries = (self.is_free * strengths)[:, None, None] * self.shape.relative_widths
         impurity = (1 - state.square().sum()) + (1 - effects.square().sum() / self.point.dim)
         spam = (_SPAM_FACTOR * impurity).clamp_min(_LEAST_SPAM_WIDTH)
         parts = (
-            core.flatten(),
-            entries.flatten()[: gates.numel() * self.has_noise],
+            torch.cat([core, entries.flatten(1)[:, : self._per_gate[1]]], 1).flatten(),
             (spam * self.movable.povm).expand(effects.numel()),
             spam * self.movable.state * self.shape.preserves_trace[:, 0],
         )

@@ -5,6 +5,8 @@ Its prior has the widths that positivity allows, and is centred on depolarising 
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,14 +20,14 @@ from torchgst.fitting.losses import Pearson
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
+from torchgst.geometry.blocks import pulled_back
 from torchgst.models.register.errors.coordinates import ErrorCoordinates
 from torchgst.models.register.errors.count import KrausLinearisation
 from torchgst.models.register.objective import KrausExpansion
 from torchgst.quantum.factors import Factors, Movable, Transfer
 
-# Coordinates, and multiplications, up to which F is built: nine gates on two qubits, and a few seconds.
+# Coordinates up to which F is built: nine gates on two qubits. For any number of circuits, that is the faster way.
 _DENSE_LIMIT = 2600
-_DENSE_WORK = 2e11
 # Below this many coordinates, single precision saves no time worth having.
 _SMALL = 150
 # In single precision, a millionth of the information is lost to rounding. Up to here that is at most 10, which
@@ -54,7 +56,7 @@ class PlainLinearisation(KrausLinearisation):
         self.coordinates = ErrorCoordinates(estimate, movable)
         size = self.coordinates.size
         loss = likelihood.loss(Pearson, estimate.dim, memory, group)
-        self.is_dense = size <= _DENSE_LIMIT and likelihood.counts.numel() * size**2 <= _DENSE_WORK
+        self.is_dense = size <= _DENSE_LIMIT
         largest_curvature = float(likelihood.curvature_bound().max()) / _BOUND_OVER_DIAGONAL
         allows_single = largest_curvature < _SINGLE_UP_TO if self.is_dense else not loss.is_stiff
         self.precision = torch.float32 if size > _SMALL and allows_single else torch.float64
@@ -108,11 +110,11 @@ class PlainLinearisation(KrausLinearisation):
         """F (p, p) in the expansion's coordinates."""
         assert self.fisher is not None
         blocks = self._directions_by_point(expansion)
-        half = torch.cat([block @ self.fisher.index_select(0, own) for block, own in blocks]).mT.contiguous()
-        return torch.cat([block @ half.index_select(0, own) for block, own in blocks])
+        half = torch.cat([block @ self.fisher[own] for block, own in blocks]).mT.contiguous()
+        return torch.cat([block @ half[own] for block, own in blocks])
 
-    def _directions_by_point(self, expansion: KrausExpansion) -> list[tuple[Tensor, Tensor]]:
-        """For each Stiefel point, its directions (p, k) in the k coordinates that it moves, and their indices.
+    def _directions_by_point(self, expansion: KrausExpansion) -> list[tuple[Tensor, slice]]:
+        """For each Stiefel point, its directions (p, k) in the k coordinates that it moves, and their places.
 
         No two points move the same coordinates, so all can take their i-th direction in one gate set.
         """
@@ -125,7 +127,7 @@ class PlainLinearisation(KrausLinearisation):
         together = self.coordinates.gradient(to_pauli(free.extend(changes)))[0]
         sizes = [jacobian.shape[2] for jacobian in jacobians for _ in range(jacobian.shape[1])]
         owned = self.coordinates.by_free_part()
-        return [(together[:size].index_select(1, own), own) for size, own in zip(sizes, owned, strict=True)]
+        return [(together[:size, own], own) for size, own in zip(sizes, owned, strict=True)]
 
     def rounding(self) -> float:
         """The information that the dense F cannot tell from none."""
@@ -144,7 +146,7 @@ class PlainLinearisation(KrausLinearisation):
         covariance = torch.linalg.pinv(self._times_fisher(directions) @ directions.mT, hermitian=True)
         strength_errors = covariance.diagonal()[:n_gates].sqrt() * (size - 1) ** 0.5 / size
         gradients = coordinates.gradient(self._as_double(self.expansion.random_gradients(2)))[0]
-        by_rotation = gradients[:, : n_gates * size].unflatten(1, (n_gates, size))[..., :-1]
+        by_rotation = coordinates.parts(gradients)[0][..., :-1]
         # A rotation by θ has the coordinate θ√(D/2), and the gradients have twice the information as their variance.
         return strength_errors, (by_rotation.square().mean((0, 2)) * size / 4).rsqrt()
 
@@ -153,12 +155,8 @@ class PlainLinearisation(KrausLinearisation):
         return transfer.map(Tensor.double)
 
     def _dense_fisher(self) -> Tensor:
-        coordinates = self.coordinates
-
-        def in_coordinates(gradients: Transfer) -> Tensor:
-            return coordinates.gradient(gradients).flatten(1, -2)
-
-        return self.expansion.gauss_newton(in_coordinates, coordinates.size)[0] / 2
+        blocks = [block.to(self.precision) for block in self.coordinates.as_blocks()]
+        return self.expansion.gauss_newton(partial(pulled_back, blocks), self.coordinates.size)[0].div_(2)
 
     def _times_fisher(self, vectors: Tensor) -> Tensor:
         """For vectors (V, P)."""

@@ -95,7 +95,7 @@ class TangentLinearisation(KrausLinearisation):
         self.jacobians = [group.broadcast(space.jacobian) for space in self.spaces]
 
         loss = likelihood.loss(Pearson, estimate.dim, memory, group)
-        is_small = self.transfer.flat().shape[-1] <= _FULL_RANK_UP_TO + 200
+        is_small = self.transfer.n_entries <= _FULL_RANK_UP_TO + 200
         # Single precision gives the rows of the Jacobian to 1e-7, and their products are summed in double.
         self.expansion = TransferExpansion(loss, self.transfer, torch.float64 if is_small else torch.float32)
         # The loss is twice the negative log-likelihood, and so are its derivatives.
