@@ -91,7 +91,7 @@ def test_structured_derivatives_match_torch_func_on_the_kraus_reference(circuits
     jacobian = torch.func.jacrev(predicted)(origin).flatten(0, 1)
     stiffness = loss(counts[1]).derivatives(predicted(origin))[1].flatten()
     close(
-        expansion.gauss_newton([space.jacobian for space in expansion.spaces])[1],
+        expansion.gauss_newton()[1],
         jacobian.T * stiffness @ jacobian,
         tolerance,
     )

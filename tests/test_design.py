@@ -17,7 +17,7 @@ def test_the_kraus_jacobian_matches_the_transfer_one():
     counts = torch.full((1, 12, 3), 1 / 18, dtype=torch.float64)
     objective = objective_of(circuits, counts, factors.take(None), Movable.everything(2), LeastSquares)
     expansion = objective.expand(objective.parametrisation.parameters())
-    expected = expansion.gauss_newton([space.jacobian for space in expansion.spaces])
+    expected = expansion.gauss_newton()
     close(probabilities, kraus_probabilities(circuits, *factors))
     close(derivatives.flatten(0, 1).mT @ derivatives.flatten(0, 1), expected[0])
 

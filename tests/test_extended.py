@@ -98,7 +98,7 @@ def test_derivatives_of_records_and_angles_match_torch_func(memory):
     close(gradient[0], torch.func.grad(value)(origin), 1e-8)
     close(hessian[0], torch.func.hessian(value)(origin), 1e-7)
     rows = (torch.func.jacfwd(predicted)(origin) * ((2 * counts).sqrt() / predicted(origin))[..., None]).flatten(0, 1)
-    close(expansion.gauss_newton([space.jacobian for space in expansion.spaces])[0], rows.T @ rows, 1e-7)
+    close(expansion.gauss_newton()[0], rows.T @ rows, 1e-7)
 
 
 def test_the_module_trains_in_a_loop_of_ones_own():

@@ -27,26 +27,27 @@ class RealForm(NamedTuple):
     unfold: Callable[[Tensor], Tensor]
 
 
-def _four_indices(matrix: Tensor) -> Tensor:
-    dim = math.isqrt(matrix.shape[-1])
-    return matrix.reshape(-1, dim, dim, dim, dim)
+def fold(gram: Tensor, n_outputs: int | None = None) -> Tensor:
+    """The transfer matrices (..., outputs², inputs²) of maps. By default they have as many outputs as inputs."""
+    n_outputs = n_outputs or math.isqrt(gram.shape[-1])
+    n_inputs = gram.shape[-1] // n_outputs
+    split = gram.reshape(-1, n_outputs, n_inputs, n_outputs, n_inputs)
+    folded = (split.real - split.imag.transpose(2, 4)).transpose(2, 3)
+    return folded.reshape(*gram.shape[:-2], n_outputs**2, n_inputs**2)
 
 
-def _fold_gates(gram: Tensor) -> Tensor:
-    split = _four_indices(gram)
-    return (split.real - split.imag.transpose(2, 4)).transpose(2, 3).reshape(gram.shape)
-
-
-def _unfold_gates(gates: Tensor) -> Tensor:
-    split = _four_indices(gates)
-    return torch.complex(split.permute(0, 2, 4, 1, 3), split.permute(0, 2, 3, 1, 4)).reshape(gates.shape)
+def unfold(maps: Tensor) -> Tensor:
+    n_outputs, n_inputs = map(math.isqrt, maps.shape[-2:])
+    split = maps.reshape(-1, n_outputs, n_outputs, n_inputs, n_inputs)
+    unfolded = torch.complex(split.permute(0, 2, 4, 1, 3), split.permute(0, 2, 3, 1, 4))
+    return unfolded.reshape(*maps.shape[:-2], n_outputs * n_inputs, n_outputs * n_inputs)
 
 
 def _as_square(vector: Tensor) -> Tensor:
     return vector.unflatten(-1, (math.isqrt(vector.shape[-1]), -1))
 
 
-GATES = RealForm(_fold_gates, _unfold_gates)
+GATES = RealForm(fold, unfold)
 EFFECTS = RealForm(
     fold=lambda gram: (gram.real + gram.imag).flatten(-2),
     unfold=lambda effects: _as_square(effects) * (1 + 1j),

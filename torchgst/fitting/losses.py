@@ -62,8 +62,12 @@ class Loss(Protocol):
     def derivatives(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         """The slope and the stiffness: the first and second derivative with respect to each probability."""
 
+    def steering(self, probabilities: Tensor, stiffness: Tensor) -> Tensor:
+        """The stiffness for a Gauss-Newton step, which leaves out the second derivative of the probabilities."""
+        return stiffness
 
-class LeastSquares:
+
+class LeastSquares(Loss):
     """The factor m makes it about as large as the deviance, so one tolerance serves both."""
 
     def __init__(self, counts: Tensor, shots: Tensor | None = None) -> None:
@@ -81,7 +85,7 @@ class LeastSquares:
         return stiffness * (probabilities - self.frequencies), stiffness.expand_as(probabilities)
 
 
-class Deviance:
+class Deviance(Loss):
     """The deviance as 2 Σ [k log(y/p) + n (p − y)]. The added terms sum to zero, and make each term positive."""
 
     def __init__(self, counts: Tensor, shots: Tensor | None = None) -> None:
@@ -111,6 +115,12 @@ class Deviance:
         stiffness = 2 * self.counts * inverse_probabilities.square()
         return slope, stiffness
 
+    def steering(self, probabilities: Tensor, stiffness: Tensor) -> Tensor:
+        """An outcome that was never seen has the term 2np. If p is the square of an amplitude, as it is for coherent
+        leakage, the curvature along that amplitude is that of a stiffness n/p."""
+        of_amplitude = self._added / torch.maximum(probabilities, 0.5 / self.shots)
+        return torch.where(self.counts > 0, stiffness, of_amplitude)
+
 
 class ExpectedDeviance(Deviance):
     """The stiffness averaged over data sets, so that an outcome never seen still carries information.
@@ -123,6 +133,9 @@ class ExpectedDeviance(Deviance):
         slope, _ = super().derivatives(probabilities)
         chance_to_be_seen, floored = self._floored(probabilities)
         return slope, 2 * self.shots / (chance_to_be_seen * floored)
+
+    def steering(self, probabilities: Tensor, stiffness: Tensor) -> Tensor:
+        return stiffness
 
     def _floored(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's chance to be seen, and the probabilities, raised to what its shots can tell from zero."""

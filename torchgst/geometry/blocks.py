@@ -20,14 +20,19 @@ def times_blocks(vectors: Tensor, blocks: list[Tensor]) -> Tensor:
 
 def block_diagonal(blocks: list[Tensor]) -> Tensor:
     """The whole matrix (S, Σ n·a, Σ n·b)."""
+    height, width = (sum(block.shape[1] * block.shape[axis] for block in blocks) for axis in (2, 3))
+    return add_blocks(blocks[0].new_zeros(len(blocks[0]), height, width), blocks)
+
+
+def add_blocks(matrix: Tensor, blocks: list[Tensor]) -> Tensor:
+    """Add the block-diagonal matrix to `matrix`, in place."""
     heights = [block.shape[1] * block.shape[2] for block in blocks]
     widths = [block.shape[1] * block.shape[3] for block in blocks]
-    matrix = blocks[0].new_zeros(len(blocks[0]), sum(heights), sum(widths))
     for index, (block, rows) in enumerate(zip(blocks, matrix.split(heights, 1), strict=True)):
         _, count, height, width = block.shape
         square = rows.split(widths, 2)[index]
         grid = square.unflatten(2, (count, width)).unflatten(1, (count, height))
-        grid.diagonal(dim1=1, dim2=3).copy_(block.permute(0, 2, 3, 1))
+        grid.diagonal(dim1=1, dim2=3).add_(block.permute(0, 2, 3, 1))
     return matrix
 
 
@@ -41,6 +46,8 @@ def pulled_back(blocks: list[Tensor], gradients: Iterable[Tensor]) -> Tensor:
         n_models, count, _, width = block.shape
         by_block = gradient.reshape(n_models, -1, count, width).transpose(1, 2)
         columns.append((by_block @ block.mT).transpose(1, 2))
+    if len(columns) == 1:
+        return columns[0].flatten(2)
     rows = columns[0].new_empty(*columns[0].shape[:2], sum(own.shape[2:].numel() for own in columns))
     for place, own in zip(rows.split([own.shape[2:].numel() for own in columns], -1), columns, strict=True):
         place.view(own.shape).copy_(own)

@@ -94,4 +94,4 @@ def _gram(model: ExtendedGateSet, circuits: Circuits) -> torch.Tensor:
     loss = likelihood.loss(LeastSquares, model.dim, memory_budget(None, device))
     free = KrausParametrisation(factors, movable_parts(model))
     expansion = KrausObjective(loss, free).expand(free.parameters())
-    return expansion.gauss_newton([space.jacobian for space in expansion.spaces])[0]
+    return expansion.gauss_newton()[0]

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchgst.geometry import random_signs, seeded
-from torchgst.geometry.blocks import block_diagonal, times_blocks
+from torchgst.geometry.blocks import add_blocks, times_blocks
 
 # So many random deviations give each standard error to 5%.
 N_SAMPLES = 200
@@ -42,11 +42,11 @@ class GaussianPrior(NamedTuple):
     def added_to(self, information: Tensor) -> Tensor:
         """F + Λ (P, P), in the precision of F."""
         if self.axes is None:
-            return information + self.precisions.to(information.dtype).diag_embed()
+            return information.diagonal_scatter(information.diagonal() + self.precisions.to(information.dtype))
         values = self.precisions.split([block.shape[1] * block.shape[2] for block in self.axes])
         pairs = zip(self.axes, values, strict=True)
         blocks = [axes * own.view(*axes.shape[:2], 1, -1) @ axes.mT for axes, own in pairs]
-        return information + block_diagonal(blocks)[0]
+        return add_blocks(information.clone()[None], blocks)[0]
 
 
 class ParameterCount(NamedTuple):

@@ -75,6 +75,7 @@ class TransferLoss:
         shots: Tensor | None = None,
     ) -> None:
         self.prior = prior
+        self.steers = False  # whether expansions take the stiffness from `Loss.steering`
         self._signs: dict[int, list[Tensor]] = {}
         self.group = group if len(circuits) >= group.size else ALONE
         self.chunks = split_circuits(circuits, dim, memory // (2 * _LIVE_COPIES * n_models), counts.device, self.group)
@@ -171,6 +172,8 @@ class TransferExpansion:
         for chunk, chunk_loss in zip(loss.chunks, loss.losses, strict=True):
             sweep = chunk.sweep(transfer)
             slope, stiffness = chunk_loss.derivatives(sweep.probabilities)
+            if loss.steers:
+                stiffness = chunk_loss.steering(sweep.probabilities, stiffness)
             current = _Pass(sweep, slope, stiffness)
             values.append(chunk_loss.value(sweep.probabilities))
             gradients.append(current.adjoint.gradient)
@@ -247,6 +250,11 @@ class TransferExpansion:
         if pending:
             add_gram(total, torch.cat(pending, 1))
         return mirrored(self.loss.group.sum(total))
+
+    def rows(self, in_coordinates: Callable[[Transfer], Tensor]) -> Tensor:
+        """R (S, k, p), from all processes, for which `gauss_newton` is RᵀR."""
+        mine = torch.cat([in_coordinates(slab) for _, _, slab in self.weighted_gradients()], 1)
+        return self.loss.group.gather(mine.transpose(0, 1)).transpose(0, 1)
 
     def weighted_gradients(self) -> Iterator[tuple[Chunk, Tensor, Transfer]]:
         """C circuits of a chunk at a time, and gradients (S, C, r, ...) whose outer products sum to `gauss_newton`."""

@@ -6,22 +6,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
-from torchgst.contraction.real_form import gram_gradient
-from torchgst.fitting.tree.expansion import as_real
+from torchgst.contraction.real_form import factor_gradient, gram_gradient
+from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.tree.expansion import as_real, from_real
 from torchgst.geometry.batched import eigh, identity_like, qr
-from torchgst.models.register.parametrisation import Part
+from torchgst.geometry.blocks import block_diagonal, pulled_back, times_blocks
+from torchgst.models.register.parametrisation import KrausParametrisation, Part
 from torchgst.optim.manifolds import StiefelGeometry
+from torchgst.quantum.factors import Transfer
 
 # Coordinates of one point. Beyond these, the eigenvalues of Z stand in for those of the curvature. The two differ
 # only through the trace constraint, which is then a small part of all directions.
 _DIAGONALISED_UP_TO = 128
+# Numbers in one point's real form: an instrument on two qubits. Beyond, `jacobian` costs more than going through F.
+_TABULATED_UP_TO = 1024
+# Gradients are rearranged several times, which is five times as fast if they stay in the cache.
+_CPU_NUMBERS = 1 << 18
 
 
 class TangentSpace:
@@ -81,6 +88,37 @@ class TangentSpace:
         change = self.push(self.basis)
         return change.reshape(*self.basis.shape[:3], -1).transpose(1, 2).contiguous()
 
+    def pulled(self, gradients: Tensor) -> Tensor:
+        """From gradients (S, R, *real_shape) to derivatives (S, R, n·p) along `basis`, in their precision."""
+        if gradients[0, 0].numel() <= _TABULATED_UP_TO * self.point.shape[2]:
+            return pulled_back([self.jacobian.to(gradients.dtype)], [gradients])
+        rows = self.rows.to(gradients.dtype.to_complex())
+        at_once = max(1, _CPU_NUMBERS // gradients[:, 0].numel()) if gradients.is_cpu else gradients.shape[1]
+        by_rows = torch.cat([factor_gradient(self.part.form, rows, own) for own in gradients.split(at_once, 1)], 1)
+        return pulled_back([self.real_basis.to(gradients.dtype)], [as_real(by_rows, 2)])
+
+    def pushed(self, coordinates: Tensor) -> Tensor:
+        """The adjoint of `pulled`."""
+        return self.push(from_real(times_blocks(coordinates, [self.real_basis]), self.point[:, 0]))
+
+    def metric(self, is_even: Tensor | None = None) -> Tensor:
+        """(S, n, p, p): the squared change of the real form, which is that of F†F.
+
+        With `is_even` (q,), only the entries of F†F between an even column and another count.
+        """
+        rows, tangents = self.rows, self._as_rows(self.basis)
+
+        def in_columns(own: Tensor | int, other: Tensor | int) -> Tensor:
+            factor = rows * other
+            return (factor @ factor.mH @ tangents + factor @ tangents.mH @ rows) * own
+
+        images = in_columns(1, 1) if is_even is None else in_columns(is_even, ~is_even) + in_columns(~is_even, is_even)
+        return 2 * self.as_form(images)
+
+    def as_form(self, images: Tensor) -> Tensor:
+        """The matrix (S, n, p, p) of the map that takes the rows of `basis` to `images`."""
+        return as_real(self._as_point(images), 3).transpose(1, 2) @ self.real_basis.mT
+
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """The parametrisation's curvature (S, n, p, p) in `basis`, with `spectrum` applied to its eigenvalues."""
         multiplier = self.positivity_multiplier()
@@ -89,8 +127,7 @@ class TangentSpace:
         return self._curvature_of(_with_spectrum(multiplier, spectrum))
 
     def _curvature_of(self, multiplier: Tensor) -> Tensor:
-        images = contract("svbrq,sbqc->svbrc", self._as_rows(self.basis), multiplier[:, 0])
-        return as_real(self._as_point(images), 3).transpose(1, 2) @ self.real_basis.mT
+        return self.as_form(contract("svbrq,sbqc->svbrc", self._as_rows(self.basis), multiplier[:, 0]))
 
     def positivity_multiplier(self) -> Tensor:
         """Z of shape (S, 1, blocks, q, q), such that the parametrisation's curvature is about Δ ↦ ΔZ.
@@ -106,6 +143,46 @@ class TangentSpace:
             product = identity[:, None, :, None] * multiplier[..., None, :, None, :]
             multiplier = product.flatten(-4, -3).flatten(-2)
         return self.gram_gradient - multiplier
+
+
+class KrausCoordinates:
+    """The p coordinates of all free parts, where the loss has the `gradient` (S, ...)."""
+
+    def __init__(
+        self, free: KrausParametrisation, points: Sequence[Tensor], gradient: Transfer, group: Group = ALONE
+    ) -> None:
+        self.free = free
+        self.spaces = [TangentSpace(*own) for own in zip(free.parts, points, free.restrict(gradient), strict=True)]
+        if group.size > 1:
+            # Rounding decides the basis of equal singular values, and all processes must sum their matrices in one.
+            for space in self.spaces:
+                space.basis = group.broadcast(space.basis)
+
+    @property
+    def jacobians(self) -> list[Tensor]:
+        return [space.jacobian for space in self.spaces]
+
+    @property
+    def bases(self) -> list[Tensor]:
+        return [space.real_basis for space in self.spaces]
+
+    def pulled(self, gradients: Transfer) -> Tensor:
+        """From gradients (S, ...) to rows (S, R, p)."""
+        parts = zip(self.spaces, self.free.restrict(gradients), strict=True)
+        return torch.cat([space.pulled(own.flatten(1, -1 - len(space.part.real_shape))) for space, own in parts], -1)
+
+    def changes(self, coordinates: Tensor) -> Transfer:
+        """The adjoint of `pulled`: the changes (S, V, ...) for coordinates (S, V, p)."""
+        parts = zip(self.spaces, coordinates.split([basis.shape[1:3].numel() for basis in self.bases], -1), strict=True)
+        return self.free.extend([space.pushed(own) for space, own in parts])
+
+    def metric(self) -> Tensor:
+        """(S, p, p): the squared change of the transfer matrices."""
+        return block_diagonal([space.metric() for space in self.spaces])
+
+    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """That of the parametrisation (S, p, p), with `spectrum` applied to its eigenvalues."""
+        return block_diagonal([space.curvature(spectrum) for space in self.spaces])
 
 
 def _with_spectrum(matrix: Tensor, spectrum: Callable[[Tensor], Tensor]) -> Tensor:

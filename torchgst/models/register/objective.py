@@ -12,7 +12,7 @@ unneeded Kraus operators at zero, so unlike the curvature of the circuits it can
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,8 +23,8 @@ from torchgst.fitting.tree.frozen import FEW_ENTRIES, Frozen
 from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.geometry.blocks import block_diagonal, times_blocks
 from torchgst.models.register import tabulated
-from torchgst.models.register.kraus_blocks import BlockLayout, KrausBlocks
-from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.kraus_blocks import KrausBlocks, block_layouts
+from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.optim import DenseSystem
 from torchgst.optim.directions import solve_factorised
@@ -51,7 +51,7 @@ class KrausObjective:
         self.curvature_dtype = curvature_dtype
         self.exact_hessian = True
         self.frozen: Frozen | None = None
-        self.layout = BlockLayout.of(parametrisation)
+        self.layouts = block_layouts(parametrisation)
         self._expansion: TransferExpansion | None = None
 
     def expand(self, points: Sequence[Tensor]) -> KrausExpansion:
@@ -74,7 +74,7 @@ class KrausExpansion(Expansion):
     def __init__(self, objective: KrausObjective, points: Sequence[Tensor]) -> None:
         super().__init__(objective.loss, objective.parametrisation, points, objective.curvature_dtype)
         self.loss = objective.loss
-        self.layout = objective.layout
+        self.layouts = objective.layouts
         self.is_exact = objective.exact_hessian
         self.dimension = objective.parametrisation.dimension
         self.frozen = objective.frozen
@@ -102,25 +102,21 @@ class KrausExpansion(Expansion):
     def blocks(self) -> KrausBlocks:
         point = self.joined([point[:, None] for point in self.points]).to(self.curvature_dtype)
         gradient = self.in_transfer_space.gradient.map(lambda part: part[:, None].to(self.curvature_dtype))
-        return KrausBlocks(self.layout, point, gradient)
-
-    def _parts_of_gradient(self) -> zip:
-        gradients = self.parametrisation.restrict(self.in_transfer_space.gradient)
-        return zip(self.parametrisation.parts, self.points, gradients, strict=True)
+        return KrausBlocks(self.layouts, point, gradient)
 
     def euclidean_gradients(self) -> Sequence[Tensor]:
+        free = self.parametrisation
+        parts = zip(free.parts, self.points, free.restrict(self.in_transfer_space.gradient), strict=True)
         return [
             factor_gradient(part.form, point.reshape(-1, *part.rows_shape), gradient).reshape(point[:, None].shape)
-            for part, point, gradient in self._parts_of_gradient()
+            for part, point, gradient in parts
         ]
 
     @cached_property
-    def spaces(self) -> list[TangentSpace]:
-        precision = self.curvature_dtype
-        return [
-            TangentSpace(part, point.to(precision.to_complex()), gradient.to(precision))
-            for part, point, gradient in self._parts_of_gradient()
-        ]
+    def coordinates(self) -> KrausCoordinates:
+        points = [point.to(self.curvature_dtype.to_complex()) for point in self.points]
+        gradient = self.in_transfer_space.gradient.map(lambda part: part.to(self.curvature_dtype))
+        return KrausCoordinates(self.parametrisation, points, gradient, self.loss.group)
 
     def _euclidean_products(self, tangents: Sequence[Tensor]) -> list[Tensor]:
         # Under a dense preconditioner a step takes too few products to pay for a table.
@@ -176,7 +172,7 @@ class KrausExpansion(Expansion):
     def _solved(self, vectors: Tensor) -> Tensor:
         """The dense preconditioner, applied to vectors (S, K, P)."""
         assert self._factor is not None
-        columns = self.coordinates(vectors).mT.to(self._factor.dtype)
+        columns = self._in_coordinates(vectors).mT.to(self._factor.dtype)
         return self.lift(solve_factorised(self._factor, columns).mT)
 
     def _pushed(self, vectors: Tensor) -> Transfer:
@@ -191,57 +187,47 @@ class KrausExpansion(Expansion):
             response = response - self.loss.prior.pull(change)
         return (response * change.flat()).sum((1, 2))
 
-    def coordinates(self, vectors: Tensor) -> Tensor:
+    def _in_coordinates(self, vectors: Tensor) -> Tensor:
         """From vectors (S, K, P) to coordinates (S, K, p)."""
-        return times_blocks(vectors, [space.real_basis.mT for space in self.spaces])
+        return times_blocks(vectors, [basis.mT for basis in self.coordinates.bases])
 
     def lift(self, coordinates: Tensor) -> Tensor:
         """From coordinates (S, K, p) to vectors (S, K, P)."""
-        return times_blocks(coordinates, [space.real_basis for space in self.spaces])
+        return times_blocks(coordinates, self.coordinates.bases)
 
     def dense(self) -> DenseSystem:
-        gradient = self.coordinates(self.gradient[:, None])[:, 0]
+        gradient = self._in_coordinates(self.gradient[:, None])[:, 0]
         if self.is_exact:
-            basis = block_diagonal([space.real_basis for space in self.spaces])
+            basis = block_diagonal(self.coordinates.bases)
             return DenseSystem(self.exact_hessian(basis), gradient, self.lift)
         return DenseSystem(self._convex_hessian(), gradient, self.lift, convex=True)
 
     def _convex_hessian(self) -> Tensor:
         """The approximation, with |C| in place of C."""
-        jacobians = [space.jacobian for space in self.spaces]
         if self.entry_curvature is None:
-            hessian = self.gauss_newton(jacobians)
+            hessian = self.gauss_newton()
         else:
-            hessian = self.parametrisation.form_in_coordinates(
-                jacobians, self.entry_curvature, self.in_transfer_space.transfer
-            )
-        hessian += self.curvature(torch.abs)
+            jacobians, like = self.coordinates.jacobians, self.in_transfer_space.transfer
+            hessian = self.parametrisation.form_in_coordinates(jacobians, self.entry_curvature, like)
+        hessian += self.coordinates.curvature(torch.abs)
         if self.loss.prior is not None:
-            hessian += self.prior_hessian(jacobians)
+            hessian += self.prior_hessian()
         return hessian
 
-    def prior_hessian(self, jacobians: list[Tensor]) -> Tensor:
-        """The prior's Gauss-Newton matrix (S, p, p), along the `directions` of `jacobians`."""
-        assert self.loss.prior is not None
-        directions = self.directions(jacobians)
-        return self.parametrisation.in_coordinates(jacobians, directions.like(self.loss.prior.pull(directions)))
+    def prior_hessian(self) -> Tensor:
+        """The prior's Gauss-Newton matrix (S, p, p)."""
+        prior, coordinates = self.loss.prior, self.coordinates
+        assert prior is not None
+        if prior.metric is None:
+            return 2 * prior.weight * coordinates.metric()
+        widths = [block.shape[1] * block.shape[3] for block in coordinates.jacobians]
+        parts = zip(block_diagonal(coordinates.jacobians).split(widths, -1), self.parametrisation.parts, strict=True)
+        directions = self.parametrisation.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
+        return coordinates.pulled(directions.like(prior.pull(directions)))
 
-    def directions(self, jacobians: list[Tensor]) -> Transfer:
-        """Blocks (S, n, p, numbers) of the real form's changes as gate sets with the leading dimensions (S, p)."""
-        widths = [block.shape[1] * block.shape[3] for block in jacobians]
-        parts = zip(block_diagonal(jacobians).split(widths, -1), self.parametrisation.parts, strict=True)
-        return self.parametrisation.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
-
-    def gauss_newton(self, jacobians: list[Tensor]) -> Tensor:
-        """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), along the `directions` of `jacobians`."""
-        jacobians = [self.loss.group.broadcast(block) for block in jacobians]
-        return self.in_transfer_space.gauss_newton(
-            partial(self.parametrisation.in_coordinates, jacobians), self.dimension
-        )
-
-    def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
-        """C of shape (S, p, p), with `spectrum` applied to its eigenvalues."""
-        return block_diagonal([space.curvature(spectrum) for space in self.spaces])
+    def gauss_newton(self) -> Tensor:
+        """Jᵀ (∂²loss/∂p²) J of shape (S, p, p)."""
+        return self.in_transfer_space.gauss_newton(self.coordinates.pulled, self.dimension)
 
     def random_gradients(self, count: int) -> Tensor:
         """Vectors (S, count, P) whose covariance is the Gauss-Newton matrix."""

@@ -44,6 +44,7 @@ class KrausParametrisation:
 
     def __init__(self, factors: Factors, movable: Movable) -> None:
         self.template = factors.map(Tensor.detach)
+        self.movable = movable
         self.n_gates = factors.kraus.shape[1]
         self.n_outcomes = n_outcomes = factors.povm.shape[1]
         dim, ranks = factors.dim, factors.ranks
@@ -51,15 +52,12 @@ class KrausParametrisation:
         self.parts = [self._gates_part(channels, len(channels))] if channels else []
         instruments = [list(slots) for slots in movable.instruments if slots[0] in movable.gates]
         self.parts += [self._gates_part(slots, 1) for slots in instruments]
-        # Blocks are numbered as the gates, the effects and the state.
-        self.blocks_of_parts = [channels, *instruments] if channels else instruments
+        self.slots_of_parts = [channels, *instruments] if channels else instruments
         if movable.povm:
             shapes = (n_outcomes, ranks.povm, dim), (n_outcomes, dim**2), (1, n_outcomes * ranks.povm, dim)
             self.parts.append(Part(_POVM, EFFECTS, *shapes))
-            self.blocks_of_parts.append(list(range(self.n_gates, self.n_gates + n_outcomes)))
         if movable.state:
             self.parts.append(Part(_STATE, STATE, (1, ranks.state, dim), (1, dim**2), (1, ranks.state * dim, 1)))
-            self.blocks_of_parts.append([self.n_gates + n_outcomes])
         self.dimension = parameter_count(movable, n_outcomes, dim, ranks)
 
     def _gates_part(self, slots: Sequence[int], n_points: int) -> Part:

@@ -94,6 +94,7 @@ class KrausStage(StageObjective[Factors]):
         # Where the matrix stands in for many circuits, an exact step takes as long as ten others.
         trusts_matrix = self.freezes_curvature and not self.is_stiff
         self.objective.exact_hessian = self.stage.confirm and (confirms if trusts_matrix else is_thorough)
+        self.loss.steers = not self.objective.exact_hessian and not trusts_matrix
         if is_thorough:
             size = _THOROUGH_KRYLOV_SIZE
         elif not self.freezes_curvature:

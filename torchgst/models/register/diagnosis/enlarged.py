@@ -65,7 +65,8 @@ class _EnlargedStage(StageObjective[EnlargedPoint]):
         return EnlargedPoint(*self.enlarged.parametrisation.factors(stiefel_points), coefficients)
 
     def prepare_step(self, state: Iterate[EnlargedPoint]) -> NewtonSettings:
-        return NewtonSettings("dense", thrifty=True)
+        # Under the exact preconditioner, two Lanczos vectors give the step for another damping too.
+        return NewtonSettings("krylov", krylov_size=2, thrifty=True)
 
     def tolerance(self, usual: float, loss: Tensor) -> Tensor:
         return (self.model.share * (self.first_loss - loss)).clamp_min(_SMALL_GAIN)

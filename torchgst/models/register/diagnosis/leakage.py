@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.fitting.curvature.base import Factorised
 from torchgst.geometry.batched import eye
 from torchgst.models.register.diagnosis.bench import FALSE_ALARMS, Bench, Start, Trial, points_of
 from torchgst.models.register.diagnosis.objective import EnlargedObjective
@@ -119,9 +120,9 @@ def try_leakage(bench: Bench, start: Start) -> Trial:
     objective = EnlargedObjective(
         bench.likelihood, plain, bench.padded(start.factors), bench.movable, bench.session.memory
     )
-    gates_factor = objective.expand(points_of(objective, bench.likelihood.counts.new_zeros(0))).gates_factor()
+    gates = objective.expand(points_of(objective, bench.likelihood.counts.new_zeros(0))).gates_curvature()
     screens = [
-        _screen(bench, start, enlargement, returns, gates_factor)
+        _screen(bench, start, enlargement, returns, gates)
         for enlargement in (HiddenLevel(bench, 1), HiddenLevel(bench, 0))
         for returns in _RETURNS
     ]
@@ -160,7 +161,7 @@ def try_leakage(bench: Bench, start: Start) -> Trial:
     )
 
 
-def _screen(bench: Bench, start: Start, enlargement: HiddenLevel, returns: float, gates_factor: Tensor) -> _Screen:
+def _screen(bench: Bench, start: Start, enlargement: HiddenLevel, returns: float, gates: Factorised) -> _Screen:
     """The score test of one chance of leaking for all gates, with the values that it predicts."""
     longest = max(2, int(bench.likelihood.circuits.lengths.max()))
     values = bench.likelihood.counts.new_full(
@@ -173,7 +174,7 @@ def _screen(bench: Bench, start: Start, enlargement: HiddenLevel, returns: float
     n = enlargement.n_leaks
     per_chance = torch.zeros_like(values)
     per_chance[:n] = 1 / (2 * values[:n])
-    model = objective.expand(points_of(objective, values)).efficient_along(per_chance, gates_factor)
+    model = objective.expand(points_of(objective, values)).efficient_along(per_chance, gates)
     slope, curvature = float(model.gradient), float(model.hessian)
     chance = -slope / curvature if slope < 0 < curvature else 0.0
     # A linear model overshoots once a good part of the shots leak.

@@ -8,7 +8,7 @@ gradient is exact. The Gauss-Newton matrix is built for a few groups of times wi
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -16,15 +16,17 @@ import torch
 from torch import Tensor
 
 from torchgst.data.circuits import Circuits
+from torchgst.fitting.curvature.base import Factorised
+from torchgst.fitting.curvature.dense import DenseCurvature
+from torchgst.fitting.curvature.low_rank import LowRankCurvature, has_few_rows
 from torchgst.fitting.losses import Deviance, ExpectedDeviance
 from torchgst.fitting.tree.expansion import from_real
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
-from torchgst.geometry.blocks import block_diagonal, times_blocks
-from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.geometry.batched import identity_like
+from torchgst.geometry.blocks import add_blocks, times_blocks
+from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.models.register.parametrisation import KrausParametrisation
-from torchgst.optim import DenseSystem
-from torchgst.optim.directions import solve_factorised
 from torchgst.quantum.factors import Factors, Movable, Transfer
 
 # The information, per entry of a transfer matrix, below which a direction counts as gauge. As in `errors.count`.
@@ -75,6 +77,25 @@ class Efficient(NamedTuple):
 
     def covariance(self) -> Tensor:
         return 2 * torch.linalg.pinv(self.hessian, hermitian=True)
+
+
+class _GaussNewton(NamedTuple):
+    """Of B groups of times, in p coordinates and K values."""
+
+    of_gates: Tensor  # the matrix (p, p) of all groups together, or rows (k, p) that have it as their Gram matrix
+    is_rows: bool
+    with_values: Tensor  # (B, p + K, K): each group's last columns
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows @ self.of_gates.mT @ self.of_gates if self.is_rows else rows @ self.of_gates
+
+    def factorised(self, blocks: list[Tensor]) -> Factorised:
+        """`of_gates` with these blocks added."""
+        if self.is_rows:
+            return LowRankCurvature(self.of_gates, blocks)
+        matrix = add_blocks(self.of_gates.clone()[None], blocks)[0]
+        matrix.diagonal().add_(1e-13 * matrix.diagonal().max())
+        return DenseCurvature(matrix)
 
 
 class EnlargedObjective:
@@ -159,14 +180,17 @@ class EnlargedExpansion:
         by_static, by_value = enlargement.pull_back(self.static, self.values, whole.gradient.map(lambda x: x[:, None]))
         by_static = by_static.map(lambda part: part.sum(0))
 
-        parts = zip(free.parts, points, free.restrict(by_static), strict=False)
-        self.spaces = [TangentSpace(*part) for part in parts]
-        self.jacobians = [space.jacobian for space in self.spaces]
+        self.coordinates = KrausCoordinates(free, points[:-1], by_static)
+
         self.value = whole.value.sum()[None]
         self.value_gradient = by_value[:, 0]  # (S, K)
         by_coefficient = self._by_coefficient(self.value_gradient)
-        self.gradient = torch.cat([free.in_coordinates(self.jacobians, by_static)[0, 0], by_coefficient])[None]
+        self.gradient = torch.cat([self._pulled(by_static)[0, 0], by_coefficient])[None]
         self.dimension = self.gradient.shape[1]
+
+    def _pulled(self, gradients: Transfer) -> Tensor:
+        """Rows (1, R, p). All times share one gate set."""
+        return self.coordinates.pulled(gradients.map(lambda part: part[None]))
 
     def _by_coefficient(self, by_value: Tensor) -> Tensor:
         """Σ_s Φ_sᵀ times (S, ..., K)."""
@@ -174,75 +198,94 @@ class EnlargedExpansion:
         return by_value[0] if design is None else torch.einsum("s...k,ska->...a", by_value, design)
 
     @cached_property
-    def by_group(self) -> Tensor:
-        """Each group's Gauss-Newton matrix (B, p + K, p + K), in the coordinates and the values."""
-        objective, free = self.objective, self.objective.parametrisation
+    def _by_group(self) -> _GaussNewton:
+        objective, p = self.objective, self.objective.parametrisation.dimension
         values = objective.shares @ self.values
 
         def in_coordinates(slab: Transfer) -> Tensor:
             rows = slab.map(lambda part: part.flatten(1, 2))
             by_static, by_value = objective.enlargement.pull_back(self.static, values, rows)
-            by_coordinate = free.in_coordinates(self.jacobians, by_static).view(*by_value.shape[:2], -1)
-            return torch.cat([by_coordinate, by_value], -1)
+            return torch.cat([self._pulled(by_static).view(*by_value.shape[:2], -1), by_value], -1)
 
         grouped = self.whole
         if len(values) < len(self.values):
-            grouped = TransferExpansion(
-                objective.grouped_loss, objective.enlargement(self.static, values), values.dtype
-            )
-        return grouped.gauss_newton(in_coordinates, free.dimension + values.shape[1])
+            transfer = objective.enlargement(self.static, values)
+            grouped = TransferExpansion(objective.grouped_loss, transfer, values.dtype)
+        if has_few_rows(len(values) * objective.likelihood.counts[0].numel(), p):
+            rows = grouped.rows(in_coordinates)
+            return _GaussNewton(rows[..., :p].flatten(0, 1), True, rows.mT @ rows[..., p:])
+        matrices = grouped.gauss_newton(in_coordinates, p + values.shape[1])
+        return _GaussNewton(matrices[:, :p, :p].sum(0), False, matrices[..., p:])
 
     def value_curvature(self) -> Tensor:
         """(S, K, K): that of the values at each time, with the gate set held."""
         p = self.objective.parametrisation.dimension
-        return torch.tensordot(self.objective.shares.mT, self.by_group[:, p:, p:], 1)
+        return torch.tensordot(self.objective.shares.mT, self._by_group.with_values[:, p:], 1)
 
     @cached_property
-    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The matrix in the coordinates (p, p), between them and a (p, A), and in a (A, A)."""
-        objective, p = self.objective, self.objective.parametrisation.dimension
-        static = self.by_group[:, :p, :p].sum(0) + block_diagonal([s.curvature(torch.abs) for s in self.spaces])[0]
+    def _with_coefficients(self) -> tuple[Tensor, Tensor]:
+        """The matrix between the coordinates and a (p, A), and in a (A, A)."""
+        objective = self.objective
+        mixed = self._by_group.with_values[:, : objective.parametrisation.dimension]
         own = self.value_curvature() + objective.enlargement.bending(self.values, self.value_gradient).diag_embed()
         if objective.design is None:
-            return static, self.by_group[0, :p, p:], own[0]
-        mixed = (self.by_group[:, :p, p:] @ torch.tensordot(objective.shares, objective.design, 1)).sum(0)
-        return static, mixed, self._by_coefficient((own @ objective.design).mT)
+            return mixed[0], own[0]
+        mixed = (mixed @ torch.tensordot(objective.shares, objective.design, 1)).sum(0)
+        return mixed, self._by_coefficient((own @ objective.design).mT)
 
-    def dense(self) -> DenseSystem:
-        static, mixed, own = self._blocks
-        hessian = torch.cat([torch.cat([static, mixed], 1), torch.cat([mixed.mT, own], 1)])
-        return DenseSystem(hessian[None], self.gradient, lambda coordinates: coordinates, convex=True)
+    @cached_property
+    def _kraus_curvature(self) -> list[Tensor]:
+        return [space.curvature(torch.abs) for space in self.coordinates.spaces]
 
-    def gates_factor(self) -> Tensor:
-        """The Cholesky factor (p, p) of the matrix in the coordinates, with the gauge held."""
-        static = self._blocks[0] + _FLOOR * block_diagonal([each @ each.mT for each in self.jacobians])[0]
-        static.diagonal().add_(1e-13 * static.diagonal().max())
-        return torch.linalg.cholesky_ex(static).L
+    def hessian_product(self, vector: Tensor) -> Tensor:
+        mixed, own = self._with_coefficients
+        coordinates, coefficients = vector.tensor_split([len(mixed)], -1)
+        of_gates = self._by_group.times(coordinates) + times_blocks(coordinates[None], self._kraus_curvature)[0]
+        return torch.cat([of_gates + coefficients @ mixed.mT, coordinates @ mixed + coefficients @ own], -1)
+
+    def preconditioner(self, damping: Tensor) -> Callable[[Tensor], Tensor]:
+        """The exact inverse, by eliminating the coordinates."""
+        mixed, own = self._with_coefficients
+        gates = self._by_group.factorised([block + damping * identity_like(block) for block in self._kraus_curvature])
+        following = gates.solve(mixed)
+        complement = own - mixed.mT @ following + damping * identity_like(own)
+
+        def solve(vector: Tensor) -> Tensor:
+            by_coordinate, by_coefficient = vector.mT.tensor_split([len(mixed)])
+            coefficients = torch.linalg.solve_ex(complement, by_coefficient - following.mT @ by_coordinate).result
+            return torch.cat([gates.solve(by_coordinate) - following @ coefficients, coefficients]).mT
+
+        return solve
+
+    def gates_curvature(self) -> Factorised:
+        """The matrix in the coordinates, with the gauge held."""
+        parts = zip(self._kraus_curvature, self.coordinates.spaces, strict=True)
+        return self._by_group.factorised([block + _FLOOR * space.metric() for block, space in parts])
 
     def efficient(self) -> Efficient:
-        _, mixed, own = self._blocks
-        return self._with_gates_following(self.gates_factor(), mixed, Efficient(self.gradient[0, len(mixed) :], own))
+        mixed, own = self._with_coefficients
+        return self._with_gates_following(self.gates_curvature(), mixed, Efficient(self.gradient[0, len(mixed) :], own))
 
-    def efficient_along(self, direction: Tensor, gates_factor: Tensor) -> Efficient:
+    def efficient_along(self, direction: Tensor, gates: Factorised) -> Efficient:
         """For one time and one direction (K,) of the values. It needs one pass, and no matrix of its own."""
-        enlargement, free = self.objective.enlargement, self.objective.parametrisation
+        enlargement = self.objective.enlargement
         step = 1e-3 * float(self.values[0, direction != 0].abs().min() / direction.abs().max())
         ahead, behind = (enlargement(self.static, self.values + sign * step * direction).flat() for sign in (1, -1))
         change = self.whole.transfer.like((ahead - behind)[:, None] / (2 * step))
         response = self.whole.gradient_change(change, gauss_newton=True)
         by_static, by_value = enlargement.pull_back(self.static, self.values, response)
         alone = Efficient(self.value_gradient @ direction, by_value @ direction)
-        return self._with_gates_following(gates_factor, free.in_coordinates(self.jacobians, by_static)[0].mT, alone)
+        return self._with_gates_following(gates, self._pulled(by_static)[0].mT, alone)
 
-    def _with_gates_following(self, gates_factor: Tensor, mixed: Tensor, alone: Efficient) -> Efficient:
-        following = solve_factorised(gates_factor, mixed)
+    def _with_gates_following(self, gates: Factorised, mixed: Tensor, alone: Efficient) -> Efficient:
+        following = gates.solve(mixed)
         return Efficient(
             alone.gradient - self.gradient[0, : len(mixed)] @ following, alone.hessian - mixed.mT @ following
         )
 
     def tangents(self, vectors: Tensor) -> list[Tensor]:
         coordinates, coefficients = vectors.tensor_split([self.objective.parametrisation.dimension], -1)
-        entries = times_blocks(coordinates, [space.real_basis for space in self.spaces])
+        entries = times_blocks(coordinates, self.coordinates.bases)
         parts = entries.split([2 * point.numel() for point in self.points[:-1]], -1)
         tangents = [*map(from_real, parts, self.points), coefficients]
         return [tangent.transpose(0, 1) for tangent in tangents]

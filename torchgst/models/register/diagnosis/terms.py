@@ -75,7 +75,8 @@ class Term(NamedTuple):
 
 
 class ExtraErrors:
-    """An `Enlargement`. `sources` gives g(u) for each gate of `circuits`, and `terms` one entry for each value.
+    """An `Enlargement`. `sources` gives g(u) for each gate of `circuits`, beginning with the gate set's own in order.
+    `terms` has one entry for each value.
 
     A value below its entry of `floors` acts as that.
     """
@@ -90,6 +91,7 @@ class ExtraErrors:
     ) -> None:
         self.floors = generators.matrices.new_tensor(-torch.inf) if floors is None else floors
         self.circuits = circuits
+        self._latest: tuple[Tensor, Tensor] | None = None
         self.generators = generators.matrices[list(sources)]
         self.dim = round(self.generators.shape[-1] ** 0.5)
         device = self.generators.device
@@ -98,10 +100,15 @@ class ExtraErrors:
         self.places = torch.tensor(places, dtype=torch.long, device=device)
 
     def _errors(self, values: Tensor) -> Tensor:
-        """(..., S, U, D, D)."""
-        spread = values.new_zeros(*values.shape[:-1], self.generators.shape[:2].numel())
-        by_gate = spread.index_copy(-1, self.places, values.maximum(self.floors)).unflatten(-1, (len(self.sources), -1))
-        return torch.linalg.matrix_exp(torch.einsum("...ug,ugij->...uij", by_gate, self.generators).contiguous())
+        """(..., S, U, D, D). A Jacobian asks for the same values with every slab, so the latest are kept."""
+        if self._latest is None or self._latest[0] is not values:
+            spread = values.new_zeros(*values.shape[:-1], self.generators.shape[:2].numel())
+            by_term = spread.index_copy(-1, self.places, values.maximum(self.floors))
+            exponents = torch.einsum(
+                "...ug,ugij->...uij", by_term.unflatten(-1, (len(self.sources), -1)), self.generators
+            )
+            self._latest = values, torch.linalg.matrix_exp(exponents.contiguous())
+        return self._latest[1]
 
     def __call__(self, static: Transfer, values: Tensor) -> Transfer:
         gates = self._errors(values) @ static.gates.index_select(-3, self.sources)
@@ -113,8 +120,9 @@ class ExtraErrors:
         errors = self._errors(values)
         slopes = self.generators @ (errors @ static.gates.index_select(1, self.sources)).unsqueeze(2)
         by_value = torch.einsum("sruij,sugij->srug", gradients.gates, slopes).flatten(2).index_select(2, self.places)
-        by_gate = torch.einsum("suia,sruij->sruaj", errors, gradients.gates)
-        gates = by_gate.new_zeros(*by_gate.shape[:2], *static.gates.shape[1:]).index_add_(2, self.sources, by_gate)
+        gates = torch.einsum("suia,sruij->sruaj", errors, gradients.gates)
+        if len(self.sources) > static.gates.shape[1]:
+            gates = gates.new_zeros(*gates.shape[:2], *static.gates.shape[1:]).index_add_(2, self.sources, gates)
         return gradients._replace(gates=gates), by_value * (values >= self.floors)[:, None]
 
     def bending(self, values: Tensor, gradient: Tensor) -> Tensor:

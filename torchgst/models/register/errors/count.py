@@ -13,15 +13,17 @@ from torch import Tensor
 from torchgst.analysis.linear import Linearisation
 from torchgst.fitting.curvature.base import ParameterCount, trace_probes
 from torchgst.fitting.curvature.dense import DenseCurvature, relative_rounding
+from torchgst.fitting.curvature.low_rank import LowRankCurvature, has_few_rows
 from torchgst.fitting.losses import Deviance, ExpectedDeviance
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
-from torchgst.geometry.blocks import block_diagonal
+from torchgst.geometry.blocks import add_blocks
 from torchgst.models.register.objective import KrausExpansion, KrausObjective
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.models.register.search.starts import FixedParts, prepared
+from torchgst.models.register.stage import curvature_precision
 from torchgst.optim.directions import krylov_directions
 from torchgst.quantum.factors import Factors, Movable, Ranks
 
@@ -30,6 +32,8 @@ _DENSE_LIMIT = 1600
 _DENSE_WORK = 1e11
 # Information below this leaves an entry of a transfer matrix, which lies in [−1, 1], undetermined.
 _FLOOR = 1.0
+# A hundredth of that removes the gauge from the count, and nothing that the data determine.
+_GAUGE_FLOOR = 0.01
 # The sampled count has a standard deviation of √(2p/3), far below the √(2 dof) of the deviance.
 _PROBES = 3
 # With a dense F, so many probes give the count to about ±2, at a tenth of the cost of the exact traces.
@@ -71,26 +75,36 @@ def count_parameters(
     size = parametrisation.dimension
     linear = linear if linear and linear.is_dense else None
     is_small = size <= _DENSE_LIMIT and likelihood.counts.numel() * estimate.dim**4 * size <= _DENSE_WORK
-    is_dense = is_small or linear is not None
+    is_low_rank = prior is None and has_few_rows(likelihood.counts.numel(), size)
+    is_dense = is_small or is_low_rank or linear is not None
     loss = likelihood.loss(
         ExpectedDeviance if is_dense else Deviance, estimate.dim, session.memory, session.group, prior
     )
-    objective = KrausObjective(loss, parametrisation, linear.precision if linear else torch.float64)
+    precision = torch.float64
+    if linear and not is_low_rank:
+        precision = linear.precision
+    elif not is_dense:
+        precision = curvature_precision(session, likelihood, size)
+    objective = KrausObjective(loss, parametrisation, precision)
     objective.exact_hessian = False
     expansion = objective.expand(parametrisation.parameters())
     if not is_dense:
         return _sampled_count(expansion)
+    if is_low_rank:
+        blocks = [
+            space.curvature(torch.relu) + 2 * _GAUGE_FLOOR * space.metric() for space in expansion.coordinates.spaces
+        ]
+        return LowRankCurvature(expansion.in_transfer_space.rows(expansion.coordinates.pulled)[0], blocks).count()
 
-    jacobians = [space.jacobian for space in expansion.spaces]
-    informed = linear.information_in(expansion) if linear else expansion.gauss_newton(jacobians)[0] / 2
-    total = informed + expansion.curvature(torch.relu)[0] / 2
+    informed = linear.information_in(expansion) if linear else expansion.gauss_newton()[0] / 2
+    spaces = expansion.coordinates.spaces
+    total = add_blocks(informed.clone()[None], [space.curvature(torch.relu) / 2 for space in spaces])[0]
     if prior is not None:
-        total += expansion.prior_hessian(jacobians)[0] / 2
-    # A hundredth of the floor removes the gauge from the count, and nothing that the data determine.
-    floor = 0.01 * _FLOOR
+        total += expansion.prior_hessian()[0] / 2
+    floor = _GAUGE_FLOOR
     if linear:
         floor = max(floor, linear.rounding())
-    total += floor * block_diagonal([jacobian @ jacobian.mT for jacobian in jacobians])[0]
+    add_blocks(total[None], [floor * space.metric() for space in spaces])
     total.diagonal().add_(1e-14 * total.diagonal().max())
     curvature = DenseCurvature(total, rounding=relative_rounding(total.dtype) / 10)
     probes = trace_probes(size, size if size <= _EXACT_TRACES_UP_TO else _DENSE_PROBES, total)
@@ -102,7 +116,7 @@ def _sampled_count(expansion: KrausExpansion) -> ParameterCount:
     traces = []
     for probe in expansion.random_gradients(_PROBES).unbind(1):
         expansion.gradient = probe
-        damping = probe.new_full((1, 1), _FLOOR)
-        solution = -krylov_directions(expansion, damping, max_size=120, tolerance=0.003).vectors[:, 0]
+        damping = probe.new_full((1, 1), _FLOOR, dtype=torch.float64)
+        solution = -krylov_directions(expansion, damping, max_size=120, tolerance=0.01).vectors[:, 0]
         traces.append(torch.stack([(solution * probe).sum(), expansion.information_along(solution)[0]]))
     return ParameterCount.of(*torch.stack(traces).mean(0).tolist())

@@ -118,7 +118,7 @@ class PlainLinearisation(KrausLinearisation):
 
         No two points move the same coordinates, so all can take their i-th direction in one gate set.
         """
-        free, jacobians = expansion.parametrisation, [space.jacobian for space in expansion.spaces]
+        free, jacobians = expansion.parametrisation, expansion.coordinates.jacobians
         most = max(jacobian.shape[2] for jacobian in jacobians)
         changes = [
             pad(jacobian, (0, 0, 0, most - jacobian.shape[2])).transpose(1, 2).reshape(1, most, *part.real_shape)

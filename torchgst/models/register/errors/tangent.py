@@ -13,6 +13,8 @@ the rest shows only in its square, so a linear model would take it for unbounded
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -25,9 +27,9 @@ from torchgst.fitting.tree.expansion import as_real
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.geometry.batched import eigh
-from torchgst.geometry.blocks import block_diagonal, times_blocks
+from torchgst.geometry.blocks import add_blocks, times_blocks
 from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
-from torchgst.models.register.kraus_tangent import TangentSpace
+from torchgst.models.register.kraus_tangent import KrausCoordinates, TangentSpace
 from torchgst.models.register.objective import KrausExpansion
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
@@ -90,33 +92,36 @@ class TangentLinearisation(KrausLinearisation):
         point = faintly_padded(estimate, _ranks_for(estimate), movable).map(group.broadcast)
         self.parametrisation = free = KrausParametrisation(point, movable)
         self.transfer = to_transfer(estimate.take(None))
-        parts = zip(free.parts, free.parameters(), free.restrict(self.transfer), strict=True)
-        self.spaces = [TangentSpace(part, isometry, torch.zeros_like(real)) for part, isometry, real in parts]
-        self.jacobians = [group.broadcast(space.jacobian) for space in self.spaces]
+        self.coordinates = KrausCoordinates(free, free.parameters(), self.transfer.map(torch.zeros_like), group)
+        self.spaces = self.coordinates.spaces
 
         loss = likelihood.loss(Pearson, estimate.dim, memory, group)
         is_small = self.transfer.n_entries <= _FULL_RANK_UP_TO + 200
         # Single precision gives the rows of the Jacobian to 1e-7, and their products are summed in double.
         self.expansion = TransferExpansion(loss, self.transfer, torch.float64 if is_small else torch.float32)
         # The loss is twice the negative log-likelihood, and so are its derivatives.
-        self.score = -free.in_coordinates(self.jacobians, self.expansion.gradient)[0, 0] / 2
+        self.score = -self.coordinates.pulled(self.expansion.gradient.map(lambda part: part[:, None]))[0, 0] / 2
         self._by_entry = self.expansion.curvature_by_entry() / 2 if is_small else None
-        self.fisher = self._information(free, self.jacobians)
+        self.fisher = self._information(self.coordinates)
 
-    def _information(self, free: KrausParametrisation, jacobians: list[Tensor]) -> Tensor:
+    def _information(self, coordinates: KrausCoordinates) -> Tensor:
+        free = coordinates.free
         if self._by_entry is not None:
-            return free.form_in_coordinates(jacobians, self._by_entry, self.transfer)[0]
-        rough = [block.to(self.expansion.curvature_dtype) for block in jacobians]
-        total = self.expansion.gauss_newton(
-            lambda rows: free.in_coordinates(rough, rows), free.dimension, torch.float64
-        )
-        return total[0] / 2
+            return free.form_in_coordinates(coordinates.jacobians, self._by_entry, self.transfer)[0]
+        return self.expansion.gauss_newton(coordinates.pulled, free.dimension, torch.float64)[0].div_(2)
+
+    @cached_property
+    def _amplitude_metrics(self) -> list[Tensor]:
+        """For each part (1, n, p, p): the squared change of its `crossings`."""
+        is_inside = self.is_inside > 0
+        keeps_side = (is_inside[:, None] == is_inside).flatten()
+        return [space.metric(keeps_side if space.part.form is GATES else is_inside) for space in self.spaces]
 
     def information_in(self, expansion: KrausExpansion) -> Tensor:
         """F in the coordinates of the estimate at its own rank."""
         if expansion.dimension == self.parametrisation.dimension and expansion.loss.group.size == 1:
             return self.fisher
-        return self._information(expansion.parametrisation, [space.jacobian for space in expansion.spaces])
+        return self._information(expansion.coordinates)
 
     def prior(self) -> GaussianPrior:
         least_noise = [self.score.new_tensor(_least_noise(space)) for space in self.spaces]
@@ -155,19 +160,13 @@ class TangentLinearisation(KrausLinearisation):
         """
         if bool(self.is_inside.all()):
             return None
-        free = self.parametrisation
-        masks, entries = free.restrict(crossings(self.transfer, self.is_inside)), free.restrict(self.transfer)
-        penalties, pulls = [], []
-        for jacobian, is_amplitude, values in zip(self.jacobians, masks, entries, strict=True):
-            slopes = jacobian * is_amplitude.reshape(*jacobian.shape[:2], 1, -1)
-            wanted_changes = -values.reshape(*jacobian.shape[:2], -1, 1) / 2
-            penalties.append(slopes @ slopes.mT / _PINNED**2)
-            pulls.append((slopes @ wanted_changes).flatten() / _PINNED**2)
-        curvature = DenseCurvature(prior.added_to(self.fisher) + block_diagonal(penalties)[0])
-        simpler = curvature.solve((self.score + torch.cat(pulls))[:, None]).mT
-
+        wanted_changes = -crossings(self.transfer, self.is_inside).flat() * self.transfer.flat() / 2
+        pull = self.coordinates.pulled(self.transfer.like(wanted_changes[:, None]))[0, 0] / _PINNED**2
+        penalties = [metric / _PINNED**2 for metric in self._amplitude_metrics]
+        curvature = DenseCurvature(add_blocks(prior.added_to(self.fisher)[None], penalties)[0])
+        simpler = curvature.solve((self.score + pull)[:, None]).mT
         lost_deviance = (simpler - shift) @ self.fisher @ (simpler - shift).mT
-        if self.expansion.loss.group.agree(lost_deviance <= COHERENT_GAIN * free.n_gates):
+        if self.expansion.loss.group.agree(lost_deviance <= COHERENT_GAIN * self.parametrisation.n_gates):
             return simpler
         return None
 
@@ -176,17 +175,14 @@ class TangentLinearisation(KrausLinearisation):
 
     def signed_scores(self) -> Tensor:
         gradients = self.expansion.signed_gradients(N_SAMPLES).map(Tensor.double)
-        return self.parametrisation.in_coordinates(self.jacobians, gradients)[0] / 2
+        return self.coordinates.pulled(gradients)[0] / 2
 
     def changes(self, coordinates: Tensor) -> Tensor:
-        return self.parametrisation.changes(self.jacobians, coordinates[None]).flat()[0]
+        return self.coordinates.changes(coordinates[None]).flat()[0]
 
     def _prior(self, least_noise: list[Tensor]) -> GaussianPrior:
         precisions, eigenvectors = [], []
-        coherences = self.parametrisation.restrict(crossings(self.transfer, self.is_inside))
-        for space, jacobian, is_coherence, least in zip(
-            self.spaces, self.jacobians, coherences, least_noise, strict=True
-        ):
+        for space, of_amplitudes, least in zip(self.spaces, self._amplitude_metrics, least_noise, strict=True):
             weights, axes = eigh(space.rows @ space.rows.mH)
             # One operator alone can take the whole noise, which must be only a few widths away.
             noise_weight = self._noise_rows(space, self.is_inside).abs().square().sum((-2, -1))[..., None]
@@ -194,9 +190,7 @@ class TangentLinearisation(KrausLinearisation):
             # A change Δ of an operator changes the Choi matrix by √λ Δ.
             precision = axes * (weights.clamp_min(1e-14) / allowed**2).unsqueeze(-2) @ axes.mH
             basis = space.basis.reshape(*space.basis.shape[:2], *space.part.rows_shape)
-            images = as_real((precision @ basis).reshape(space.basis.shape), 3).transpose(1, 2)
-            amplitudes = jacobian * is_coherence.reshape(*jacobian.shape[:2], 1, -1) / AMPLITUDE_WIDTH
-            values, vectors = eigh(images @ space.real_basis.mT + amplitudes @ amplitudes.mT)
+            values, vectors = eigh(space.as_form(precision @ basis) + of_amplitudes / AMPLITUDE_WIDTH**2)
             values, vectors = _with_free_strength(values.clamp_min(1e-14), vectors, self._strength_slopes(space))
             precisions.append(values.clamp_min(1e-14).flatten())
             eigenvectors.append(vectors)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -117,7 +119,11 @@ class ExtendedEstimate(RegisterEstimate):
         return self.gauge.fix(points)
 
     def without_gauge(self, changes: Tensor) -> Tensor:
-        return self.gauge.remainder(changes, self.factors)
+        return self._remainder(changes)
+
+    @cached_property
+    def _remainder(self) -> Callable[[Tensor], Tensor]:
+        return self.gauge.remainder_at(self.factors)
 
     def bytes_to_fix_gauge(self) -> int:
         return 200 * self.transfer.flat().numel()

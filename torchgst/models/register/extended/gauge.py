@@ -10,6 +10,8 @@ A family's axis is part of its model, so only changes of gauge that keep it are 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -132,7 +134,7 @@ class ExtendedGauge:
             generators = torch.cat([channels.unitary_generators(point.dim, like), _jumps(point.dim, like)])
         return self._in_real_form(torch.tensordot(self._allowed(point, generators), generators, 1))
 
-    def remainder(self, changes: Tensor, point: Factors) -> Tensor:
+    def remainder_at(self, point: Factors) -> Callable[[Tensor], Tensor]:
         """What is left of flat changes (C, T) once the gauge is fixed again, to first order.
 
         A gauge that the distance barely notices would magnify the noise, so it stays in the changes, where
@@ -144,11 +146,18 @@ class ExtendedGauge:
         transfer.like(firm).state.add_(self.target_transfer.state.square())
         rotations = channels.unitary_generators(point.dim, usual)
         rotations = self._in_real_form(torch.tensordot(self._allowed(point, rotations), rotations, 1))
+        projections = []
         for generators, weights, cutoff in (self.generators(point), firm, _FIRM), (rotations, usual, _FAINT):
             moves = group.action(transfer, generators).flat()
-            inverse = torch.linalg.pinv(moves * weights @ moves.mT, hermitian=True, atol=cutoff)
-            changes = changes - changes @ (moves * weights).mT @ inverse @ moves
-        return changes
+            weighted = moves * weights
+            projections.append((weighted, torch.linalg.pinv(weighted @ moves.mT, hermitian=True, atol=cutoff), moves))
+
+        def remainder(changes: Tensor) -> Tensor:
+            for weighted, inverse, moves in projections:
+                changes = changes.addmm(changes @ weighted.mT @ inverse, moves, alpha=-1)
+            return changes
+
+        return remainder
 
 
 def _torque(transfer: Transfer, pull: Transfer) -> Tensor:
