@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -75,7 +76,7 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             and `"auto"` chooses by the number of coordinates.
         krylov_size: the largest subspace.
         krylov_tolerance: the subspace stops growing once it adds less than this share of the gain.
-        thrifty: try two steps and not six, which suits a loss that is dear and nearly quadratic.
+        thrifty: try one or two steps and not six, which suits a loss that is dear and nearly quadratic.
 
     `step` takes the usual closure (a `backward` call in it is ignored), a function of the parameters,
     or an `Objective` with its own derivatives. `info` describes the last step.
@@ -147,7 +148,10 @@ class SaddleFreeNewton(torch.optim.Optimizer):
             lengths = pad(lengths, (0, escapes.shape[1]), value=1.0)
         if is_adaptive and hasattr(model, "bent"):  # a fixed damping is the paper's algorithm, as written
             trial_vectors = model.bent(trial_vectors)
-        decrease, best = move_to_best(parameters, model.tangents(trial_vectors), objective, value)
+        is_enough = None
+        if is_adaptive and settings.get("thrifty"):
+            is_enough = partial(_gains_as_predicted, model, predicted)
+        decrease, best = move_to_best(parameters, model.tangents(trial_vectors), objective, value, is_enough)
 
         accepted = decrease > 0
         best_damping = dampings.gather(1, damping_index[best][:, None])[:, 0]
@@ -175,6 +179,11 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         return krylov_directions(model, dampings, settings["krylov_size"], settings["krylov_tolerance"])
 
 
+def _gains_as_predicted(model: LocalModel, predicted: Tensor, decrease: Tensor) -> bool:
+    """On a parabola, a step that gains two thirds of what was predicted is better than half of it."""
+    return getattr(model, "agree", bool)((decrease > 2 / 3 * predicted).all())
+
+
 def _escapes(directions: Directions, gradient: Tensor) -> Tensor:
     """Steps (S, K, P) down the most negative curvature, or zeros.
 
@@ -187,11 +196,16 @@ def _escapes(directions: Directions, gradient: Tensor) -> Tensor:
 
 
 def move_to_best(
-    parameters: Sequence[Tensor], tangents: Sequence[Tensor], objective: Objective, value: Tensor
+    parameters: Sequence[Tensor],
+    tangents: Sequence[Tensor],
+    objective: Objective,
+    value: Tensor,
+    is_enough: Callable[[Tensor], bool] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Follow K geodesics at once and keep the lowest end, if it beats `value` (S,).
 
     Each tangent has the shape (K, *parameter.shape). Returns the gain and the winner's index, both (S,).
+    If the gain of the first `is_enough`, the others are not evaluated.
     """
     n_trials, n_models = len(tangents[0]), len(value)
     flat = torch.cat([tangent.reshape(n_trials, n_models, -1) for tangent in tangents], -1)
@@ -199,8 +213,15 @@ def move_to_best(
 
     # The matrix exponential must not see a NaN: it takes its number of squarings from the norm.
     candidates = follow_geodesics(parameters, [tangent.nan_to_num(0.0, 0.0, 0.0) for tangent in tangents])
-    values = objective.values(candidates)
-    lowest, best = torch.where(is_finite, values.nan_to_num(torch.inf, torch.inf, torch.inf), torch.inf).min(0)
+    if is_enough is None:
+        values = objective.values(candidates)
+    else:
+        values = objective.values([ends[:1] for ends in candidates])
+        if not is_enough(value - values[0]):
+            values = torch.cat([values, objective.values([ends[1:] for ends in candidates])])
+    lowest, best = torch.where(
+        is_finite[: len(values)], values.nan_to_num(torch.inf, torch.inf, torch.inf), torch.inf
+    ).min(0)
     accepted = lowest < value
     for parameter, ends in zip(parameters, candidates, strict=True):
         per_model = (-1, *(1,) * (parameter.ndim - 1)) if n_models > 1 else ()

@@ -69,7 +69,16 @@ def basis_names(dim: int) -> list[str]:
 
 def operator_basis(dim: int, like: Tensor) -> Tensor:
     """Orthonormal Hermitian operators (d², d, d), identity first: Pauli strings, or else Gell-Mann's."""
-    return torch.from_numpy(_named_basis(dim)[1]).to(dtype=like.dtype.to_complex(), device=like.device, copy=True)
+    dtype = like.dtype.to_complex()
+    if like.is_cpu:
+        return torch.from_numpy(_named_basis(dim)[1]).to(dtype, copy=True)
+    return _uploaded_basis(dim, like.device).to(dtype, copy=True)
+
+
+@cache
+def _uploaded_basis(dim: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.from_numpy(_named_basis(dim)[1]).to(device)
 
 
 def operator_to_vector(operator: Tensor) -> Tensor:

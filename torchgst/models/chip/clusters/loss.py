@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgst.contraction.plan import on_device
 from torchgst.data.marginals import Marginals, distinct_rows
+from torchgst.fitting.curvature.dense import relative_rounding
 from torchgst.fitting.losses import ExpectedDeviance
 from torchgst.fitting.runtime.group import Group
 from torchgst.fitting.tree.transfer_loss import without_last_outcome
@@ -75,6 +76,7 @@ class ClusterLoss:
             shots = None if batch.record is None else torch.from_numpy(marginals.shots[batch.circuit, None]).to(device)
             self.losses.append(ExpectedDeviance(counts, shots))
         self.regions = _regions(schedule, partition, is_wanted)
+        self._places: list[Tensor] = []
         self.fields = torch.zeros(0, device=device)
 
     def tables(self, channels: Channels) -> Tables:
@@ -123,10 +125,20 @@ class ClusterLoss:
         flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))
         return flat[0], channels.like(flat[1:])
 
+    def places(self, like: Channels) -> list[Tensor]:
+        """Where the numbers of each region lie in `Channels.flat`."""
+        if not self._places:
+            self._places = [on_device(positions(own, like, WIDTHS), like.zz.device) for own in self.regions.values()]
+        return self._places
+
     def curvature(self, channels: Channels, most_rows: int, n_probes: int = 0) -> Derivatives:
-        """Of a cluster with more independent outcomes than `most_rows`, so many random mixtures are taken."""
+        """Of a cluster with more independent outcomes than `most_rows`, so many random mixtures are taken.
+
+        Without probes the matrices only steer a fit, and are then right to the precision of the contraction.
+        """
+        precision = torch.float64 if n_probes else self.dtype
         like, generator = channels.zz, seeded(0, "sketch", self.group.rank)
-        places = [positions(support, channels, WIDTHS) for support in self.regions.values()]
+        places = self.places(channels)
         whole = like.new_zeros(sum(len(own) ** 2 for own in places))
         parts = whole.split([len(own) ** 2 for own in places])
         matrices = [part.view(1, len(own), -1) for part, own in zip(parts, places, strict=True)]
@@ -144,17 +156,19 @@ class ClusterLoss:
             sums_to_one = sweep.batch.record is None
             for weights in _mixtures(stiffness, most_rows, generator, sums_to_one).split(ROWS_AT_ONCE, 1):
                 for region, _, rows in layout.rows(sweep.pull_back(weights.to(self.dtype))):
-                    add_gram(matrices[index_of[region]], rows.flatten(0, 1).double()[None])
+                    add_gram(matrices[index_of[region]], rows.flatten(0, 1).to(precision)[None])
                 if n_probes:
                     by_residual.append(_with_random_signs(sweep, generator))
             if not n_probes:
                 continue
             for region, circuits, rows in layout.rows(sweep.pull_back(slope.to(self.dtype).unsqueeze(1))):
-                own = on_device(places[index_of[region]], like.device)
-                signed.index_add_(0, own, rows[:, 0].mT.double() @ signs[circuits])
+                signed.index_add_(0, places[index_of[region]], rows[:, 0].mT.double() @ signs[circuits])
             both = torch.cat([sweep.by_error, torch.stack(by_residual).sum(0)], 2)
             by_error.index_add_(0, sweep.batch.own_fields.flatten(), both.flatten(0, 1))
         whole.copy_(self.group.sum(whole))
+        if precision != torch.float64:
+            for matrix in matrices:
+                matrix.diagonal(dim1=1, dim2=2).mul_(1 + relative_rounding(precision))
         value, signed, by_error = map(self.group.sum, (value, signed, by_error))
         return Derivatives(value, [mirrored(matrix)[0] for matrix in matrices], signed, by_error, probabilities)
 
@@ -179,13 +193,21 @@ def _mixtures(stiffness: Tensor, most_rows: int, generator: torch.Generator, sum
         return stiffness.sqrt().diag_embed()
     if sums_to_one and n_outcomes - 1 <= most_rows:
         return torch.nn.functional.pad(without_last_outcome(stiffness), (0, 1))
-    weights = random_signs(count, most_rows, n_outcomes, generator=generator).to(stiffness)
-    weights *= (stiffness / most_rows).sqrt().unsqueeze(1)
+    # Orthogonal mixtures scatter less than independent ones: some rows of a Hadamard matrix, with random signs.
+    chosen = torch.rand(count, n_outcomes, generator=generator, device="cpu").argsort(1)[:, :most_rows]
+    signs = _hadamard(n_outcomes)[chosen] * random_signs(count, 1, n_outcomes, generator=generator)
+    weights = signs.to(stiffness) * (stiffness / most_rows).sqrt().unsqueeze(1)
     if not sums_to_one:
         return weights
     # A constant changes nothing, since probabilities sum to 1, but would cost precision.
     shares = stiffness.reciprocal() / stiffness.reciprocal().sum(1, keepdim=True)
     return weights - weights @ shares.unsqueeze(-1)
+
+
+def _hadamard(size: int) -> Tensor:
+    """On the host, for a power of two."""
+    first = torch.tensor([[1, 1], [1, -1]], dtype=torch.int8, device="cpu")
+    return first if size == 2 else torch.kron(first, _hadamard(size // 2))
 
 
 def positions(support: Support, like: Channels, widths: tuple[int, ...]) -> np.ndarray:

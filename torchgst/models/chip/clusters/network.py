@@ -24,12 +24,39 @@ from torchgst.contraction.host import untraced
 from torchgst.contraction.plan import on_device
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.batch import Batch, Coupled, Measured
+from torchgst.models.chip.clusters.products import from_front, from_left, product, product_adjoint, to_front
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.clusters.waiting import Waits, decaying_neighbour, half_pulses, pull_back_relaxation, relaxed
 from torchgst.models.chip.parts import DRIVES, INSTRUMENTS, WIDTHS, Channels
 from torchgst.quantum.channels import unitary_generators
 
 _I, _X, _Y, _Z = range(4)
+
+
+class _ScheduleOnDevice(NamedTuple):
+    """What `Tables` need of a schedule, so that no step has to upload it."""
+
+    context_gate: Tensor
+    context_drives: Tensor
+    spectators: Tensor  # of those drives
+    timed: tuple[Tensor, ...] | None  # `half_pulses` of each context, the qubits' idles, and each wait's qubit and time
+
+
+@untraced
+def _uploaded(schedule: Schedule, dtype: torch.dtype, device: torch.device) -> _ScheduleOnDevice:
+    if (dtype, device) not in schedule.on_device:
+        chip, timed = schedule.chip, None
+        arrays = schedule.context_gate, schedule.context_drives, chip.spectator_of[schedule.context_drives]
+        gate, drives, spectators = (on_device(each, device) for each in arrays)
+        if chip.timing is not None:
+            with torch.inference_mode(False):
+                turns, times = (
+                    on_device(np.array(each), device).to(dtype) for each in (chip.timing.turns, schedule.wait_time)
+                )
+                halves, means = (each[gate] for each in half_pulses(turns))
+            timed = halves, means, on_device(chip.idles, device), on_device(schedule.wait_qubit, device), times
+        schedule.on_device[dtype, device] = _ScheduleOnDevice(gate, drives, spectators, timed)
+    return schedule.on_device[dtype, device]
 
 
 class Tables(NamedTuple):
@@ -45,20 +72,19 @@ class Tables(NamedTuple):
     @classmethod
     def of(cls, channels: Channels, schedule: Schedule, dtype: torch.dtype | None = None) -> Tables:
         like, chip = channels.states, schedule.chip
-        gate, drives = (on_device(each, like.device) for each in (schedule.context_gate, schedule.context_drives))
+        fixed = _uploaded(schedule, like.dtype, like.device)
+        gate, drives = fixed.context_gate, fixed.context_drives
         angles = torch.cat([channels.drives, like.new_zeros(1, 3)])[drives].sum(1)
         halves, means, waits = eye(4, like), None, None
-        if chip.timing is not None:
-            halves, means = (each[gate] for each in half_pulses(like.new_tensor(chip.timing.turns)))
+        if fixed.timed is not None:
+            halves, means, idles, qubits, times = fixed.timed
             angles = (means @ angles.unsqueeze(-1)).squeeze(-1)
-            idles, qubits = (on_device(each, like.device) for each in (chip.idles, schedule.wait_qubit))
-            waits = Waits.of(channels.single[idles], qubits, torch.from_numpy(schedule.wait_time).to(like))
+            waits = Waits.of(channels.single[idles], qubits, times)
             means, waits = means.to(dtype), Waits(*(each.to(dtype) for each in waits))
 
         rotations = torch.linalg.matrix_exp(torch.tensordot(angles, unitary_generators(2, like) / 2**0.5, 1)) @ halves
         if len(chip.spectators):
-            spectators = on_device(chip.spectator_of[schedule.context_drives], like.device)
-            coherence = (-2 * torch.cat([channels.dephasing, like.new_zeros(1)])[spectators].sum(1)).exp()
+            coherence = (-2 * torch.cat([channels.dephasing, like.new_zeros(1)])[fixed.spectators].sum(1)).exp()
             rotations = _turned(rotations, coherence + 0j)
         contexts = rotations @ torch.cat([channels.single, eye(4, like)[None]])[gate.clamp_max(chip.n_single)]
         zz = torch.cat([channels.zz, like.new_zeros(1)])
@@ -93,46 +119,6 @@ class _Bond(NamedTuple):
         return torch.addcmul(self.keep[:count] * state, self.mix[:count], exchanged, value=direction)
 
 
-def _to_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
-    """(b, r, 16, 4^(k − 2))."""
-    axes = state.unflatten(2, (4,) * size).movedim((2 + places[0], 2 + places[1]), (2, 3))
-    return axes.reshape(*state.shape[:2], 16, -1)
-
-
-def _from_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
-    axes = state.reshape(*state.shape[:2], *(4,) * size)
-    return axes.movedim((2, 3), (2 + places[0], 2 + places[1])).flatten(2)
-
-
-def _product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
-    """Apply (B, k, a, b), one to each index. Each moves its index from the front to the back, and adds to `inputs`."""
-    for matrix in matrices.unbind(1):
-        inputs.append(state.reshape(len(state), matrix.shape[-1], -1))
-        state = torch.bmm(inputs[-1].mT, matrix.mT)
-    return state.reshape(len(state), 1, -1)
-
-
-def _product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The adjoint state before `_product`, and the gradients (B, k, r, a, b) by its matrices. It uses up `inputs`."""
-    count, n_rows = adjoint.shape[:2]
-    gradients = []
-    # Products of small matrices are several times faster if the summed index is the last one of both factors.
-    for transposed in reversed(matrices.mT.contiguous().unbind(1)):
-        n_inputs, n_outputs = transposed.shape[1:]
-        by_output = adjoint.reshape(count, n_rows, -1, n_outputs)
-        gradient = contract("nkj,nij->nki", by_output.mT.reshape(count, n_rows * n_outputs, -1), inputs.pop())
-        gradients.append(gradient.view(count, n_rows, n_outputs, n_inputs))
-        adjoint = contract("nik,njk->nij", transposed, by_output.flatten(1, 2))
-        adjoint = adjoint.view(count, n_inputs, n_rows, -1).transpose(1, 2)
-    return adjoint.reshape(count, n_rows, -1), torch.stack(gradients[::-1], 1)
-
-
-def _from_left(matrices: Tensor, states: Tensor) -> Tensor:
-    """(b, 16, 16) times each of the r states (b, r, 16, rest), as one product."""
-    by_input = states.mT.flatten(1, 2)
-    return contract("njk,nki->nji", by_input, matrices.mT).view_as(states.mT).mT
-
-
 class Sweep:
     """One pass through a batch. Autograd can differentiate the constructor.
 
@@ -147,21 +133,21 @@ class Sweep:
         self.inputs: list[Tensor] = []  # what the backward pass needs, in the order in which it was made
         z_entries = _Z * 4 ** torch.arange(batch.size - 1, -1, -1, device=batch.device)
 
-        state = _product(self.matrices.new_ones(len(batch.sites), 1), self._preparation(), self.inputs)
+        state = product(self.matrices.new_ones(len(batch.sites), 1), self._preparation(), self.inputs)
         finals, own_fields = [], [state.new_zeros(0, batch.size)]
         for count, matrices, coupled, bonds in self._levels():
             finals.append(state[count:])
             state = state[:count]
             for group in coupled:
                 state = self._couple(state, group)
-            state = _product(state, matrices, self.inputs)
+            state = product(state, matrices, self.inputs)
             if fields is None:
                 own_fields.append(state[:, 0, z_entries] / state[:, 0, :1])
             for bond in bonds:
                 state = bond.applied(state, 1)
             self.inputs = [*self.inputs, state] if keep else []
         self.own_fields = torch.cat(own_fields)  # (steps, k)
-        self.probabilities = _product(torch.cat([state, *finals[::-1]]), self._readout(), self.inputs)[:, 0]  # (B, 2^k)
+        self.probabilities = product(torch.cat([state, *finals[::-1]]), self._readout(), self.inputs)[:, 0]  # (B, 2^k)
 
     def _levels(self) -> Iterator[tuple[int, Tensor, list[Coupled], list[_Bond]]]:
         """For each moment in turn: the clusters that are still running, their matrices, gates on two, and bonds."""
@@ -240,9 +226,9 @@ class Sweep:
         return _Bond(source, sign, 1 + sign.abs() * (angles.cos() - 1), sign * angles.sin())
 
     def _couple(self, state: Tensor, group: Coupled) -> Tensor:
-        self.inputs.append(_to_front(state.index_select(0, group.rows), self.batch.size, group.places)[:, 0])
+        self.inputs.append(to_front(state.index_select(0, group.rows), self.batch.size, group.places)[:, 0])
         after = contract("nki,nij->nkj", self.tables.channels.double.index_select(0, group.gates), self.inputs[-1])
-        return state.index_copy(0, group.rows, _from_front(after[:, None], self.batch.size, group.places))
+        return state.index_copy(0, group.rows, from_front(after[:, None], self.batch.size, group.places))
 
     def pull_back(self, weights: Tensor) -> list[Tensor]:
         """For each part of `Channels`, the gradients (U, r, width) of `weights` (B, r, 2^k) · p at each of its uses.
@@ -251,7 +237,7 @@ class Sweep:
         gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
         """
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
-        at_ends, by_effects = _product_adjoint(weights, self._readout(), inputs)
+        at_ends, by_effects = product_adjoint(weights, self._readout(), inputs)
         by_angle = []
         by_step, by_double = [weights.new_zeros(0, batch.size, n_rows, 4, 4)], [weights.new_zeros(0, n_rows, 256)]
         adjoint = at_ends[:0]
@@ -262,14 +248,14 @@ class Sweep:
                 by_angle.append(turned @ adjoint.mT)
             for bond in bonds:
                 adjoint = bond.applied(adjoint, -1)
-            adjoint, gradients = _product_adjoint(adjoint, matrices, inputs)
+            adjoint, gradients = product_adjoint(adjoint, matrices, inputs)
             by_step.append(gradients)
             for group in reversed(coupled):
-                after = _to_front(adjoint.index_select(0, group.rows), batch.size, group.places)
+                after = to_front(adjoint.index_select(0, group.rows), batch.size, group.places)
                 by_double.append(contract("nkj,nij->nki", after.flatten(1, 2), inputs.pop()).view(-1, n_rows, 256))
-                before = _from_left(self.tables.channels.double.index_select(0, group.gates).mT, after)
-                adjoint.index_copy_(0, group.rows, _from_front(before, batch.size, group.places))
-        _, by_states = _product_adjoint(torch.cat([adjoint, at_ends[len(adjoint) :]]), self._preparation(), inputs)
+                before = from_left(self.tables.channels.double.index_select(0, group.gates).mT, after)
+                adjoint.index_copy_(0, group.rows, from_front(before, batch.size, group.places))
+        _, by_states = product_adjoint(torch.cat([adjoint, at_ends[len(adjoint) :]]), self._preparation(), inputs)
         if batch.first_frames is not None:
             by_states = _turned(by_states, _phase(-batch.first_frames, by_states).unsqueeze(-1))
         by_single, by_outward, by_drives, by_instruments = self._through_steps(torch.cat(by_step[::-1]))

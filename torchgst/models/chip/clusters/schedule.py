@@ -7,8 +7,8 @@ An index one past the end of a list stands for nothing: the identity, or an angl
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,6 +80,7 @@ class Clusters(NamedTuple):
 class Schedule:
     def __init__(self, chip: Chip, circuits: Circuits) -> None:
         self.chip = chip
+        self.on_device: dict[Hashable, Any] = {}  # copies that the network has made
         self.layer = circuits.all_layers()  # (moments,)
         self.lengths = circuits.lengths
         self.frames: Frames | None = None

@@ -89,6 +89,7 @@ class HiddenLevel:
         return Transfer(gates, static.effects @ self.into.sum(0), static.state @ self.into[0])
 
     def pull_back(self, static: Transfer, values: Tensor, gradients: Transfer) -> tuple[Transfer, Tensor]:
+        gradients = gradients.map(lambda part: part.to(values.dtype))
         steps = _STEP * torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
         slopes = (self(static, values + steps).gates - self(static, values - steps).gates) / (2 * _STEP)
         by_value = gradients.gates.flatten(2) @ slopes.flatten(1).mT

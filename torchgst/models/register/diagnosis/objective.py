@@ -207,12 +207,14 @@ class EnlargedExpansion:
             by_static, by_value = objective.enlargement.pull_back(self.static, values, rows)
             return torch.cat([self._pulled(by_static).view(*by_value.shape[:2], -1), by_value], -1)
 
+        is_low_rank = has_few_rows(len(values) * objective.likelihood.counts[0].numel(), p)
         grouped = self.whole
-        if len(values) < len(self.values):
-            transfer = objective.enlargement(self.static, values)
-            grouped = TransferExpansion(objective.grouped_loss, transfer, values.dtype)
-        if has_few_rows(len(values) * objective.likelihood.counts[0].numel(), p):
-            rows = grouped.rows(in_coordinates)
+        if len(values) < len(self.values) or is_low_rank:
+            # Rows in single precision still have a Gram matrix that is positive.
+            precision = torch.float32 if is_low_rank else values.dtype
+            grouped = TransferExpansion(objective.grouped_loss, objective.enlargement(self.static, values), precision)
+        if is_low_rank:
+            rows = grouped.rows(in_coordinates).to(values.dtype)
             return _GaussNewton(rows[..., :p].flatten(0, 1), True, rows.mT @ rows[..., p:])
         matrices = grouped.gauss_newton(in_coordinates, p + values.shape[1])
         return _GaussNewton(matrices[:, :p, :p].sum(0), False, matrices[..., p:])

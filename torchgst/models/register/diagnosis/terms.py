@@ -117,9 +117,12 @@ class ExtraErrors:
 
     def pull_back(self, static: Transfer, values: Tensor, gradients: Transfer) -> tuple[Transfer, Tensor]:
         """Two terms on one gate are taken to commute, which moves the optimum by a few % of its standard error."""
-        errors = self._errors(values)
-        slopes = self.generators @ (errors @ static.gates.index_select(1, self.sources)).unsqueeze(2)
-        by_value = torch.einsum("sruij,sugij->srug", gradients.gates, slopes).flatten(2).index_select(2, self.places)
+        errors = self._errors(values).to(gradients.gates.dtype)
+        gates = errors @ static.gates.index_select(1, self.sources).to(errors.dtype)
+        # ⟨gradient, L W⟩ for each generator L.
+        by_error = torch.einsum("sruij,sukj->sruik", gradients.gates, gates)
+        by_value = torch.einsum("sruik,ugik->srug", by_error, self.generators.to(errors.dtype))
+        by_value = by_value.flatten(2).index_select(2, self.places)
         gates = torch.einsum("suia,sruij->sruaj", errors, gradients.gates)
         if len(self.sources) > static.gates.shape[1]:
             gates = gates.new_zeros(*gates.shape[:2], *static.gates.shape[1:]).index_add_(2, self.sources, gates)
