@@ -28,8 +28,9 @@ from torchgst.quantum import channels
 from torchgst.quantum.cliffords import anticommutes
 from torchgst.quantum.factors import STIEFEL
 
-# Quadrature nodes that are tried for the logarithm: enough for errors of 1%, of 30%, and for a nearly singular gate.
-_NODES = (3, 8, 48)
+# Quadrature nodes that are tried for the logarithm: none for errors of a few per cent, and then enough for errors of
+# 30%, and for a nearly singular gate.
+_NODES = (0, 8, 48)
 _ACCURATE = 1e-8
 # A gate whose logarithm misses by more is singular, or has a negative eigenvalue, and so has no error rates.
 _USABLE = 1e-4
@@ -57,13 +58,21 @@ class GateValues(NamedTuple, Generic[Value]):
 
 
 def logarithm(matrix: Tensor, n_nodes: int) -> Tensor:
-    """log M = ∫₀¹ (M − 1)(1 + t(M − 1))⁻¹ dt by Gauss-Legendre quadrature. It needs no eigenvectors."""
+    """log M = ∫₀¹ (M − 1)(1 + t(M − 1))⁻¹ dt by Gauss-Legendre quadrature. It needs no eigenvectors.
+
+    With no nodes it is the series to the sixth order, whose three products take far less time.
+    """
     identity = identity_like(matrix)
     excess = matrix - identity
-    total = torch.zeros_like(matrix)
-    for node, weight in zip(*np.polynomial.legendre.leggauss(n_nodes), strict=True):
-        time = float(node + 1) / 2
-        total += float(weight) / 2 * torch.linalg.solve_ex(identity + time * excess, excess).result
+    if n_nodes:
+        total = torch.zeros_like(matrix)
+        for node, weight in zip(*np.polynomial.legendre.leggauss(n_nodes), strict=True):
+            time = float(node + 1) / 2
+            total += float(weight) / 2 * torch.linalg.solve_ex(identity + time * excess, excess).result
+    else:
+        square = excess @ excess
+        cube = square @ excess
+        total = excess - square / 2 + cube / 3 - cube @ (excess / 4 - square / 5 + cube / 6)
     # A singular gate must not overflow what follows. `Merit.has_rates` keeps its numbers from being shown.
     return total.nan_to_num(0, 0, 0).clamp(-1e3, 1e3)
 

@@ -79,11 +79,13 @@ class ErrorCoordinates:
         """The change of the gate set, which keeps every trace."""
         core, entries, effects, state = self.parts(vectors)
         gates_shape = self.point.gates.shape
-        errors = (core @ self.shape.core).unflatten(-1, gates_shape[1:])
+        errors = (core @ self.shape.core.to(vectors.dtype)).unflatten(-1, gates_shape[1:])
         if self.has_noise:
             errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape[1:]))
         effects = effects.unflatten(-1, self.point.effects.shape)
-        return Transfer(errors @ self.shape.unitaries, effects - effects.mean(-2, keepdim=True), state)
+        return Transfer(
+            errors @ self.shape.unitaries.to(vectors.dtype), effects - effects.mean(-2, keepdim=True), state
+        )
 
     def gradient(self, by_transfer: Transfer) -> Tensor:
         """The adjoint of `change`, in the precision of its argument. It also gives the coordinates of a change."""

@@ -117,6 +117,6 @@ def _sampled_count(expansion: KrausExpansion) -> ParameterCount:
     for probe in expansion.random_gradients(_PROBES).unbind(1):
         expansion.gradient = probe
         damping = probe.new_full((1, 1), _FLOOR, dtype=torch.float64)
-        solution = -krylov_directions(expansion, damping, max_size=120, tolerance=0.01).vectors[:, 0]
+        solution = -krylov_directions(expansion, damping, max_size=120, tolerance=0.003).vectors[:, 0]
         traces.append(torch.stack([(solution * probe).sum(), expansion.information_along(solution)[0]]))
     return ParameterCount.of(*torch.stack(traces).mean(0).tolist())

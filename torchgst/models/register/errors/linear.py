@@ -162,9 +162,9 @@ class PlainLinearisation(KrausLinearisation):
         """For vectors (V, P)."""
         if self.fisher is not None:
             return (vectors.to(self.fisher.dtype) @ self.fisher).double()
-        images = []
-        for batch in vectors.split(self.expansion.loss.directions_at_once):
-            change = self.coordinates.change(batch[None]).map(lambda part: part.to(self.expansion.curvature_dtype))
-            response = self.expansion.gradient_change(change, gauss_newton=True)
-            images.append(self.coordinates.gradient(self._as_double(response))[0] / 2)
-        return torch.cat(images)
+        expansion = self.expansion
+        changes = self.coordinates.change(vectors[None].to(expansion.curvature_dtype))
+        batches = changes.split(expansion.loss.directions_at_once, 1)
+        responses = [expansion.gradient_change(batch, gauss_newton=True) for batch in batches]
+        joined = Transfer(*(torch.cat(parts, 1) for parts in zip(*responses, strict=True)))
+        return self.coordinates.gradient(joined)[0].double() / 2

@@ -25,6 +25,8 @@ _TRIVIAL = 0.05
 _QUICK = 64
 # Longer circuits would take minutes to follow gate by gate, and repeat what shorter ones of their kind show.
 _LONGEST = 5000
+# Larger arrays come fresh from the system on every call.
+_CPU_BYTES = 1 << 25
 # Rotations up to which the check is made: all gate sets on three qubits, and a dozen gates on four.
 MAX_ROTATIONS = 4000
 
@@ -58,7 +60,7 @@ def open_errors(
     jumps = torch.zeros_like(effect_forms)
 
     order = np.argsort(circuits.lengths, kind="stable")[: np.count_nonzero(circuits.lengths <= _LONGEST)]
-    at_once = max(1, min(memory, 1 << 28) // bytes_per_circuit(gates))
+    at_once = max(1, min(memory, _CPU_BYTES if shots.is_cpu else memory) // bytes_per_circuit(gates))
     # Random circuits of about twice the minimal number usually suffice, if they are not the very shortest.
     done, goal = 0, max(200, 6 * size // len(gates.povm))
     goal = min(goal, max(size, int((circuits.lengths <= _QUICK).sum())))
