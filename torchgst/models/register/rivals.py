@@ -3,6 +3,8 @@
 - At the target. Circuits that leave errors open let a fit wander far, and then claim a large rotation with a small
   error bar. So the fit is repeated with the gates held near their targets.
 - At the mirror image. Circuits that end in a definite state, as in benchmarking, see only the squares of angles.
+- At a claim's absence. An error bar from the square of an angle shrinks as the angle grows, and overstates it up to
+  twofold. So where the deviance is no parabola, the fit is repeated without the rotations that it claims.
 - At an alias. If only long repeats pin an angle, as in a Ramsey scan, other values give the same fringes. So the
   deviance is scanned along the best-known angles, and its other valleys are refitted.
 """
@@ -11,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +32,7 @@ from torchgst.geometry import seeded
 from torchgst.geometry.batched import eye, identity_like
 from torchgst.models.register.refit import Refitter
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT
-from torchgst.quantum.factors import Factors
+from torchgst.quantum.factors import Factors, Transfer
 
 # Radians. Smaller rotations lie within the reach of the linear estimate, unless the circuits leave errors open.
 _LARGE = 0.15
@@ -44,6 +47,10 @@ _DEEP = 0.1
 _NOTICED = 2.0
 # The deviance that a refit can regain, by following the noise anew at the mirror image.
 _REGAINED = 100.0
+# Standard errors up to which a claim can be in doubt: half of them would still rule out its absence.
+_DOUBTFUL = 10.0
+# The deviance that a prior charges for a claimed rotation, so that the data can bring back a tenth of it at most.
+_HELD = 1000.0
 
 
 def rival_points(
@@ -57,7 +64,10 @@ def rival_points(
     claimed = [abs(finding.value) for finding in sections.findings.findings if finding.kind in ROTATIONS]
     if refitter.agree(bool(claimed) and (is_weak or max(claimed) > _LARGE)):
         yield from _held_near(refitter, target, estimate.ranks.kraus, is_weak)
-    starts = _mirror_images(refitter, estimate, sections, on_register)
+    scan = _AngleScan.of(refitter, estimate, sections, on_register)
+    if doubtful := scan.doubtful_claims(sections, refitter):
+        yield _without_rotations(refitter, estimate, scan, doubtful)
+    starts = scan.mirror_images()
     if refitter.agree(is_weak):
         starts += _aliases(refitter, estimate, sections, on_register)
     for start in starts:
@@ -74,26 +84,67 @@ def _turned(refitter: Refitter, estimate: Factors, labels: list[str], unitaries:
     return points, session.group.broadcast(deviances).cpu().numpy()
 
 
-def _mirror_images(
-    refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
-) -> list[Factors]:
-    """With the angles of all gates reversed, or those of one, if that costs little more than to leave them out."""
-    gates = [gate for gate in sections.gates.gates if gate.figures.hamiltonian and not gate.facts.fixed]
-    if not gates:
-        return []
-    angles = [[angle.value or 0.0 for angle in (gate.figures.hamiltonian or {}).values()] for gate in gates]
-    real = estimate.state.real
-    choices = torch.cat([real.new_ones(1, len(gates)), eye(len(gates), real)])
-    removed = -choices[..., None] * real.new_tensor(angles)
-    unitaries = on_register(to_unitary(torch.cat([removed, 2 * removed])))
-    points, deviances = _turned(refitter, estimate, [gate.label for gate in gates], unitaries)
-    # If the data respond to the angles themselves, the mirror image costs four times as much as their absence.
-    # Once long circuits have lost their phase it costs as much, and only a true mirror image costs far less.
-    absent, mirrored = np.split(deviances - sections.test.deviance, 2)
-    is_cheap = mirrored < np.maximum(absent / 4, np.minimum(3 * absent, _REGAINED))
-    promising = np.flatnonzero((absent > _NOTICED) & is_cheap)
-    best_first = promising[np.argsort(mirrored[promising])][:_ALIASES_REFITTED]
-    return [points.take(len(choices) + index) for index in best_first.tolist()]
+class _AngleScan(NamedTuple):
+    """The estimate without the error angles of all free gates, or of each alone; and then with them reversed."""
+
+    labels: list[str]  # of the n gates
+    points: Factors  # (2 + 2n)
+    absent: np.ndarray  # (1 + n,): the deviance that each costs
+    mirrored: np.ndarray
+
+    @classmethod
+    def of(
+        cls, refitter: Refitter, estimate: Factors, sections: Sections, on_register: Callable[[Tensor], Tensor]
+    ) -> _AngleScan:
+        gates = [gate for gate in sections.gates.gates if gate.figures.hamiltonian and not gate.facts.fixed]
+        labels, real = [gate.label for gate in gates], estimate.state.real
+        if not gates:
+            return cls(labels, estimate, np.zeros(0), np.zeros(0))
+        angles = [[angle.value or 0.0 for angle in (gate.figures.hamiltonian or {}).values()] for gate in gates]
+        choices = torch.cat([real.new_ones(1, len(gates)), eye(len(gates), real)])
+        removed = -choices[..., None] * real.new_tensor(angles)
+        points, deviances = _turned(
+            refitter, estimate, labels, on_register(to_unitary(torch.cat([removed, 2 * removed])))
+        )
+        return cls(labels, points, *np.split(deviances - sections.test.deviance, 2))
+
+    def mirror_images(self) -> list[Factors]:
+        """Those that cost little more than to leave the angles out."""
+        absent, mirrored = self.absent, self.mirrored
+        # If the data respond to the angles themselves, the mirror image costs four times as much as their absence.
+        # Once long circuits have lost their phase it costs as much, and only a true mirror image costs far less.
+        is_cheap = mirrored < np.maximum(absent / 4, np.minimum(3 * absent, _REGAINED))
+        promising = np.flatnonzero((absent > _NOTICED) & is_cheap)
+        best_first = promising[np.argsort(mirrored[promising])][:_ALIASES_REFITTED]
+        return [self.points.take(len(absent) + index) for index in best_first.tolist()]
+
+    def doubtful_claims(self, sections: Sections, refitter: Refitter) -> list[int]:
+        """The places of the gates that claim a modest rotation, although their cost is far from that factor of four."""
+        claiming = {
+            finding.gate
+            for finding in sections.findings.findings
+            if finding.kind in ROTATIONS and abs(finding.value) < _DOUBTFUL * (finding.standard_error or 0)
+        }
+        is_bent = np.abs(self.mirrored - 4 * self.absent) > self.absent
+        places = enumerate(self.labels, 1)
+        return [place for place, label in places if refitter.agree(label in claiming and bool(is_bent[place]))]
+
+
+def _without_rotations(
+    refitter: Refitter, estimate: Factors, scan: _AngleScan, places: list[int]
+) -> tuple[Factors, float]:
+    """The profile likelihood at the absence of these gates' rotations: all else may follow."""
+    here = to_transfer(estimate)
+    changes = refitter.session.group.broadcast(to_transfer(scan.points).flat()[places] - here.flat())
+    duals = changes / changes.square().sum(1, keepdim=True)
+
+    def along_rotations(change: Transfer) -> Transfer:
+        flat = change.flat()
+        return change.like(flat @ duals.mT.to(flat) @ duals.to(flat))
+
+    return refitter.refit(
+        estimate, Prior(here.like(here.flat() + changes.sum(0)), _HELD, along_rotations), confirm=False
+    )
 
 
 def _held_near(refitter: Refitter, target: Factors, rank: int, is_weak: bool) -> Iterator[tuple[Factors, float]]:
