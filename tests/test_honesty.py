@@ -42,6 +42,13 @@ def test_a_few_benchmarking_circuits_give_no_rotation(bootstrap):
     assert not rotations_claimed(summary)
 
 
+def test_a_rotation_that_benchmarking_sees_only_in_its_square_must_beat_its_absence():
+    # Local curvature put the idle's Z rotation more than five standard errors from the truth.
+    trial = honesty.trial("plain", 18)
+    assert (trial.circuits, trial.shots) == ("benchmarking", 100_000)
+    assert trial.pulls and max(map(abs, trial.pulls.values())) < 5
+
+
 def test_of_two_detunings_that_fit_alike_the_nearer_is_shown_and_the_other_named():
     wait, detuning = 40, 0.02
     circuits = Circuits([[X, *[IDLE] * (wait * n), last] for n in range(10) for last in (X, Y)] + [[X, X], [Y], [Y, Y]])

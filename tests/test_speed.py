@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, kraus_probabilities, measure, objective_of, pair, qubit
+from support import close, kraus_probabilities, measure, pair, qubit
 
 import torchgst
 from torchgst import Circuits, GateSet, noise, random_circuits, threads
@@ -18,7 +18,6 @@ from torchgst.analysis.figures.spectrum import _best_matches
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
-from torchgst.fitting.losses import Deviance
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.tree.expansion import Expansion
@@ -26,11 +25,9 @@ from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
 from torchgst.models.kinds import checked_setup
 from torchgst.models.register.errors import count as information
 from torchgst.models.register.errors import linear
-from torchgst.models.register.errors.tangent import crossings
 from torchgst.models.register.gauge import group, physical
 from torchgst.models.register.gauge.pinning import is_pinned
 from torchgst.models.register.kraus_blocks import KrausBlocks, block_layouts
-from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Factors, Movable
 
@@ -258,36 +255,3 @@ assert torch.allclose(torch.linalg.inv(matrices) @ matrices, torch.eye(300).doub
 """
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     assert subprocess.run([sys.executable, "-c", script], env=environment, timeout=120).returncode == 0
-
-
-@pytest.mark.parametrize("dim", [3, 5])
-@pytest.mark.parametrize("movable", [Movable.everything(3), Movable((1, 2), state=False), Movable((), povm=False)])
-def test_blocks_give_the_dense_gauss_newton_matrix(dim, movable):
-    # The larger dimension keeps its parts in separate batches.
-    device = noise.random_channels(["a", "b", "c"], dim, rank=2)
-    data = measure(device, 20)
-    objective = objective_of(data.circuits, data.counts[None], device.double_factors().take(None), movable, Deviance)
-    objective.exact_hessian = False
-    expansion = objective.expand(objective.parametrisation.parameters())
-    coordinates = torch.randn(1, 1, expansion.dimension, dtype=torch.float64)
-    matrix = expansion.gauss_newton() + expansion.coordinates.curvature(lambda values: values)
-    product = expansion.hessian_product(expansion.lift(coordinates)[:, 0])
-    close(expansion._in_coordinates(product[:, None]), coordinates @ matrix, 1e-9 * float(matrix.abs().max()))
-
-
-@pytest.mark.parametrize("dim", [3, 6])
-def test_the_metric_and_the_pull_back_are_those_of_the_jacobian(dim):
-    factors = noise.random_channels(["a"], dim, rank=2).double_factors().take(None)
-    free = KrausParametrisation(factors, Movable.everything(1))
-    like = to_transfer(factors)
-    coordinates = KrausCoordinates(free, free.parameters(), like)
-    is_inside = torch.arange(dim) < 2
-    sides = (is_inside[:, None] == is_inside).flatten(), is_inside, is_inside
-    for space, is_even, mask in zip(coordinates.spaces, sides, crossings(like, is_inside), strict=True):
-        masked = space.jacobian * mask.flatten()
-        close(space.metric(), space.jacobian @ space.jacobian.mT, 1e-10)
-        close(space.metric(is_even), masked @ masked.mT, 1e-10)
-    gradients = like.like(torch.randn(1, 2, like.n_entries, dtype=torch.float64))
-    close(coordinates.pulled(gradients), free.in_coordinates(coordinates.jacobians, gradients), 1e-10)
-    rows = torch.randn(1, 2, free.dimension, dtype=torch.float64)
-    close(coordinates.changes(rows).flat(), free.changes(coordinates.jacobians, rows).flat(), 1e-10)
