@@ -132,9 +132,9 @@ class Posterior:
             open_errors=last(self.open_errors),
         )
 
-    def measure_entries(self, entries: Callable[[Tensor], Tensor], scales: Tensor) -> Measurement:
-        """For a linear function to (..., K), in any units. Its open spread is counted in `scales` (K,)."""
-        found = self._measured(entries, entries(self.channels), slopes=entries)
+    def measure_channels(self, scales: Tensor) -> Measurement:
+        """The numbers (K,) themselves, in any units. Their open spread is counted in `scales` (K,)."""
+        found = self._measured(torch.clone, self.channels, slopes=torch.clone)
         return replace(found, open_spread=found.open_spread / scales)
 
     def _measured(

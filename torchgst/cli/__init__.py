@@ -18,7 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 the system failed, 2 bad input, 3 no solution found, 128 + n on signal n."""
     options = vars(build_parser().parse_args(arguments))
     name = options.pop("command")
-    can_resume = name == "fit"
+
+    def with_advice(cause: str, advice: str) -> str:
+        return f"{cause}; {advice}" if name == "fit" else cause
+
     try:
         with _plain_warnings(), _quiet_writer_thread():
             from torchgst.cli import commands
@@ -28,14 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(error, 2)
     except KeyboardInterrupt as error:
-        return _fail("interrupted" + "; continue with --resume" * can_resume, getattr(error, "exit_status", 130))
+        return _fail(with_advice("interrupted", "continue with --resume"), getattr(error, "exit_status", 130))
     except MemoryError:
-        return _fail("out of memory" + "; lower --memory, and continue with --resume" * can_resume, 1)
+        return _fail(with_advice("out of memory", "lower --memory, and continue with --resume"), 1)
     except OSError as error:
         if not error.errno:
             return _fail(error, 1)
-        advice = "; the last checkpoint is intact, continue with --resume" * can_resume
-        return _fail(f"cannot write {error.filename or 'output'}: {error.strerror}{advice}", 1)
+        cause = f"cannot write {error.filename or 'output'}: {error.strerror}"
+        return _fail(with_advice(cause, "the last checkpoint is intact, continue with --resume"), 1)
 
 
 @contextmanager

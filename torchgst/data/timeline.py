@@ -28,9 +28,8 @@ class Timeline(NamedTuple):
         n_visits = len(np.unique(events.circuit * len(distinct) + moment))
         # Runs of equal outcomes with one time stamp each would look like the wildest drift.
         has_one_outcome_per_visit = n_visits == len(moment) and events.count.mean() > 1.5
-        if has_one_outcome_per_visit and len(np.unique(events.circuit * len(data.outcomes) + events.outcome)) > len(
-            data
-        ):
+        has_mixed_circuit = len(np.unique(events.circuit * len(data.outcomes) + events.outcome)) > len(data)
+        if has_one_outcome_per_visit and has_mixed_circuit:
             return None
         n_bins = min(len(distinct), int(np.clip(_BINS_PER_VISIT * n_visits / len(data), _FEWEST_BINS, _MOST_BINS)))
         bins = moment * n_bins // len(distinct)

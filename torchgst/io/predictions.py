@@ -146,9 +146,8 @@ def _circuits_in(path: Path, model: Any) -> tuple[Circuits, tuple[str, ...]]:
             codes.append(parser.parse_words(entry))
     if not codes:
         raise InputError(f"{path}, line 1: the file holds no circuits")
-    return Circuits.from_codes(list(dict.fromkeys(codes)), parser.labels, parser.lines), measured.pop() if len(
-        measured
-    ) == 1 else ()
+    circuits = Circuits.from_codes(list(dict.fromkeys(codes)), parser.labels, parser.lines)
+    return circuits, measured.pop() if len(measured) == 1 else ()
 
 
 def _in_own_gates(program: str, model: Any) -> tuple[str, tuple[str, ...]]:
@@ -165,6 +164,5 @@ def _in_own_gates(program: str, model: Any) -> tuple[str, tuple[str, ...]]:
         layers.append(
             "".join(str(gate) if gate.name in as_they_are else native_gate(noise, gate).label for gate in gates)
         )
-    return "".join(f"[{layer}]" for layer in layers) or "{}", tuple(
-        noise.names[place] for place in noise.places(sorted(own.finals))
-    )
+    measured = tuple(noise.names[place] for place in noise.places(sorted(own.finals)))
+    return "".join(f"[{layer}]" for layer in layers) or "{}", measured

@@ -164,8 +164,9 @@ def from_results(design: Design, results: Any) -> Dataset:
     n_circuits = len(design.circuits)
     if not rows or len(rows) % n_circuits:
         raise InputError(f"expected results for {n_circuits} circuits, got {len(rows)}")
-    n_measured = count_measurements(design.circuits) * isinstance(design.target, ExtendedGateSet | LocalGateSet)
-    n_bits = count_qubits(design.target) + n_measured
+    n_bits = np.full(n_circuits, count_qubits(design.target))
+    if isinstance(design.target, ExtendedGateSet | LocalGateSet):
+        n_bits += count_measurements(design.circuits)
     passes: list[list[dict[str, float]]] = [[defaultdict(float) for _ in range(n_circuits)] for _ in rows[::n_circuits]]
     n_runs = [0] * n_circuits
     for place, (circuit, (_, tally)) in enumerate(zip(_circuits_of(rows, n_circuits), rows, strict=True)):

@@ -150,7 +150,7 @@ def write_calibration_templates(circuits: Sequence[Circuits], directory: PathLik
     storage.require_empty(Path(directory))
     # One qubit has three layers, and a pair nine.
     return [
-        write_template(Path(directory), block, bit_strings(1 + (len(block.labels) > 3)), f"block-{index:03}")
+        write_template(Path(directory), block, bit_strings(2 if len(block.labels) > 3 else 1), f"block-{index:03}")
         for index, block in enumerate(circuits)
     ]
 

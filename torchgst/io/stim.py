@@ -222,7 +222,7 @@ class _Writer:
             at = max(depth[qubit] for qubit in own_qubits)
             layers += [[] for _ in range(at + 1 - len(layers))]
             layers[at].append(step)
-            depth |= dict.fromkeys(own_qubits, at + (step.native is not None))
+            depth |= dict.fromkeys(own_qubits, at if step.native is None else at + 1)
         return layers
 
     def _write(self, built: Any, layer: _Layer) -> None:

@@ -22,7 +22,7 @@ from torchgst.models.register.extended.roster import only_gate
 from torchgst.models.register.gateset import movable_parts
 from torchgst.models.register.objective import KrausObjective
 from torchgst.models.register.parametrisation import KrausParametrisation
-from torchgst.planning.identifiability import numerical_rank
+from torchgst.planning.identifiability import REMEMBERED_LAYERS, numerical_rank
 from torchgst.planning.long_circuits import long_circuits
 from torchgst.quantum.factors import Ranks
 
@@ -32,8 +32,6 @@ _MOST_MEASUREMENTS = 3
 USUAL_LEAKAGE = 4e-3
 # Entries of the transfer matrices up to which the check of completeness takes a few seconds.
 _CHECK_LIMIT = 2500
-# The check is made at a very noisy point, where a long circuit remembers only about its last layers.
-_REMEMBERED_LAYERS = 14
 
 
 def draw_circuits(
@@ -51,7 +49,7 @@ def draw_circuits(
     random = np.random.default_rng([seed, 3])
     n_channels = len(roster.gates) + len(roster.families)
     families = {family.label: family.knots for family in roster.families}
-    n_results = [len(instrument_gates(label)) * (index >= n_channels) for index, label in enumerate(operations)]
+    n_results = [len(instrument_gates(label)) if index >= n_channels else 0 for index, label in enumerate(operations)]
 
     def spelled(code: str) -> list[str]:
         layers, n_measured = [], 0
@@ -79,7 +77,7 @@ def check(target: ExtendedGateSet, circuits: Circuits, rank: int) -> tuple[int, 
     generic = target.with_factors(
         turned.resized(ranks, padding=0.2, generator=seeded(0, "design"), instruments=target.instrument_slots)
     )
-    ends = Circuits.from_codes([code[-_REMEMBERED_LAYERS:] for code in circuits.codes], circuits.labels)
+    ends = Circuits.from_codes([code[-REMEMBERED_LAYERS:] for code in circuits.codes], circuits.labels)
     total = _gram(generic, ends)
     determined = numerical_rank(total)
     ample = 2 * math.ceil(len(total) / (len(target.outcomes) - 1)) + 100

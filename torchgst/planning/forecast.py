@@ -67,16 +67,17 @@ class Forecast:
             else f"{name} not determined"
             for name, own in self.other_errors.items()
         ]
-        more = f"; and {len(others) - _MOST_LISTED} more" * (len(others) > _MOST_LISTED)
+        more = f"; and {len(others) - _MOST_LISTED} more" if len(others) > _MOST_LISTED else ""
         listed = "; ".join(others[:_MOST_LISTED]) + more
         if self.has_own_noise:
             return [f"With {self.shots:,} shots each, expect these standard errors: {listed}."]
         if not errors or not angles:
             return ["These circuits do not determine the gates' errors."]
 
+        qualifier = "at least " if self.is_lower_limit else ""
         lines = [
             f"With {self.shots:,} shots each and process infidelities near {self.infidelity:.2g}, expect "
-            f"standard errors of {'at least ' * self.is_lower_limit}{min(errors):.1e} to {max(errors):.1e} on them "
+            f"standard errors of {qualifier}{min(errors):.1e} to {max(errors):.1e} on them "
             f"({min(errors) / self.infidelity:.0%} to {max(errors) / self.infidelity:.0%}), "
             f"and of {1e3 * min(angles):.2g} to {1e3 * max(angles):.2g} mrad "
             "on rotation angles."

@@ -28,6 +28,8 @@ from torchgst.quantum.factors import Factors, Movable
 _NUMBERS_AT_ONCE = 1 << 22
 # Eigenvalues of JᵀJ along the gauge come out near 1e-16 of the largest, and the others above 1e-10.
 _ROUNDING = 1e-13
+# The check is made at a very noisy point, where a long circuit remembers only about its last layers.
+REMEMBERED_LAYERS = 14
 # Stands for the readout error of a real device, without which a certain outcome would seem infinitely telling.
 _LEAST_PROBABILITY = 0.01
 

@@ -59,22 +59,19 @@ def chip_target(
         if coupling is not None or qubits is not None:
             raise InputError("a local target brings its own coupling and qubits")
         return target.with_durations((target.durations or {}) | dict(durations)) if durations else target
-    names = (
-        None
-        if qubits is None
-        else list(map(str, range(whole_number("qubits", qubits, 1, 9999)) if isinstance(qubits, int) else qubits))
-    )
+    if isinstance(qubits, int):
+        qubits = range(whole_number("qubits", qubits, 1, 9999))
+    names = None if qubits is None else list(map(str, qubits))
     if target is not None and not isinstance(target, str):
         names, pairs, entanglers = native_entanglers(target, names, coupling)
         return _of_backend(target, names, pairs, entanglers, durations)
     if not (match := _NAME.fullmatch(target or "2q-xyi-cz")):
         raise InputError(f"for a chip, the target is a name such as 20q-xyi-cz or 20q-xyi-cnot, not {target}")
     names, pairs = _graph(int(match[1]) if target else None, coupling, names)
+    instruments = [f"{kind}:{name}" for name in names for kind in SUFFIXES.get(match[3], ())]
     if durations:
-        instruments = [f"{kind}:{name}" for name in names for kind in SUFFIXES.get(match[3], ())]
         return LocalGateSet.ideal([*_gates_named(durations, names, pairs), *instruments], pairs, names, durations)
     entanglers = [f"{name}:{a}:{b}" for a, b in pairs if (name := _ENTANGLERS[match[2]])]
-    instruments = [f"{kind}:{name}" for name in names for kind in SUFFIXES.get(match[3], ())]
     return LocalGateSet.ideal([*_quarter_turns(names), *entanglers, *instruments], pairs, names)
 
 

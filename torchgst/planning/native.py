@@ -141,10 +141,12 @@ def native_durations(backend: Any, labels: Sequence[str]) -> dict[str, float] | 
         if gate.name == "Gi":
             continue
         names = [name for name, label in (_ONE_QUBIT | _TWO_QUBIT).items() if label == gate.name]
+        if gate.name == "Gypi2":  # a quarter turn about X, between virtual Z
+            names += ["sx", "rx"]
         qubits = tuple(map(int, gate.targets))
         properties = (
             device[name].get(qubits[::-1] if name == "ecr" else qubits)
-            for name in [*names, *["sx", "rx"] * (gate.name == "Gypi2")]
+            for name in names
             if name in device.operation_names
         )
         seconds = next(filter(None, (getattr(each, "duration", None) for each in properties)), None)

@@ -17,7 +17,7 @@ from torchgst.models.noise import rotate_randomly
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet, movable_parts
 from torchgst.planning import extended, local, timed
-from torchgst.planning.identifiability import gram, most_informative, numerical_rank
+from torchgst.planning.identifiability import REMEMBERED_LAYERS, gram, most_informative, numerical_rank
 from torchgst.planning.long_circuits import long_circuits, longest_length
 from torchgst.planning.records import Design, LocalDesign
 from torchgst.quantum.factors import Factors, Movable, Ranks, parameter_count
@@ -33,8 +33,6 @@ _FIDUCIAL_PAIRS = 6
 # Parameters up to which the check, and the choice by information, take a few seconds.
 _CHECK_LIMIT = 4500
 _SELECTION_LIMIT = 1600
-# The check is made at a very noisy point, where a long circuit remembers only about its last layers.
-_REMEMBERED_LAYERS = 14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +67,7 @@ def of_gate_set(target: GateSet, request: Request, *, fisher: bool, germs: int) 
         short = most_informative(_near(target, ranks, _SELECTION_LIMIT, rotation=0.02, noise=0.02), short, n_short)
 
     generic = _near(target, ranks, _CHECK_LIMIT, rotation=0.5, noise=0.2)
-    checked_codes = short.codes + [code[-_REMEMBERED_LAYERS:] for code in long_codes]
+    checked_codes = short.codes + [code[-REMEMBERED_LAYERS:] for code in long_codes]
     determined, determinable = _check(generic, Circuits.from_codes(checked_codes, target.labels))
     codes = list(dict.fromkeys(short.codes + long_codes + _germ_circuits(target, germs, seed)))
     return Design(
@@ -180,7 +178,7 @@ def _least_gauge(model: Factors) -> int:
     if model.ranks == (dim**2, dim, dim):
         return dim**2 * (dim**2 - 1)
     # Unitaries always are; with unitary gates and mixed SPAM, so is depolarising noise.
-    return dim**2 - 1 + (model.ranks == (1, dim, dim))
+    return dim**2 if model.ranks == (1, dim, dim) else dim**2 - 1
 
 
 def _germ_circuits(target: GateSet, longest: int, seed: int) -> list[str]:

@@ -184,3 +184,11 @@ def turn_of(unitary: np.ndarray) -> tuple[float, float, float]:
     sign = np.sign(cosine if abs(cosine) > 1e-6 else sines[np.abs(sines).argmax()])
     x, y, z = 2 * math.atan2(np.linalg.norm(sines), sign * cosine) * sign * sines / np.linalg.norm(sines)
     return float(x), float(y), float(z)
+
+
+def is_same_unitary(a: np.ndarray, b: np.ndarray, radians: float = EXACT) -> bool:
+    """Whether, apart from a phase, a rotation by less than this angle takes one to the other."""
+    if a.shape != b.shape:
+        return False
+    phase = np.exp(1j * np.angle(np.vdot(a, b)))
+    return bool(2 * np.linalg.norm(phase * a - b) / np.sqrt(len(a)) < radians)

@@ -44,9 +44,8 @@ def positions(n_qubits: int, edges: np.ndarray) -> np.ndarray:
     # Classical scaling finds the rough shape. Then each qubit moves to where its nearer neighbours want it.
     centring = np.eye(n_qubits) - 1 / n_qubits
     values, vectors = np.linalg.eigh(-centring @ distance**2 @ centring / 2)
-    places = vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0)) + 0.05 * np.random.default_rng(0).normal(
-        size=(n_qubits, 2)
-    )
+    jitter = 0.05 * np.random.default_rng(0).normal(size=(n_qubits, 2))
+    places = vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0)) + jitter
     weights = (distance > 0) / distance.clip(1) ** 3
     for _ in range(_ROUNDS):
         gaps = places[:, None] - places

@@ -108,7 +108,7 @@ def _label_cells(axes: Any, rows: Sequence[str], columns: Sequence[str]) -> None
         axes.text(
             -0.015, row, _short(rows[row]), ha="right", va="center", transform=axes.get_yaxis_transform(), **style
         )
-    angle = 90 * (len(columns) > 4)
+    angle = 90 if len(columns) > 4 else 0
     for column in range(0, len(columns), math.ceil(len(columns) / _MOST_TICKS)):
         place = {"ha": "center", "va": "top", "rotation": angle, "transform": axes.get_xaxis_transform()}
         axes.text(column, -0.015, columns[column], **place, **style)

@@ -139,9 +139,8 @@ def _in_standard_order(block: Dataset, y_gate: str) -> tuple[_Experiment, np.nda
     if unused := [label for index, label in enumerate(target.labels) if chr(index) not in used]:
         raise InputError(f"no circuit uses the gate {unused[0]}")
     order = sorted(range(len(codes)), key=codes.__getitem__)
-    return _Experiment(qubit_count(target.dim), tuple(sorted(codes))), with_outcomes(
-        block, target.outcomes
-    ).counts.numpy()[order]
+    counts = with_outcomes(block, target.outcomes).counts.numpy()
+    return _Experiment(qubit_count(target.dim), tuple(sorted(codes))), counts[order]
 
 
 def _fit_batch(

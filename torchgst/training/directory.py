@@ -79,7 +79,7 @@ class RunDirectory:
 
     def write_report(self, analysis: Analysis, *, with_png: bool = False) -> Mapping[str, Rendered]:
         """The page, and each of its plots as files for papers."""
-        pictures = render_plots(analysis, [*_FIGURE_FORMATS, *["png"] * with_png])
+        pictures = render_plots(analysis, [*_FIGURE_FORMATS, "png"] if with_png else _FIGURE_FORMATS)
         content = page(analysis.sections, pictures)
         self._remove_report()
         for name, picture in pictures.items():

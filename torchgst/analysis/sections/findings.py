@@ -199,7 +199,7 @@ def _of_instrument(instrument: InstrumentResult) -> Iterator[_Candidate]:
     rows = list(instrument.rows())
     # Where each qubit has its own figures, those of the whole layer add nothing.
     has_several = any("readout_fidelity" in figures for _, figures in rows[1:])
-    for subject, figures in rows[has_several:]:
+    for subject, figures in rows[1:] if has_several else rows:
         for kind, sentence in _MEASUREMENT_FAULTS.items():
             figure = figures.get(kind, Figure())
             if figure.best is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from torchgst.analysis.sections.blocks import Block, Chapter, Table, note
 from torchgst.analysis.sections.figure import Figure, figures_from_json, figures_to_json, walk
@@ -41,6 +41,20 @@ class InstrumentResult:
         yield self.label, self.figures
         for qubit, figures in self.by_qubit.items():
             yield f"{self.label}, qubit {qubit}", figures
+
+
+class MeasurementError(NamedTuple):
+    """Something that can go wrong with a measurement."""
+
+    label: str
+    qubit: str | None  # if it concerns just this one
+    subject: str
+    title: str
+    chance: Figure
+
+    @property
+    def kind(self) -> str:
+        return f"{self.label.partition(':')[0]}: {self.title}"
 
 
 def complement(fidelity: Figure) -> Figure:
@@ -101,14 +115,13 @@ class Instruments(Section):
         for each in self.instruments:
             yield from walk({**each.figures, "by_qubit": each.by_qubit}, f"{_KEY}.{each.label}")
 
-    def errors(self) -> Iterator[tuple[str, str, Figure]]:
-        """What can go wrong with a measurement, each with its subject and its probability."""
+    def errors(self) -> Iterator[MeasurementError]:
         for each in self.instruments:
-            name = each.label.partition(":")[0]
             for key, title in _ERRORS.items():
-                for subject, figures in each.rows():
+                for qubit, (subject, figures) in zip([None, *each.by_qubit], each.rows(), strict=True):
                     if (figure := figures.get(key, Figure())) != Figure():
-                        yield f"{name}: {title}", subject, complement(figure) if key.endswith("fidelity") else figure
+                        chance = complement(figure) if key.endswith("fidelity") else figure
+                        yield MeasurementError(each.label, qubit, subject, title, chance)
 
     def terminal(self) -> list[Block]:
         rows = [row for each in self.instruments for row in each.rows()]

@@ -1,7 +1,7 @@
 """A `Curvature` from products with F alone, by preconditioned conjugate gradients.
 
-All right sides share their search directions (block CG), which takes two fifths off the number of steps.
-The solution x of Hx = b, for noise b of the covariance H = F + Λ, is a sample of the covariance H⁻¹.
+The solution x of Hx = b, for noise b of the covariance H = F + Λ, is a sample of the covariance H⁻¹. All right sides
+share their search directions (block CG), which takes two fifths off the number of steps.
 """
 
 from __future__ import annotations

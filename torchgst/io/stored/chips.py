@@ -128,15 +128,10 @@ def read_coupling(source: Any) -> Any:
 
 
 def format_coupling(model: LocalGateSet) -> str:
-    return (
-        json.dumps(
-            [
-                [int(name) if name.isdecimal() and str(int(name)) == name else name for name in pair]
-                for pair in model.coupling
-            ]
-        )
-        + "\n"
-    )
+    def as_number(name: str) -> int | str:
+        return int(name) if name.isdecimal() and str(int(name)) == name else name
+
+    return json.dumps([list(map(as_number, pair)) for pair in model.coupling]) + "\n"
 
 
 def target_from_names(path: Path, data: Dataset, coupling: Any, has_virtual_z: bool = False) -> LocalGateSet:

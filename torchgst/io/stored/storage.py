@@ -41,9 +41,7 @@ class Format(NamedTuple):
 
 
 # Where version 1 can hold the content it is still written, so that earlier releases and other tools read it.
-ESTIMATE = Format(
-    "estimate", 4
-)  # 2: instruments and families; 3: a local model; 4: one with fixed, virtual or timed gates
+ESTIMATE = Format("estimate", 4)  # 2: instruments and families; 3: a chip; 4: one with fixed, virtual or timed gates
 SUMMARY = Format("summary", 1)
 RUN = Format("run", 2)  # 2: `data` may be a list of files, and unseen outcomes no longer add to the dimension
 CHECKPOINT = Format("checkpoint", 3)  # 2: each record has a kind; 3: all are iterates, on some kind of point

@@ -53,13 +53,12 @@ def read_target(
     levels, family = _with_those_of_file(path, content, levels, family)
 
     def gates_for(circuits: Dataset | None) -> GateSet:
-        if not content:
-            return saved or (
-                _builtin_for(str(source), circuits)
-                if str(source) in BUILTIN_NAMES
-                else target_from_mapping(path, content, circuits)
-            )
-        return (_from_processor_spec if "gate_names" in content else target_from_mapping)(path, content, circuits)
+        if saved is not None:
+            return saved
+        if str(source) in BUILTIN_NAMES:
+            return _builtin_for(str(source), circuits)
+        read = _from_processor_spec if "gate_names" in content else target_from_mapping
+        return read(path, content, circuits)
 
     if data is None:
         gates = gates_for(None)

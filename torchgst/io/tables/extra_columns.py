@@ -35,7 +35,8 @@ def selected(table: CountTable, sheet: Sheet) -> Sheet:
 
 
 def _some(column: Column) -> str:
-    return ", ".join(excerpt(text, 20) for text in column.texts[:6]) + ", ..." * (len(column.texts) > 6)
+    shown = ", ".join(excerpt(text, 20) for text in column.texts[:6])
+    return f"{shown}, ..." if len(column.texts) > 6 else shown
 
 
 def check_extra_column(table: CountTable, sheet: Sheet, column: Column, circuit: np.ndarray) -> None:

@@ -310,9 +310,8 @@ def _holds_circuits(node: _Node, depth: int) -> bool:
         return False
     if isinstance(value, list):
         return isinstance(value[0], dict) and any(is_named(key, CIRCUIT) or key == QASM for key in value[0])
-    if any(is_named(key, CIRCUIT) and _is_circuit_column(member) for key, member in value.items()) and not _is_record(
-        value
-    ):
+    has_circuit_column = any(is_named(key, CIRCUIT) and _is_circuit_column(member) for key, member in value.items())
+    if has_circuit_column and not _is_record(value):
         return True
     if all(isinstance(member, dict) and unit_named(key) is None for key, member in value.items()):
         return True

@@ -198,7 +198,7 @@ class LayerCompiler:
             arguments = ", ".join(f"{float(argument):.4g}" for argument in instruction.params)
             if instruction.name == "delay" and instruction.operation.unit == "dt":
                 arguments = f"{1e9 * self.device.dt * instruction.params[0]:.4g}"
-            unit = " ns" * (instruction.name == "delay")
+            unit = " ns" if instruction.name == "delay" else ""
             qubits = " ".join(str(self.qubits[layer.find_bit(qubit).index]) for qubit in instruction.qubits)
             words.append(
                 f"{instruction.name}({arguments}{unit}) {qubits}" if arguments else f"{instruction.name} {qubits}"

@@ -15,7 +15,6 @@ from torchgst.data.circuits import Circuits
 from torchgst.data.dataset import bit_strings
 from torchgst.data.durations import DELAY, NANOSECOND, checked_durations
 from torchgst.errors import InputError, InputWarning, excerpt
-from torchgst.io.toolkits.gate_names import are_alike
 from torchgst.io.toolkits.operations import count_qubits, qubit_names
 from torchgst.models.chip.clusters.network import Tables
 from torchgst.models.chip.clusters.schedule import Schedule
@@ -26,11 +25,10 @@ from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet
 from torchgst.quantum.channels import choi_to_kraus, ptm_to_choi
 from torchgst.quantum.factors import STIEFEL
-from torchgst.quantum.gates import embed, rotation
+from torchgst.quantum.gates import embed, is_same_unitary, rotation
 
-# Of 1 − |tr U†V|/d, between a gate that is asked for and the estimate's own unitary. That is an angle of 0.3 rad;
-# a quarter turn and an eighth are 0.08 apart.
-_SAME_GATE = 0.011
+# Radians between a gate that is asked for and the estimate's own unitary. A quarter turn and an eighth are 0.8 apart.
+_SAME_GATE = 0.3
 # A Kraus operator of less weight changes no probability in the tenth digit.
 _NEGLIGIBLE = 1e-13
 
@@ -122,7 +120,7 @@ class DeviceNoise(ABC):
         for gate in self.gates:
             if set(qubits) <= set(gate.qubits) and (self.acts_on_all or len(qubits) == len(gate.qubits)):
                 wanted = embed(unitary, list(map(gate.qubits.index, qubits)), len(gate.qubits))
-                if are_alike(wanted, gate.unitary, _SAME_GATE):
+                if is_same_unitary(wanted, gate.unitary, _SAME_GATE):
                     found.append((abs(np.vdot(wanted, gate.unitary)), gate._replace(unitary=wanted)))
         return max(found, key=lambda pair: pair[0])[1] if found else None
 
@@ -132,7 +130,7 @@ class DeviceNoise(ABC):
 
     def instrument(self, qubit: int, resets: bool) -> tuple[str | None, Measurement]:
         """Its label; or None, if the final readout and the preparation must stand in for it."""
-        after = np.array([self.starts_in_one[qubit] * resets, 0.0])
+        after = np.array([self.starts_in_one[qubit] if resets else 0.0, 0.0])
         return None, Measurement(np.zeros(2), self.misreads[qubit], after)
 
     def pause(self, duration: Any) -> list[str]:
@@ -161,9 +159,8 @@ class _RegisterNoise(DeviceNoise):
         self.spam = [_spam_steps("", everyone, state, povm)]
         bits = np.indices((2,) * n_qubits).reshape(n_qubits, -1)
         reads_one = bits @ _on_host(model.effects()).diagonal(axis1=1, axis2=2).real  # (n, basis states)
-        self.misreads = np.stack([(reads_one * (1 - bits)).sum(1), ((1 - reads_one) * bits).sum(1)], 1) / (
-            model.dim / 2
-        )
+        wrong = np.stack([reads_one * (1 - bits), (1 - reads_one) * bits], 1)
+        self.misreads = 2 * wrong.mean(2)  # half of the basis states have each bit
         self.starts_in_one = bits @ _on_host(model.rho()).diagonal().real
 
     def steps(self, layers: Sequence[Sequence[str]]) -> list[list[Step]]:

@@ -25,7 +25,7 @@ _LAYERS_SHOWN, _CHARACTERS_SHOWN = 6, 110
 
 def parsed_qasm(text: Any) -> Any:
     """A `QuantumCircuit`, from OpenQASM 2 or 3. No file is included but the standard library."""
-    if not isinstance(text, str):
+    if not isinstance(text, str) or not text.strip():
         raise InputError(f"qasm: expected the text of a program, got {excerpt(text)}")
     try:
         if re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE):

@@ -13,7 +13,7 @@ from torchgst.data.grammar import Gate
 from torchgst.errors import InputError, excerpt
 from torchgst.io.toolkits.extras import require
 from torchgst.models.chip.layout import VIRTUAL_Z
-from torchgst.quantum.gates import UNITARIES, embed, local_unitary
+from torchgst.quantum.gates import UNITARIES, embed, is_same_unitary, local_unitary
 
 # These only shift the phase of later pulses.
 _FRAMES = ("rz", "p", "phase", "u1")
@@ -26,13 +26,8 @@ _OUR_NAMES = (
     *("Gtdag", "Gh", "Gcphase", "Gcnot", "Gzz", "Gxx", "Gswap", "Giswap", "Gecr"),
     *(f"Gc{index}" for index in range(1, 24)),
 )
-# Of 1 − |tr U†V|/d. An angle is then within 3e-5 rad, as is π/2 written as 1.5708.
-_ALIKE = 1e-10
-
-
-def are_alike(a: np.ndarray, b: np.ndarray, tolerance: float = _ALIKE) -> bool:
-    """Whether two unitaries differ only by a phase."""
-    return a.shape == b.shape and 1 - abs(np.vdot(a, b)) / len(a) < tolerance
+# Radians. This admits π/2 written as 1.5708.
+_ALIKE = 3e-5
 
 
 def spelled_angle(angle: float) -> str:
@@ -83,7 +78,7 @@ def _identified(operation: Any, angles: Sequence[float]) -> tuple[Gate, bool, bo
     exchanged = matrix if len(matrix) == 2 else embed(matrix, [1, 0], 2)
     for gate in _candidates(name, angles):
         unitary = unitary_of(gate, operation.num_qubits)
-        fits = [unitary is not None and are_alike(unitary, own) for own in (matrix, exchanged)]
+        fits = [unitary is not None and is_same_unitary(unitary, own, _ALIKE) for own in (matrix, exchanged)]
         if any(fits):
             return gate, not fits[0], all(fits)
     raise unknown

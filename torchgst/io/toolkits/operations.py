@@ -21,7 +21,7 @@ from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.roster import positions_of
 from torchgst.models.register.gateset import GateSet
 from torchgst.quantum.channels import pauli
-from torchgst.quantum.gates import EXACT, UNITARIES, embed, layer_unitary, rotation, tensor_factors
+from torchgst.quantum.gates import EXACT, UNITARIES, embed, is_same_unitary, layer_unitary, rotation, tensor_factors
 
 _NAMED = {"h": "Gh", "cx": "Gcnot", "cz": "Gcphase", "swap": "Gswap", "iswap": "Giswap", "ecr": "Gecr"}
 # An estimate of a measurement is within this of the ideal one, in each entry. Others differ by 0.5 or more.
@@ -132,11 +132,6 @@ def _of_chip(target: LocalGateSet, circuits: Circuits) -> dict[str, list[Operati
 
 def is_unitary(operation: Operation) -> bool:
     return operation.name not in ("measure", "reset")
-
-
-def is_same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two unitaries are equal up to a phase."""
-    return a.shape == b.shape and np.allclose(a * np.vdot(a, b) / len(a), b, rtol=0, atol=EXACT)
 
 
 def _split(unitary: np.ndarray, n_qubits: int) -> list[Operation]:

@@ -89,11 +89,11 @@ def to_qasm(circuits: Circuits, target: GateSet, version: int) -> list[str]:
         for label in circuit:
             statements.append(gates[label])
             for operation in readouts[label]:
-                is_reset = operation.name == "reset"
-                statements.append(
-                    _statement(operation) if is_reset else measure.format(qubit=operation.qubits[0], bit=n_bits)
-                )
-                n_bits += not is_reset
+                if operation.name == "reset":
+                    statements.append(_statement(operation))
+                else:
+                    statements.append(measure.format(qubit=operation.qubits[0], bit=n_bits))
+                    n_bits += 1
             statements.append("barrier q;\n")
         each_qubit = "".join(measure.format(qubit=qubit, bit=qubit) for qubit in range(n_qubits))
         header = _HEADERS[version].format(definitions=definitions, note=note, n=n_qubits, bits=n_bits)

@@ -68,11 +68,11 @@ def chip_findings(sections: ChipSections, of_gates: Sequence[Candidate]) -> Find
     members = [Member(f"qubit {qubit}", [qubit], figure) for qubit, figure in chip.state_errors.items()]
     found += unusual(members, "preparation", "{} starts in 1 in {} of shots", n_errors)
     of_measurements = defaultdict(list)
-    for title, subject, error in sections.instruments.errors():
-        label, _, neighbour = subject.partition(", qubit ")
-        of_measurements[title].append(Member(subject, [neighbour] if neighbour else only_gate(label).targets, error))
-    for title, members in of_measurements.items():
-        found += unusual(members, "measurement", f"{{}}: {title.partition(': ')[2]} in {{}} of its uses", n_errors)
+    for error in sections.instruments.errors():
+        qubits = [error.qubit] if error.qubit else only_gate(error.label).targets
+        of_measurements[error.kind, error.title].append(Member(error.subject, qubits, error.chance))
+    for (_, title), members in of_measurements.items():
+        found += unusual(members, "measurement", f"{{}}: {title} in {{}} of its uses", n_errors)
     ranked = sorted(found, key=lambda candidate: -candidate.size)
     return Findings(findings=tuple(_qualified(candidate, chip) for candidate in ranked))
 

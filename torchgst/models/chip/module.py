@@ -298,13 +298,8 @@ class LocalGateSet(ComplexModule):
 
     def crosstalk(self) -> dict[Crosstalk, float]:
         """Every term's angle."""
-        return dict(
-            zip(
-                crosstalk_terms(self.chip),
-                [*self.zz_angles.tolist(), *self.drive_angles.flatten().tolist()],
-                strict=True,
-            )
-        )
+        angles = [*self.zz_angles.tolist(), *self.drive_angles.flatten().tolist()]
+        return dict(zip(crosstalk_terms(self.chip), angles, strict=True))
 
     @builds_new_parameters
     def with_crosstalk(self, angles: Mapping[tuple[str | None, Sequence[int], str], float]) -> LocalGateSet:

@@ -157,8 +157,8 @@ class ChipSections(Sections):
             kind, subject = ("two-qubit", "qubits") if ":" in place else ("one-qubit", "qubit")
             if rate.value is None or rate.standard_error != 0:  # or else all its gates are fixed
                 groups.setdefault(f"error per {kind} Clifford", {})[f"{subject} {place.replace(':', ', ')}"] = rate
-        for name, subject, error in self.instruments.errors():
-            groups.setdefault(name, {})[subject] = error
+        for error in self.instruments.errors():
+            groups.setdefault(error.kind, {})[error.subject] = error.chance
         groups["reads 0 as 1"] = {f"qubit {each.qubit}": each.zero_as_one for each in self.spam.readout}
         groups["reads 1 as 0"] = {f"qubit {each.qubit}": each.one_as_zero for each in self.spam.readout}
         if not self.physical.qubits:

@@ -34,13 +34,11 @@ class ParameterFigures:
     """The last P numbers of the posterior's channels are those of the free parameters."""
 
     def __init__(self, posterior: Posterior, function: UserFunction, jacobian: Tensor) -> None:
-        self.posterior, self.function = posterior, function
+        self.function = function
         self.scales = function.scales(jacobian)
         self.names = [name for entry in function.free for name in element_names(entry.name, _shape(entry))]
-        self.measured = posterior.measure_entries(self._own, self.scales)
-
-    def _own(self, rows: Tensor) -> Tensor:
-        return rows[..., rows.shape[-1] - len(self.names) :]
+        self.posterior = posterior.of_last(len(self.names))
+        self.measured = self.posterior.measure_channels(self.scales)
 
     def section(self, reasons: dict[int, str]) -> NamedParameters:
         """The numbers in `reasons` are not determined, whatever the posterior says."""
@@ -77,7 +75,7 @@ class ParameterFigures:
         is_open = self.measured.is_open(_SCALED).tolist()
         if len(self.names) > _FEW:
             return dict.fromkeys(np.flatnonzero(is_open).tolist(), "The module has more numbers than its gates show.")
-        _, spreads, axes = np.linalg.svd((self._own(self.posterior.open_errors) / self.scales).cpu().numpy(), False)
+        _, spreads, axes = np.linalg.svd((self.posterior.open_errors / self.scales).cpu().numpy(), False)
         combinations = _reduced(axes[spreads > _SCALED.open_from])
         reasons: dict[int, str] = {}
         for shares in combinations:
@@ -102,10 +100,10 @@ class ParameterFigures:
         if posterior.error_bars.method is None or sum(entry.size for entry in entries) > _FEW:
             return None
         if posterior.linear is not None:
-            rows = self._own(posterior.linear.deviations)
+            rows = posterior.linear.deviations
         else:
             assert posterior.resamples is not None
-            rows = self._own(posterior.resamples - posterior.resamples.mean(0))
+            rows = posterior.resamples - posterior.resamples.mean(0)
         measured = self.measured
         errors = torch.fmax(measured.error, measured.robust_error).hypot(measured.corrected - measured.value)
         rows = (rows * errors / rows.norm(dim=0).clamp_min(1e-300)).cpu().numpy()

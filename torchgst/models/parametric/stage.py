@@ -65,9 +65,14 @@ class Parametrisation:
         n_outcomes, dim = len(function.outcomes), function.usual.dim
         readout = Part(1, EFFECTS, (n_outcomes, dim, dim), (n_outcomes, dim**2), (1, n_outcomes * dim, dim))
         state = Part(2, STATE, (1, dim, dim), (1, dim**2), (1, dim**2, 1))
-        self.parts = [readout] * fits_readout + [state] * fits_state
-        n_of_spam = fits_readout * (n_outcomes - 1) * dim**2 + fits_state * (dim**2 - 1)
-        self.dimension = sum(entry.dimension() for entry in function.free) + n_of_spam
+        self.parts: list[Part] = []
+        self.dimension = sum(entry.dimension() for entry in function.free)
+        if fits_readout:
+            self.parts.append(readout)
+            self.dimension += (n_outcomes - 1) * dim**2
+        if fits_state:
+            self.parts.append(state)
+            self.dimension += dim**2 - 1
 
     def parameters(self, points: ParametricPoint) -> list[Tensor]:
         isometries = (points[part.position].reshape(-1, *part.point_shape).clone() for part in self.parts)

@@ -212,6 +212,7 @@ class _Layers:
         chip = self.chip
         ends = np.array([(site.qubits[0], site.qubits[-1]) for site in chip.gates])
         is_idle = np.array([site.is_idle for site in chip.gates])
+        reach_of_model = 1 if has_drives else 0  # within it, a rotation is a parameter already
         halves_of_zz: dict[tuple[int, ...], np.ndarray] = {}
         for qubit in range(len(chip.qubits)):
             gates = np.flatnonzero(is_tested[qubit, ends].any(1) & (ends != qubit).all(1) & ~is_idle)
@@ -221,7 +222,7 @@ class _Layers:
             centred = features - has_gate @ (has_gate.T @ features / has_gate.sum(0)[:, None])
             by_gate, by_partner = np.split(self._summed(centred, self.sensitivity[:, qubit]), [len(gates)], 1)
 
-            is_far = distances[qubit, ends[gates]].min(1, initial=_NEAR) > has_drives  # else a parameter
+            is_far = distances[qubit, ends[gates]].min(1, initial=_NEAR) > reach_of_model
             for kind, own, scores in (
                 ("hamiltonian", gates[is_far], by_gate[:, is_far, :, :3]),
                 ("stochastic", gates, by_gate[..., 3:]),

@@ -93,9 +93,8 @@ class StrayDrives:
             tried(np.full(len(shares), share))
         for zoom in _ZOOMS:
             centre, at_centre = shares, lowest[0]
-            curvature = (tried(centre * zoom)[0] + tried(centre / zoom)[0] - 2 * at_centre) / (
-                centre * math.log(zoom) + 1e-30
-            ) ** 2
+            second_difference = tried(centre * zoom)[0] + tried(centre / zoom)[0] - 2 * at_centre
+            curvature = second_difference / (centre * math.log(zoom) + 1e-30) ** 2
 
         gains, misfit = before[0] - lowest[0], np.maximum(1, lowest[0] / lowest[1])
         stands_out = (gains > threshold**2 * misfit) & (gains > _EXPLAINS * (before[0] - before[1]))

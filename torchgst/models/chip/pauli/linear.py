@@ -65,9 +65,8 @@ class PathLinearisation(Linearisation):
             # A parity that never changed is taken to be independent.
             variances = covariance.diagonal(dim1=1, dim2=2)
             scales = torch.where(variances > 1e-9, variances.rsqrt(), 0)
-            correlation = (1 - _SHRINKAGE) * covariance * scales[:, None] * scales[..., None] * (
-                1 - identity
-            ) + identity
+            off_diagonal = covariance * scales[:, None] * scales[..., None] * (1 - identity)
+            correlation = identity + (1 - _SHRINKAGE) * off_diagonal
             white = random_signs(len(circuits), len(identity), N_SAMPLES, generator=generator).to(correlation)
             found.append((torch.linalg.cholesky_ex(correlation).L @ white)[on_device(exists[circuits], white.device)])
         return self.means.pulled(self.jacobian, self.weights.sqrt()[:, None] * torch.cat(found)).mT

@@ -52,13 +52,10 @@ def with_best_zz(loss: ClusterLoss, transmons: Transmons, values: Tensor, is_fai
 
     # The fit has dephased these qubits, to hide the fringes that it could not follow.
     values = values.clone()
-    values_by_name, on_failing_edges = transmons.named(values), ends[is_failing.repeat_interleave(2)]
-    values_by_name.dephasing[on_failing_edges] = values_by_name.dephasing.minimum(values_by_name.relaxation)[
-        on_failing_edges
-    ]
-
+    named, on_failing_edges = transmons.named(values), ends[is_failing.repeat_interleave(2)]
+    named.dephasing[on_failing_edges] = named.dephasing.minimum(named.relaxation)[on_failing_edges]
     # A rate near zero would take many steps to grow again.
-    values_by_name.depolarising.clamp_(min=_SOME_NOISE)
+    named.depolarising.clamp_(min=_SOME_NOISE)
 
     def with_zz(zz: Tensor) -> Tensor:
         changed = values.clone()

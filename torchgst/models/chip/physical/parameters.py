@@ -121,7 +121,8 @@ class Transmons(Tying):
     def stark_index(self, gate: int, qubit: int) -> int:
         """Among `Parameters.stark`, for a gate beside the qubit."""
         driven = next(own for own in self.chip.gates[gate].qubits if own in self.chip.neighbours[qubit])
-        return self.chip.edge_index[min(driven, qubit), max(driven, qubit)] + len(self.chip.edges) * (qubit < driven)
+        edge = self.chip.edge_index[min(driven, qubit), max(driven, qubit)]
+        return edge + len(self.chip.edges) if qubit < driven else edge
 
     def _used(self) -> np.ndarray:
         """(P,). The others are zero: they belong to no pulse, or would be gauge."""

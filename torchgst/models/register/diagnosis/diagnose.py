@@ -142,7 +142,7 @@ def _sentence(ladder: Ladder, name: str) -> str:
     text = ContextTerm(*clearest).sentence()
     if found.rival:
         text += f" (or, just as well, {ContextTerm(*found.rival).sentence()})"
-    return text + f", with {len(found.terms) - 1} more such term(s)" * (len(found.terms) > 1)
+    return f"{text}, with {len(found.terms) - 1} more such term(s)" if len(found.terms) > 1 else text
 
 
 def _drift_sentence(each: drift.Trajectory) -> str:
@@ -236,7 +236,7 @@ def _trust(
         for label, gate in gates.items()
         if gate.diamond_distance is not None
     }
-    readout = f" The state and the readout need {wildcard[SPAM]:.2g}." * (wildcard[SPAM] > 1e-4)
+    readout = f" The state and the readout need {wildcard[SPAM]:.2g}." if wildcard[SPAM] > 1e-4 else ""
     if not ratios:
         return None, "No diamond distance is determined, so the wildcard has nothing to be compared with." + readout
     worst = max(ratios, key=ratios.__getitem__)
@@ -255,5 +255,6 @@ def _moved(gates: dict[str, GateChange], sections: Sections) -> list[str]:
         old, change = gate.figures.process_infidelity, gates[gate.label]
         if old.value is not None and change.revised_process_infidelity is not None:
             difference = abs(change.revised_process_infidelity - old.value)
-            moved += [gate.label] * (difference > max(_SMALL * old.value, 2 * old.error))
+            if difference > max(_SMALL * old.value, 2 * old.error):
+                moved.append(gate.label)
     return moved

@@ -148,7 +148,7 @@ class Ladder:
     def misfit_after(self, name: str) -> float:
         """The deviance beyond shot noise that a model leaves in the counts summed over time."""
         rung = self.rungs[name]
-        n_parameters = rung.n_parameters - rung.trial.n_parameters * (name == "drift")
+        n_parameters = rung.n_parameters - rung.trial.n_parameters if name == "drift" else rung.n_parameters
         return self.null.after(n_parameters).excess(rung.trial.deviance)
 
     def explained(self, name: str) -> float:

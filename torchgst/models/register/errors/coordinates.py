@@ -64,7 +64,7 @@ class ErrorCoordinates:
         self.has_noise = estimate.ranks.kraus > 1
         self.is_free = self.point.state.new_tensor([gate in movable.gates for gate in range(estimate.n_gates)])
         n_gates, size, _ = self.point.gates.shape
-        self._per_gate = [size, size**2 * self.has_noise]
+        self._per_gate = [size, size**2 if self.has_noise else 0]
         self._sizes = [n_gates * sum(self._per_gate), self.point.effects.numel(), size]
         self.size = sum(self._sizes)
         self._core_changes = (self.shape.core.view(-1, 1, size, size) @ self.shape.unitaries).flatten(-2)

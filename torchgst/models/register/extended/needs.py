@@ -122,7 +122,7 @@ class Needs:
             raise InputError(f"--family: no circuit holds {min(unused)} with an angle, as in {min(unused)};0.5:0")
         ranges = {label: (min(own), max(own)) for label, own in sorted(angles.items())}
         return [
-            Family(label, tuple(sorted({low, high, *[0.0] * (low < 0 < high)})))
+            Family(label, tuple(sorted({low, 0.0, high} if low < 0 < high else {low, high})))
             for label, (low, high) in ranges.items()
         ]
 
