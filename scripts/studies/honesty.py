@@ -208,7 +208,7 @@ KINDS = {
     ),
     "instrument": Kind(_instrument),
     "three levels": Kind(_three_levels),
-    "family": Kind(_family),
+    "family": Kind(_family, share_of_trials=1.4),
     "chip": Kind(_chip, shots=(30, 300, 3000), share_of_trials=0.24),
 }
 
