@@ -74,7 +74,7 @@ class TransferLoss:
         prior: Prior | None = None,
         shots: Tensor | None = None,
     ) -> None:
-        self.prior = prior
+        self.prior, self.n_circuits = prior, len(circuits)
         self.steers = False  # whether expansions take the stiffness from `Loss.steering`
         self._signs: dict[int, list[Tensor]] = {}
         self.group = group if len(circuits) >= group.size else ALONE
@@ -95,12 +95,13 @@ class TransferLoss:
         self.directions_at_once = max(1, self.slab_bytes * n_chunks // my_bytes)
 
     def signs(self, count: int) -> list[Tensor]:
-        """Random ones (N, count, m) for each chunk. They are kept, so that no step has to upload them."""
-        if count not in self._signs:
-            generator = seeded(0, "probes", self.group.rank)
-            shapes = [(loss.counts.shape[1], count, loss.counts.shape[2]) for loss in self.losses]
-            device = self.losses[0].counts.device
-            self._signs[count] = [random_signs(*shape, generator=generator).to(device) for shape in shapes]
+        """Random ones (N, count, m) for each chunk. They belong to the circuits, so the chunks do not change a step."""
+        if count not in self._signs:  # kept, so that no step has to upload them
+            counts = self.losses[0].counts
+            signs = random_signs(count, self.n_circuits, counts.shape[2], generator=seeded(0, "probes")).to(
+                counts.device
+            )
+            self._signs[count] = [chunk.rows_of(signs).transpose(0, 1).contiguous() for chunk in self.chunks]
         return self._signs[count]
 
     def shared(self, transfer: Transfer) -> Transfer:
