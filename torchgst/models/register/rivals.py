@@ -119,12 +119,10 @@ class _AngleScan(NamedTuple):
         return [self.points.take(len(absent) + index) for index in best_first.tolist()]
 
     def doubtful_claims(self, sections: Sections, refitter: Refitter) -> list[int]:
-        """The places of the gates that claim a modest rotation, although their cost is far from that factor of four."""
-        claiming = {
-            finding.gate
-            for finding in sections.findings.findings
-            if finding.kind in ROTATIONS and abs(finding.value) < _DOUBTFUL * (finding.standard_error or 0)
-        }
+        """The places of the gates that claim only modest rotations, at a cost that is far from that factor of four."""
+        claims = [finding for finding in sections.findings.findings if finding.kind in ROTATIONS]
+        certain = {claim.gate for claim in claims if abs(claim.value) >= _DOUBTFUL * (claim.standard_error or 0)}
+        claiming = {claim.gate for claim in claims} - certain
         is_bent = np.abs(self.mirrored - 4 * self.absent) > self.absent
         places = enumerate(self.labels, 1)
         return [place for place, label in places if refitter.agree(label in claiming and bool(is_bent[place]))]

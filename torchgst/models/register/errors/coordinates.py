@@ -9,9 +9,12 @@ of squared norm at most about Dε², however little the circuits say about it.
 
 from __future__ import annotations
 
+from itertools import accumulate, pairwise
+
 import torch
 from torch import Tensor
 
+from torchgst.geometry.batched import eye
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Factors, Movable, Transfer
 
@@ -78,42 +81,43 @@ class ErrorCoordinates:
     def change(self, vectors: Tensor) -> Transfer:
         """The change of the gate set, which keeps every trace."""
         core, entries, effects, state = self.parts(vectors)
-        gates_shape = self.point.gates.shape
-        errors = (core @ self.shape.core.to(vectors.dtype)).unflatten(-1, gates_shape[1:])
-        if self.has_noise:
-            errors = errors + self.shape.without_core(entries.unflatten(-1, gates_shape[1:]))
         effects = effects.unflatten(-1, self.point.effects.shape)
-        return Transfer(
-            errors @ self.shape.unitaries.to(vectors.dtype), effects - effects.mean(-2, keepdim=True), state
-        )
+        return Transfer(self._change_of_gates(core, entries), effects - effects.mean(-2, keepdim=True), state)
+
+    def _change_of_gates(self, core: Tensor, entries: Tensor) -> Tensor:
+        matrix_shape = self.point.gates.shape[1:]
+        errors = (core @ self.shape.core.to(core.dtype)).unflatten(-1, matrix_shape)
+        if self.has_noise:
+            errors = errors + self.shape.without_core(entries.unflatten(-1, matrix_shape))
+        return errors @ self.shape.unitaries.to(core.dtype)
 
     def gradient(self, by_transfer: Transfer) -> Tensor:
         """The adjoint of `change`, in the precision of its argument. It also gives the coordinates of a change."""
+        by_gate, by_effects, by_state = self.gradient_by_part(by_transfer)
+        return torch.cat([by_gate.flatten(-2), by_effects, by_state], -1)
+
+    def gradient_by_part(self, by_transfer: Transfer) -> tuple[Tensor, Tensor, Tensor]:
+        """Of each gate (..., n, k), the effects and the state. The three may differ in their leading dimensions."""
         gates, effects, state = by_transfer
         by_gate = torch.einsum("...gx,agx->...ga", gates.flatten(-2), self._core_changes.to(gates.dtype))
         if self.has_noise:
             by_error = torch.einsum("...gij,gkj->...gik", gates, self.shape.unitaries.to(gates.dtype))
             by_gate = torch.cat([by_gate, self.shape.without_core(by_error).flatten(-2)], -1)
-        return torch.cat([by_gate.flatten(-2), (effects - effects.mean(-2, keepdim=True)).flatten(-2), state], -1)
+        return by_gate, (effects - effects.mean(-2, keepdim=True)).flatten(-2), state
 
     def as_blocks(self) -> list[Tensor]:
         """`change` as a block-diagonal matrix: (1, count, coordinates, numbers) for the gates, effects and state."""
-        # No two blocks share a coordinate, so all can take their i-th direction in one gate set.
-        sizes = sum(self._per_gate), *self._sizes[1:]
-        units = torch.eye(max(sizes), dtype=self.is_free.dtype, device=self.is_free.device)
-        of_gate, *of_spam = (units[:, :size] for size in sizes)
-        gates, effects, state = self.change(torch.cat([of_gate.repeat(1, len(self.is_free)), *of_spam], 1))
-        by_block = gates.flatten(2), effects.flatten(1)[:, None], state[:, None]
-        return [own[:size].transpose(0, 1)[None].contiguous() for own, size in zip(by_block, sizes, strict=True)]
+        gates, effects, state = self.point
+        # No two gates share a coordinate, so all can take their i-th direction in one gate set.
+        units = eye(sum(self._per_gate), state)[:, None].expand(-1, len(gates), -1)
+        of_gates = self._change_of_gates(*units.split(self._per_gate, -1)).flatten(2).transpose(0, 1)
+        of_effects = torch.kron(eye(len(effects), state) - 1 / len(effects), eye(len(state), state))
+        return [of_gates[None].contiguous(), of_effects[None, None], eye(len(state), state)[None, None].clone()]
 
-    def by_free_part(self) -> list[slice]:
-        """The coordinates of each free gate, and then of the measurement and the state, if free."""
-        width, (n_of_gates, n_of_effects, _) = sum(self._per_gate), self._sizes
-        return [
-            *(slice(gate * width, (gate + 1) * width) for gate in self.movable.gates),
-            *[slice(n_of_gates, n_of_gates + n_of_effects)] * self.movable.povm,
-            *[slice(n_of_gates + n_of_effects, self.size)] * self.movable.state,
-        ]
+    def by_part(self) -> list[slice]:
+        """The coordinates of each gate, and then of the measurement and the state."""
+        sizes = [sum(self._per_gate)] * len(self.is_free) + self._sizes[1:]
+        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     def to_depolarising(self) -> Tensor:
         """The vector (P,) that takes the shape out of each free gate's noise."""

@@ -9,7 +9,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchgst.analysis.linear import linear_estimate
 from torchgst.contraction.real_form import to_pauli
@@ -119,15 +118,16 @@ class PlainLinearisation(KrausLinearisation):
         No two points move the same coordinates, so all can take their i-th direction in one gate set.
         """
         free, jacobians = expansion.parametrisation, expansion.coordinates.jacobians
-        most = max(jacobian.shape[2] for jacobian in jacobians)
-        changes = [
-            pad(jacobian, (0, 0, 0, most - jacobian.shape[2])).transpose(1, 2).reshape(1, most, *part.real_shape)
-            for jacobian, part in zip(jacobians, free.parts, strict=True)
-        ]
-        together = self.coordinates.gradient(to_pauli(free.extend(changes)))[0]
-        sizes = [jacobian.shape[2] for jacobian in jacobians for _ in range(jacobian.shape[1])]
-        owned = self.coordinates.by_free_part()
-        return [(together[:size, own], own) for size, own in zip(sizes, owned, strict=True)]
+        # A fixed part has no directions.
+        changes = [jacobians[0].new_zeros(0, *part.shape) for part in self.coordinates.point]
+        for jacobian, part in zip(jacobians, free.parts, strict=True):
+            own, whole = jacobian[0].transpose(0, 1).reshape(-1, *part.real_shape), changes[part.position]
+            zeros = own.new_zeros(len(own), *whole.shape[1:]).view(len(own), -1, *part.real_shape[1:])
+            changes[part.position] = part.placed(own, zeros, 1).view(-1, *whole.shape[1:])
+        by_gate, by_effects, by_state = self.coordinates.gradient_by_part(to_pauli(Transfer(*changes)))
+        blocks = list(zip([*by_gate.unbind(1), by_effects, by_state], self.coordinates.by_part(), strict=True))
+        of_gates = [blocks[gate] for gate in self.coordinates.movable.gates]
+        return of_gates + [(block, own) for block, own in blocks[-2:] if len(block)]
 
     def rounding(self) -> float:
         """The information that the dense F cannot tell from none."""
