@@ -12,10 +12,12 @@ from support import SHARED, close, needs_shared, saved, summary_of
 
 import torchgst
 from torchgst import InputError, noise
+from torchgst.data.events import count_measurements
 from torchgst.data.marginals import Marginals
 from torchgst.fitting.runtime.group import ALONE
 from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.clusters.records import MOST_SIMULATED
 from torchgst.quantum.gates import embed, rotation
 
 KICK, DEPHASING, MISREPORT = 0.25, 0.05, 0.03
@@ -170,3 +172,9 @@ def test_an_independent_device(tmp_path):
     assert kicks == {
         (term["gate"], *term["qubits"]) for term in summary["crosstalk"] if (term["gate"] or "G")[0] == "I"
     }
+
+
+@pytest.mark.parametrize("n_qubits", [5, 6])
+def test_a_small_chips_design_has_no_more_measurements_than_can_be_simulated(n_qubits):
+    n_measured = count_measurements(torchgst.design(f"{n_qubits}q-xyi-cz-measure", model="local").circuits)
+    assert n_measured.max() == MOST_SIMULATED

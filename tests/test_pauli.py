@@ -330,3 +330,14 @@ def test_circuits_that_all_end_in_zero_do_not_trade_a_rate_for_an_unseen_readout
     result = torchgst.fit(data, noise="depolarizing", share=True, fix=["Gh", "Gi"])
     gate = torchgst.analyze(result).summary["gates"]["Gcphase:0:1"]
     assert gate["process_infidelity"] == pytest.approx(0.0075, rel=0.12)
+
+
+def test_rates_that_are_gauge_leave_the_diamond_distance_known():
+    design = torchgst.design("2q-xyi-cz", 200, model="local")
+    data = torchgst.simulate(noise.noisy_chip(design.target, gamma=0, zz=0), design.circuits, 1000)
+    analysis = torchgst.analyze(torchgst.fit(data, model="local", noise="pauli"))
+    figures = analysis.sections.gates.gates[-1].figures
+    assert "only sums" in figures.stochastic["XI"].undetermined
+    assert figures.diamond_distance.interval[1] < 0.02
+    exact = torchgst.diamond_distance(analysis.model.channel("Gcphase:0:1"), design.target.channel("Gcphase:0:1"))
+    close(exact, figures.diamond_distance.value, 1e-5)

@@ -17,6 +17,8 @@ import numpy as np
 from torchgst.data.circuits import Circuits
 from torchgst.data.grammar import STANDARD_INSTRUMENTS, in_natural_order
 from torchgst.errors import InputError, excerpt, whole_number
+from torchgst.models.chip.clusters.records import MOST_SIMULATED
+from torchgst.models.chip.clusters.schedule import LARGEST_CLUSTER
 from torchgst.models.chip.layout import LINE, VIRTUAL_Z, Chip, Edge, checked_coupling, only_gate, qubits_in
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.timing import is_idle
@@ -205,6 +207,9 @@ def _with_measurements(chip: Chip, gates: np.ndarray, random: np.random.Generato
     times = random.integers(len(gates) + 1, size=n_layers)
     if random.random() < _REPEATED:
         measuring, times = measuring[:1].repeat(n_layers, 0), times[:1].repeat(n_layers)
+    if len(chip.qubits) <= LARGEST_CLUSTER:  # it is one cluster, whose records all have to be listed
+        fits = (measuring >= 0).sum(1).cumsum() <= MOST_SIMULATED
+        measuring, times = measuring[fits], times[fits]
     return np.insert(gates, times, measuring, 0)
 
 

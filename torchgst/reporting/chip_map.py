@@ -135,7 +135,7 @@ def drawn(
         axes.set_axis_off()
         axes.set_title(panel.title, fontsize=10, loc="left")
         values = np.concatenate([own for own in (panel.qubits, panel.edges) if own is not None])
-        largest = max(np.nan_to_num(values).max(initial=0), 1e-3)
+        largest = max(np.nan_to_num(values).max(initial=0) or 1.0, 1e-3)
         # An ordinary value stays pale, even if none is worse.
         norm = Normalize(1e-9, max(largest, 3 * float(np.median(np.nan_to_num(values)) if len(values) else 0)))
         if panel.is_logarithmic:

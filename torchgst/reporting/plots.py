@@ -228,7 +228,7 @@ def misfit(analysis: Analysis) -> Figure:
         axes.set_xscale("log")
         _powers_of_ten(axes.xaxis)
     axes.plot(lengths, [row.deviance_per_frequency for row in test.misfit_by_length], marker=".")
-    axes.axhline(test.dof / max(1, analysis.sections.run.n_independent), color="#d6604d")
+    axes.axhline((test.expected_deviance or test.dof) / max(1, analysis.sections.run.n_independent), color="#d6604d")
     axes.set_ylim(bottom=0)
     _legend(axes, ["this fit", "shot noise alone"])
     return axes.figure

@@ -30,7 +30,7 @@ SIGNATURE = f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><ti
 _CONVENTIONS = (
     "Circuits list gates in time order. Qubit 0 is the left factor, the left Pauli letter and the left outcome bit.",
     "A gate is its target, then an unwanted rotation, then noise. A rotation by θ about P is exp(−iθP/2).",
-    "Average infidelity is d/(d + 1) times process infidelity. The diamond distance is half the diamond norm.",
+    "Average infidelity is (d × process infidelity + leakage)/(d + 1). The diamond distance is half the diamond norm.",
     "The gauge keeps the state, the measurement and the good gates near their targets. No eigenvalue depends on it.",
     "An over-rotation is about the gate's own axis. That of a CZ mixes its conditional phase with its qubits' phases.",
     "Deviance is 2 Σ k log(y/p). N-sigma is its distance above the expected deviance, in units of the spread that "

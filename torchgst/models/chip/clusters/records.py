@@ -16,7 +16,7 @@ from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.clusters.schedule import MOST_RESULTS, Clusters, Schedule
 
 # The simulator lists every record of a cluster, which for a thousand clusters is then four million rows.
-_MOST_SIMULATED = 12
+MOST_SIMULATED = 12
 
 
 def _by_region(qubits: np.ndarray) -> Iterator[tuple[list[int], np.ndarray]]:
@@ -63,12 +63,12 @@ def counts_of(schedule: Schedule, batch: Batch, marginals: Marginals) -> np.ndar
 
 def by_number_of_results(schedule: Schedule, clusters: Clusters) -> Iterator[tuple[Clusters, np.ndarray]]:
     """The clusters that have r results, for each r, with the places (B, r) of these in their circuits' records."""
-    places = np.full((len(clusters.circuit), _MOST_SIMULATED), -1)
+    places = np.full((len(clusters.circuit), MOST_SIMULATED), -1)
     for region, members in _by_region(clusters.qubits) if len(schedule.results.circuit) else ():
         own = schedule.results.places_on(region, len(schedule.lengths))[clusters.circuit[members]]
-        if (own[:, _MOST_SIMULATED:] >= 0).any():
-            raise InputError(f"a cluster of qubits can be simulated with up to {_MOST_SIMULATED} measurements")
-        places[members, : own.shape[1]] = own[:, :_MOST_SIMULATED]
+        if (own[:, MOST_SIMULATED:] >= 0).any():
+            raise InputError(f"a cluster of qubits can be simulated with up to {MOST_SIMULATED} measurements")
+        places[members, : own.shape[1]] = own[:, :MOST_SIMULATED]
     counts = (places >= 0).sum(1)
     for count in np.unique(counts):
         yield clusters.take(np.flatnonzero(counts == count)), places[counts == count, :count]

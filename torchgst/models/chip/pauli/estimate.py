@@ -36,6 +36,10 @@ from torchgst.models.chip.tied.stage import TiedPoint
 _PARITY = ("even", "odd")
 # More would not fit a line of the report.
 _QUBITS_NAMED = 8
+_ONLY_SUMS = (
+    "They are single Pauli rates, of which these circuits show only sums. "
+    "For rates that a gate turns into each other, no circuit shows more."
+)
 
 
 def pauli_estimate(session: Session, result: FitResult, options: AnalysisOptions) -> Estimate:
@@ -45,17 +49,21 @@ def pauli_estimate(session: Session, result: FitResult, options: AnalysisOptions
     return _PauliEstimate(session, result, options, model)
 
 
-def _without_rotations(gate: GateResult) -> GateResult:
-    """They are zero by assumption, and not by measurement."""
+def _as_pauli_channel(gate: GateResult) -> GateResult:
+    """Its rotations are zero by assumption, and not by measurement. Its diamond distance is its process infidelity."""
     groups = dict.fromkeys(("hamiltonian", "rotation_axis", "virtual_z"))
-    figures = dict.fromkeys(
+    angles = dict.fromkeys(
         ("rotation_angle", "over_rotation", "coherent_share", "infidelity_after_virtual_z"), Figure()
     )
-    return replace(gate, figures=replace(gate.figures, **groups, **figures))  # type: ignore[arg-type]
+    figures = replace(gate.figures, **groups, **angles)  # type: ignore[arg-type]
+    rates = figures.stochastic
+    if rates and figures.stochastic_rate.value is not None:
+        rates = {term: Figure(undetermined=_ONLY_SUMS) if rate.undetermined else rate for term, rate in rates.items()}
+    return replace(gate, figures=replace(figures, diamond_distance=figures.process_infidelity, stochastic=rates))
 
 
 def _with_findings(sections: ChipSections) -> ChipSections:
-    gates = replace(sections.gates, gates=tuple(map(_without_rotations, sections.gates.gates)))
+    gates = replace(sections.gates, gates=tuple(map(_as_pauli_channel, sections.gates.gates)))
     sections = replace(sections, gates=gates, corrections=Corrections())
     return replace(sections, findings=chip_findings(sections, of_free_gates(sections)))
 
