@@ -303,3 +303,28 @@ def test_pygstis_time_series():
     drift = diagnosed(torchgst.read_dataset(SHARED / "data/formats/pygsti/timeseries_data.txt"))["diagnosis"]["drift"]
     assert drift["frequencies"].keys() == {"Gi", "Gx"} and max(drift["frequencies"]["Gi"]) < 0.02
     assert drift["frequencies"]["Gx"][0] == pytest.approx(0.2, abs=0.002)
+
+
+def test_drift_in_ramsey_scans():
+    # Ramsey fringes see some rotations of their pulses only in the square.
+    device = noise.noisy_device("1q-xyi", gamma=0.01)
+    rows = [["Gxpi2:0", *["[]"] * wait, last] for wait in range(0, 40, 2) for last in ("Gxpi2:0", "Gypi2:0")]
+    angles = 0.02 * np.sin(np.arange(12))
+    moments = (noise.apply_channel(device, devices.rotation("Z", angle)[None], ["[]"]) for angle in angles)
+    passes = [torchgst.simulate(now, torchgst.Circuits(rows), 1000, seed=seed) for seed, now in enumerate(moments)]
+    drift = diagnosed(Dataset.from_passes(passes))["diagnosis"]["drift"]
+    close(drift["extra_rotation"]["[]"], angles - angles.mean(), 0.004)
+    assert max(abs(value) for each in drift["trajectories"] for value in each["values"]) < 0.1
+
+
+@pytest.mark.slow
+@needs_shared
+def test_rotations_that_a_cz_scan_barely_sees_get_no_large_drift():
+    passes = sorted((SHARED / "data/measured/transmons-three-level/cz-passes").iterdir())
+    diagnosis = diagnosed(torchgst.read_dataset(passes, pool=True))["diagnosis"]
+    swings = {
+        (each["gate"], each["term"]): max(map(abs, each["values"])) for each in diagnosis["drift"]["trajectories"]
+    }
+    assert diagnosis["cause"] == "drift" and "other terms may drift" in diagnosis["text"]
+    assert swings["Gcz:Q1:Q2", "IZ"] == pytest.approx(0.028, abs=0.008)
+    assert max(swings.values()) < 0.3

@@ -36,9 +36,11 @@ def fit_test(
     residuals = replace(residuals, deviance=np.maximum(residuals.deviance, 0.0))
     test = _judged(run, residuals, parameters, count)
     n_frequencies = np.bincount(residuals.circuit, residuals.n_independent, len(data)).clip(1)
-    per_frequency = np.bincount(residuals.circuit, residuals.deviance, len(data)) / n_frequencies
+    deviances = np.bincount(residuals.circuit, residuals.deviance, len(data))
     worst = _worst_terms(residuals, is_testable=test.n_sigma is not None)
-    test = replace(test, worst_circuits=worst, misfit_by_length=_by_length(data.circuits.lengths, per_frequency))
+    test = replace(
+        test, worst_circuits=worst, misfit_by_length=_by_length(data.circuits.lengths, deviances, n_frequencies)
+    )
     if test.n_sigma is None or residuals.by_qubit is None:
         return test, ()
 
@@ -140,12 +142,13 @@ def _worst_terms(residuals: Residuals, *, is_testable: bool) -> tuple[WorstCircu
     return tuple(worst)
 
 
-def _by_length(lengths: np.ndarray, misfits: np.ndarray) -> tuple[LengthMisfit, ...]:
+def _by_length(lengths: np.ndarray, deviances: np.ndarray, n_frequencies: np.ndarray) -> tuple[LengthMisfit, ...]:
     bins = lengths if lengths.max() <= _SHORT else np.rint(np.log2(lengths + 0.5))
     rows = []
     for value in np.unique(bins):
         own = lengths[bins == value]
-        rows.append(LengthMisfit(int(own.min()), int(own.max()), len(own), float(misfits[bins == value].mean())))
+        per_frequency = float(deviances[bins == value].sum() / n_frequencies[bins == value].sum())
+        rows.append(LengthMisfit(int(own.min()), int(own.max()), len(own), per_frequency))
     return tuple(rows)
 
 

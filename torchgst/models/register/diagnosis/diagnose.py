@@ -121,6 +121,8 @@ def _text(ladder: Ladder, sections: Sections) -> str:
         text += f" {n_left_out:,} circuit(s) that no gates come near were left out; check that they ran as written."
     if ladder.cause != "drift" and sections.test.verdict == "underdetermined":
         text += " These circuits are too few to fix the gates, so another cause may fit them as well."
+    if ladder.cause == "drift" and sections.test.n_sigma is None:
+        text += " These circuits are too few to fix the gates, so other terms may drift in place of those named."
     if ladder.cause == "rank":
         text += "".join(f" Beyond it, {_sentence(ladder, name)}." for name in standing if name != "rank")
     return text

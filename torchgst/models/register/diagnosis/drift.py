@@ -196,6 +196,10 @@ class _Search:
         gradient, curvature = look.value_gradient.clone(), look.value_curvature()
         values, waves = self._values(self.waves), {}
         usual_scatter = max(self.scatter.values(), default=1.0)
+        # A term θ moves a shot's amplitude by θ√I for its information I, and in second order by about θ².
+        n_shots = look.objective.likelihood.counts.sum()
+        linear_up_to = (curvature.diagonal(dim1=1, dim2=2).sum(0) / (2 * n_shots)).clamp_min(0).sqrt().tolist()
+        barely_seen = set()
 
         def choose(index: int) -> float:
             """Returns the gain."""
@@ -207,6 +211,9 @@ class _Search:
             wave = Wave(frequencies, series.fitted(frequencies))
             change = self._columns(frequencies) @ wave.amplitudes - values[:, index]
             if not abs(change).max() < _LARGEST_CHANGE:
+                return 0.0
+            if abs(values[:, index] + change).max() > linear_up_to[index]:
+                barely_seen.add(index)
                 return 0.0
             gradient.add_(curvature[:, :, index] * torch.from_numpy(change).to(gradient)[:, None])
             if len(frequencies):
@@ -221,7 +228,7 @@ class _Search:
             best = max(set(range(len(self.terms))) - tried, key=peaks.__getitem__)
             tried.add(best)
             choose(best)
-            if best not in waves:
+            if best not in waves and best not in barely_seen:
                 break
         return waves
 
