@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import measure, pair, qubit
+from support import analysed, measure, pair, qubit
 
 import torchgst
 from torchgst import Dataset, GateSet, analyze, fit, noise
@@ -152,3 +152,9 @@ def test_the_coherent_share_and_the_measurement_fidelity_have_their_closed_forms
     summary = figures_of(noise.depolarize(turned, 4e-4, measurement=0.06), target)
     assert summary["gates"]["[]"]["coherent_share"] == pytest.approx(1e-4 / (1e-4 + 3e-4), rel=1e-3)
     assert summary["spam"]["measurement_fidelity"] == pytest.approx(0.97, abs=1e-6)
+
+
+def test_the_report_gives_the_spam_fidelities_of_the_estimate_itself():
+    spam = analysed(qubit()[0]).sections.spam
+    shifted = replace(spam, state_fidelity=replace(spam.state_fidelity, value=0.997, bias_corrected=1.02))
+    assert "the state fidelity is 0.99700" in shifted.chapters()[0].blocks[-1].text

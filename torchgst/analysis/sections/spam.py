@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torchgst.analysis.sections.blocks import Chapter, Items, Paragraph, Picture
@@ -86,8 +86,12 @@ class Spam(Section):
             "The assignment matrix. "
             "Noise that the data cannot assign to either the state or the readout is charged to the readout.",
         )
+        # Without their corrections, which can move far along the gauge between the two.
+        state, measurement = (
+            replace(figure, bias_corrected=None).formatted(".5f")
+            for figure in (self.state_fidelity, self.measurement_fidelity)
+        )
         fidelities = Paragraph(
-            f"In the estimate's own gauge, the state fidelity is {self.state_fidelity.formatted('.5f')} "
-            f"and the measurement fidelity {self.measurement_fidelity.formatted('.5f')}."
+            f"In the estimate's own gauge, the state fidelity is {state} and the measurement fidelity {measurement}."
         )
         return [Chapter("State and measurement", [Items([q.description() for q in self.readout]), picture, fidelities])]
