@@ -13,9 +13,11 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgst
-from torchgst import InputError, InputWarning, noise
+from torchgst import InputError, InputWarning, lockstep, noise
+from torchgst.caching import cached_property
 from torchgst.lockstep import along_batch, in_lockstep
 from torchgst.models.register.objective import KrausObjective
+from torchgst.vectorise import everywhere, uniform, vectorised
 
 
 @cache
@@ -44,6 +46,56 @@ def test_tasks_share_calls_branch_and_fail_alone():
     assert in_lockstep([partial(work, number) for number in (1, 2, 3)]) == [10, 100, 30] and sizes == [1, 3]
     good, bad = in_lockstep([partial(work, number) for number in (1, -1)])
     assert good == 10 and isinstance(bad, ValueError)
+
+
+def test_vectorised_calls_are_stacked_and_split_where_they_differ():
+    calls = []
+
+    @vectorised
+    def halved(values, target, name):
+        calls.append(name)
+        scale = float(target.sum())  # equal in all tasks, so it can be read
+        if uniform(values[0] < 0):
+            return {"negative": -values}
+        while not everywhere(values < 1):
+            values = torch.where(values < 1, values, values / 2)
+        return {name: scale * values, "shared": target}
+
+    cases = [(8.0, "a"), (3.0, "a"), (-1.0, "a"), (5.0, "b")]
+    works = [partial(halved, torch.tensor([value]), torch.ones(2), name) for value, name in cases]
+    alone = [work() for work in works]
+    calls.clear()
+    together = in_lockstep(works)
+    torch.testing.assert_close(together, alone)
+    # Once for all of one name, again for each side of the branch, and once for the other name.
+    assert calls == ["a", "a", "a", "b"]
+    together[0]["shared"].zero_()
+    assert together[1]["shared"].tolist() == [1, 1]
+
+
+def test_tasks_may_wait_inside_a_cached_property():
+    class Lazy:
+        def __init__(self, number):
+            self.number = torch.tensor(number)
+
+        @cached_property
+        def doubled(self):
+            return vectorised(torch.mul)(self.number, 2)
+
+    assert in_lockstep([partial(getattr, Lazy(number), "doubled") for number in (1, 2)]) == [2, 4]
+
+
+def test_no_shared_call_of_an_analysis_falls_back_on_a_loop(monkeypatch):
+    """A batch that fails is served one by one, which would show only in the time."""
+    pair = [measure(noise.noisy_device("2q-xyi-cnot", seed=seed), 250, seed=0) for seed in range(2)]
+    results = torchgst.fit([*days()[:3], *pair], rank=2)
+    monkeypatch.setattr(lockstep, "_results", lambda function, requests: function(requests))
+    for found, result in zip(torchgst.analyze(results), results, strict=True):
+        expected = torchgst.analyze(result)
+        assert found.summary["effective_parameters"] == pytest.approx(expected.summary["effective_parameters"], abs=0.3)
+        for ours, theirs in zip(found.sections.gates.gates, expected.sections.gates.gates, strict=True):
+            a, b = ours.figures.process_infidelity, theirs.figures.process_infidelity
+            assert a.best == pytest.approx(b.best, abs=0.02 * b.error) and a.error == pytest.approx(b.error, rel=0.02)
 
 
 def test_a_list_gives_the_results_of_the_loop_in_shared_steps(monkeypatch):

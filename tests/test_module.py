@@ -97,9 +97,11 @@ assert not {"torch._dynamo", "matplotlib", "qiskit", "pygsti", "cirq"} & set(sys
 
 LAYERS = [
     "errors",
+    "caching",
     "memory",
     "threads",
     "lockstep",
+    "vectorise",
     "geometry",
     "data",
     "quantum",

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar, overload
 
 import torch
@@ -16,6 +16,7 @@ from torchgst import threads
 from torchgst.analysis.analyst import interpret
 from torchgst.analysis.options import DEFAULT_WEIGHTS, AnalysisOptions
 from torchgst.analysis.sections.results import Sections
+from torchgst.caching import cached_property
 from torchgst.data.dataset import Dataset, as_dataset
 from torchgst.errors import InputError, InputWarning, excerpt
 from torchgst.fitting.batches import batch_limit, sharing_plans, waves

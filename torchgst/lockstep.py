@@ -9,9 +9,11 @@ keeps its own checkpoints, and fails alone.
 from __future__ import annotations
 
 import contextvars
+import gc
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import is_dataclass
 from functools import wraps
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
@@ -26,6 +28,11 @@ Request = TypeVar("Request")
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
+# Requests from which a shared call is large enough for further threads, on one qubit.
+_MANY_REQUESTS = 8
+
+_PLAIN = {int, float, bool, str, type(None)}
+
 _current: contextvars.ContextVar[_Task | None] = contextvars.ContextVar("task", default=None)
 
 
@@ -33,6 +40,8 @@ class _Call(NamedTuple):
     function: Callable[[list[Any]], list[Any]]
     key: Hashable
     request: Any
+    has_gradients: bool  # torch's modes belong to a thread
+    is_inference: bool
 
 
 class _Task(Generic[Result]):
@@ -40,7 +49,6 @@ class _Task(Generic[Result]):
         self.work, self.has_paused = work, has_paused
         self.may_run = threading.Semaphore(0)
         self.call: _Call | None = None  # the one that it waits in
-        self.partners: list[_Task] = []  # if it is to make their calls too
         self.result: Any = None  # of its call, and in the end of its work. An exception stands for a failure.
         self.interruption: BaseException | None = None
         self.has_ended = False
@@ -66,13 +74,20 @@ class _Task(Generic[Result]):
     def result_of(self, call: _Call) -> Any:
         self.call = call
         self.pause()
-        if self.partners:
-            # The first of them makes the call, since torch's modes, such as no_grad, belong to a thread.
-            partners, self.partners = self.partners, []
-            requests = [task.call.request for task in partners if task.call]
-            for task, result in zip(partners, _results(call.function, requests), strict=True):
-                task.call, task.result = None, result
         return self.result
+
+
+def _serve(tasks: list[_Task]) -> None:
+    """Make their calls as one. The caller's thread does, since each that computes gets a team of threads of its own."""
+    calls = [task.call for task in tasks if task.call]
+    with (
+        torch.inference_mode(calls[0].is_inference),
+        torch.set_grad_enabled(calls[0].has_gradients),
+        threads.widened() if len(calls) >= _MANY_REQUESTS else nullcontext(),
+    ):
+        results = _results(calls[0].function, [call.request for call in calls])
+    for task, result in zip(tasks, results, strict=True):
+        task.call, task.result = None, result
 
 
 def _results(function: Callable[[list[Any]], list[Any]], requests: list[Any]) -> list[Any]:
@@ -92,10 +107,28 @@ def raise_if_interrupted() -> None:
         raise interruption
 
 
+@contextmanager
+def _older_objects_frozen() -> Iterator[None]:
+    """The tasks keep many objects alive, and each time the collector would also scan the million that imports made."""
+    if gc.get_freeze_count():  # the caller has done so, and would not want it undone
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
 def in_lockstep(works: Sequence[Callable[[], Result]]) -> list[Result | Exception]:
     """The result of each, or the exception that ended it."""
     if len(works) == 1:
         return _results(lambda own: [own[0]()], list(works))
+    with _older_objects_frozen():
+        return _in_turns(works)
+
+
+def _in_turns(works: Sequence[Callable[[], Result]]) -> list[Result | Exception]:
     has_paused = threading.Semaphore(0)
     tasks = [_Task(work, has_paused) for work in works]
     interruptions: list[BaseException] = []
@@ -123,9 +156,10 @@ def in_lockstep(works: Sequence[Callable[[], Result]]) -> list[Result | Exceptio
             assert task.call is not None
             waiting[task.call.function, task.call.key].append(task)
         # The fewest go first. Those are mostly the ones that have taken a detour, and can then catch up.
-        partners = min(waiting.values(), key=len)
-        partners[0].partners = partners
-        run(partners[0])
+        try:
+            _serve(min(waiting.values(), key=len))
+        except BaseException as interruption:  # any ordinary exception has gone to its task
+            interruptions.append(interruption)
 
     for task in tasks:
         while not task.has_ended:  # each may save its work on the way out
@@ -146,11 +180,13 @@ def batched(
         @wraps(function)
         def single(request: Request) -> Any:
             task = _current.get()
-            # A task that is already in a call serves others there, and cannot wait again.
+            # A task that was interrupted in a call must save its work without waiting again.
             if task is None or task.call is not None or (own := key(request)) is None:
                 (result,) = function([request])
             else:
-                result = task.result_of(_Call(function, own, request))
+                result = task.result_of(
+                    _Call(function, own, request, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
+                )
             if isinstance(result, Exception):
                 raise result
             return result
@@ -169,10 +205,7 @@ def along_batch(*positions: int) -> Callable[[Callable[Arguments, Result]], Call
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         def key(request: tuple[tuple, dict]) -> Hashable:
             arguments, keywords = request
-            own = (
-                tree_map(lambda tensor: (tensor.shape[1:], tensor.dtype), each) if place in positions else each
-                for place, each in enumerate(arguments)
-            )
+            own = (_layout(each) if place in positions else each for place, each in enumerate(arguments))
             return value_of([*own, keywords])
 
         @batched(key)
@@ -197,10 +230,19 @@ def along_batch(*positions: int) -> Callable[[Callable[Arguments, Result]], Call
     return decorate
 
 
+def _layout(batch: Any) -> tuple[Any, ...]:
+    """Of a tensor or a tuple of them, without the first dimension."""
+    return (*batch.shape[1:], batch.dtype) if isinstance(batch, Tensor) else tuple(map(_layout, batch))
+
+
 def value_of(thing: Any) -> Hashable:
     """Equal for things with equal content. An object may give its own, as `batch_key`."""
+    if type(thing) in _PLAIN:
+        return thing
     if isinstance(thing, Tensor):
         return thing.shape, thing.dtype, thing.device, thing.detach().resolve_conj().cpu().numpy().tobytes()
+    if isinstance(thing, torch.Generator):
+        return value_of(thing.get_state())
     if hasattr(thing, "batch_key"):
         return thing.batch_key
     if isinstance(thing, list | tuple):

@@ -61,12 +61,14 @@ def adapt() -> None:
 
 @contextmanager
 def widened() -> Iterator[None]:
-    """For a large matrix product within small work. Its result does not depend on the count."""
-    if (policy := _policy.get()) is not None:
-        _set(min(policy.most, free_cores()))
+    """For large operations within small work."""
+    policy = _policy.get()
+    token = _policy.set(policy and policy._replace(is_large=True))
     try:
+        adapt()
         yield
     finally:
+        _policy.reset(token)
         adapt()
 
 

@@ -59,9 +59,10 @@ def clifford_error_rates(posterior: Posterior, judged: Sequence[JudgedGates], ha
         gates[row, : len(usage.gates)], counts[row, : len(usage.gates)] = usage.gates, usage.counts
     members, weights = on_device(gates, like.device), on_device(counts, like.device)
     size = like.new_tensor([usage.size for usage in usages])
+    groups = [(each.group.gates_in, each.merit.ideal) for each in judged]
 
     def rates(rows: Tensor) -> list[Tensor]:
-        fidelities = [(each.group.gates_in(rows) * each.merit.ideal).mean(-1).sum(-1) for each in judged]
+        fidelities = [(gates_in(rows) * ideal).mean(-1).sum(-1) for gates_in, ideal in groups]
         kept = (size[:, None] * torch.cat(fidelities, -1)[..., members] - 1) / (size[:, None] - 1)
         return [(1 - size.rsqrt()) * (1 - (weights * kept.clamp_min(1e-9).log()).sum(-1).exp())]
 

@@ -18,12 +18,14 @@ from torchgst.analysis.posterior import Measurement, Posterior
 from torchgst.analysis.sections.intervals import Z95
 from torchgst.geometry.batched import eigvalsh
 from torchgst.quantum import channels
+from torchgst.vectorise import vectorised
 
 # Draws of all gates together. A register gets all deviations, and a large chip enough for a tenth of each error.
 _MATRICES_DRAWN = 4000
 _FEWEST_DRAWS = 48
 
 
+@vectorised
 def measure_distances(
     posterior: Posterior, gates_in: Callable[[Tensor], Tensor], ideal: Tensor, distances: Tensor
 ) -> tuple[Measurement, Tensor | None]:

@@ -23,6 +23,7 @@ from torchgst.analysis.posterior import ANGLE, PROBABILITY, Measurement, Posteri
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.gates import GateFacts, GateFigures, GateResult, GaugeDependence
 from torchgst.quantum import channels
+from torchgst.vectorise import vectorised
 
 # The estimate's own diamond distances are computed to all printed digits and more.
 DIAMOND_TOLERANCE = 1e-9
@@ -63,17 +64,19 @@ class JudgedGates:
     def __init__(self, posterior: Posterior, group: GateGroup, reason: str) -> None:
         self.group = group
         self.reason = reason
-        self.merit = Merit(group.targets, group.kraus)
+        self.merit = merit = vectorised(Merit)(group.targets, group.kraus)
         self.terms = channels.basis_names(self.merit.dim)[1:]
+        gates_in = group.gates_in
 
         def values(rows: Tensor) -> GateValues[Tensor]:
-            return self.merit(group.gates_in(rows))
+            return merit(gates_in(rows))
 
         self.measured = measured = self._unbiased(posterior, GateValues(*posterior.measure(values)))
         self.has_open_angle = measured.hamiltonian.is_open(ANGLE).any(-1)
         self.has_open_noise = measured.stochastic_rate.is_open(PROBABILITY)
         self.is_open = self.has_open_angle | self.has_open_noise | measured.process_infidelity.is_open(PROBABILITY)
         self.distances = self._distances(posterior)
+        self._angle_depends_on_gauge, self._rate_depends_on_gauge = _depend_on_gauge(merit, group.gauge_errors)
 
     def notes(self) -> list[str]:
         return [
@@ -154,7 +157,7 @@ class JudgedGates:
         # The share describes the estimate itself, so it is not corrected.
         share = replace(measured.coherent_share, corrected=measured.coherent_share.value)
         # Open errors leave the gauge open too, and with it the angles that depend on it.
-        has_no_gauge = self.is_open[:, None] & self._angle_depends_on_gauge()
+        has_no_gauge = self.is_open[:, None] & self._angle_depends_on_gauge
         is_open_norm = self.has_open_angle & ~self.merit.rotation_charts.is_valid
         axis = Measurement.exact(measured.rotation_axis.value)  # a direction, whose components have no intervals
         return GateValues(
@@ -243,14 +246,15 @@ class JudgedGates:
         is_entangling = torch.tensor(self.merit.is_entangling, device=targets.device)
         return (is_entangling & ~self.is_open & (infidelity - if_reversed > _FAR_NEARER)).tolist()
 
-    def _angle_depends_on_gauge(self) -> Tensor:
-        """(n, T)."""
-        errors = self.group.gauge_errors
-        generators = channels.unitary_generators(self.merit.dim, errors).flatten(1)
-        responses = (errors.flatten(-2) @ generators.mT).norm(dim=0)
-        return responses > (_SLIGHT_RESPONSE * responses.amax(-1, keepdim=True)).clamp_min(GAUGE_RESPONSE)
-
     def _gauge_dependence(self) -> list[GaugeDependence]:
-        rates = self.merit.rates_of(self.group.gauge_errors).norm(dim=0)
-        flags = zip(self._angle_depends_on_gauge().tolist(), (rates > GAUGE_RESPONSE).tolist(), strict=True)
+        flags = zip(self._angle_depends_on_gauge.tolist(), self._rate_depends_on_gauge.tolist(), strict=True)
         return [GaugeDependence(*(tuple(compress(self.terms, own)) for own in both)) for both in flags]
+
+
+@vectorised
+def _depend_on_gauge(merit: Merit, gauge_errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Which angles do, and which rates, each (n, T)."""
+    generators = channels.unitary_generators(merit.dim, gauge_errors).flatten(1)
+    responses = (gauge_errors.flatten(-2) @ generators.mT).norm(dim=0)
+    least = (_SLIGHT_RESPONSE * responses.amax(-1, keepdim=True)).clamp_min(GAUGE_RESPONSE)
+    return responses > least, merit.rates_of(gauge_errors).norm(dim=0) > GAUGE_RESPONSE

@@ -27,6 +27,7 @@ from torchgst.fitting.curvature.base import (
     trace_probes,
     white_noise,
 )
+from torchgst.vectorise import vectorised
 
 
 class Linearisation(ABC):
@@ -75,6 +76,11 @@ class LinearEstimate(NamedTuple):
         sandwich = torch.cat([self.sandwich, half]) if len(self.sandwich) else self.sandwich
         return LinearEstimate(self.shift + half, torch.cat([self.deviations, half]), sandwich)
 
+    @vectorised
+    def with_fewest_rows(self) -> LinearEstimate:
+        """The same covariances, from no more rows than there are numbers. Those are no longer random draws."""
+        return LinearEstimate(*(torch.linalg.qr(rows, "r").R if len(rows) > rows.shape[1] else rows for rows in self))
+
     def mapped(self, function: Callable[[Tensor], Tensor]) -> LinearEstimate:
         """Through one call of a linear function of rows."""
         return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
@@ -102,9 +108,15 @@ def absorbed_by_fit(
 def linear_estimate(
     linearisation: Linearisation, prior: GaussianPrior, *, sandwich: bool = False, average: bool = False
 ) -> LinearEstimate:
+    return _linear_estimate(linearisation, prior, linearisation.signed_scores() if sandwich else None, average)
+
+
+@vectorised
+def _linear_estimate(
+    linearisation: Linearisation, prior: GaussianPrior, scores: Tensor | None, average: bool
+) -> LinearEstimate:
     right_sides = linearisation.score + prior.times(prior.centre[None])
-    if sandwich:
-        scores = linearisation.signed_scores()
+    if scores is not None:
         noise = scores + prior.times(white_noise(len(scores), scores), 0.5)
         right_sides = torch.cat([right_sides, noise / len(noise) ** 0.5])
     solutions, samples = linearisation.curvature(prior).solve_and_sample(right_sides)

@@ -21,6 +21,8 @@ from torch import Tensor
 from torchgst.analysis.linear import LinearEstimate
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.gates import ErrorBars
+from torchgst.caching import cached_property
+from torchgst.vectorise import vectorised
 
 # A forward difference with this step is accurate to about 1e-7, from curvature and from rounding alike.
 _STEP = 1e-7
@@ -101,6 +103,14 @@ class Posterior:
 
     def measure(self, function: Function) -> list[Measurement]:
         """One for each of the function's results."""
+        return self._with_fewest_rows._measure(function)
+
+    @cached_property
+    def _with_fewest_rows(self) -> Posterior:
+        return replace(self, linear=self.linear and self.linear.with_fewest_rows())
+
+    @vectorised
+    def _measure(self, function: Function) -> list[Measurement]:
         values = function(self.channels)
         sizes = [value.numel() for value in values]
 

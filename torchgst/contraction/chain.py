@@ -10,12 +10,12 @@ States are rows, so a level is `rows @ Gᵀ`. The loops run over levels, never o
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction import tokens
 from torchgst.contraction.blend import BlendedCircuits
 from torchgst.contraction.einsum import contract

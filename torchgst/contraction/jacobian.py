@@ -42,7 +42,7 @@ def jacobian_slabs(layout: Layout, transfer: Transfer, mixing: Tensor, slab_byte
 
     Those are `mixing` (S, N, r, k) times the first k probabilities.
     """
-    if not layout.products or _is_chain_rule_cheaper(layout, mixing.shape[-1]):
+    if not layout.products or _is_chain_rule_cheaper(layout, mixing.shape[-1], len(mixing)):
         yield from _Rows(layout, transfer, mixing, slab_bytes).slabs()
         return
     bytes_per_layer = 3 * (1 + mixing.shape[-1]) * transfer.state.numel() * transfer.state.element_size()
@@ -52,16 +52,16 @@ def jacobian_slabs(layout: Layout, transfer: Transfer, mixing: Tensor, slab_byte
             yield index.index_select(0, within), slab
 
 
-def _is_chain_rule_cheaper(layout: Layout, n_outcomes: int) -> bool:
+def _is_chain_rule_cheaper(layout: Layout, n_outcomes: int, n_models: int) -> bool:
     size = layout.dim**2
     n_entries = layout.n_gates * size**2
     chain_rule = n_entries * (2 * layout.n_tokens * size**3 + len(layout.tokens) * n_outcomes * size**2)
     lengths = list(map(len, layout.codes))
-    gate_by_gate = sum(lengths) * (n_outcomes * n_entries + _LAYER_OVERHEAD) + max(lengths) * _LEVEL_OVERHEAD
-    return chain_rule < gate_by_gate
+    overhead = sum(lengths) * _LAYER_OVERHEAD + max(lengths) * _LEVEL_OVERHEAD  # which all models share
+    return chain_rule < sum(lengths) * n_outcomes * n_entries + overhead / n_models
 
 
-def _rounds_to_keep(layout: Layout, n_steps: int) -> int:
+def _rounds_to_keep(layout: Layout, n_steps: int, n_models: int) -> int:
     """The rounds of products that stay in the table of derivatives. Undoing each later one doubles the `n_steps`.
 
     Costs are counted in entries of that table, of which two take as long as a step.
@@ -69,7 +69,7 @@ def _rounds_to_keep(layout: Layout, n_steps: int) -> int:
     n_products = np.cumsum([0, *map(len, layout.products)])
     n_undone = np.arange(len(n_products))[::-1]
     of_table = n_products * layout.n_gates * layout.dim**4
-    return int(np.argmin(of_table + 2 * n_steps * 2.0**n_undone + _ROUND_OVERHEAD * n_undone))
+    return int(np.argmin(of_table + 2 * n_steps * 2.0**n_undone + _ROUND_OVERHEAD / n_models * n_undone))
 
 
 def _gate_by_gate(layout: Layout, most_layers: int) -> Iterator[tuple[np.ndarray, Layout]]:
@@ -178,7 +178,7 @@ class _Rows:
         """The same for tokens. Each entry of λρᵀ weighs one row of the table of ∂W/∂G."""
         rounds = self.forward.plan.products
         # The table of derivatives is dear for many tokens, so the last rounds may be better undone.
-        for _ in range(len(rounds) - _rounds_to_keep(self.layout, token.size)):
+        for _ in range(len(rounds) - _rounds_to_keep(self.layout, token.size, self.n_models)):
             token, states, effects = self._in_factors(len(rounds) - 1, token, states, effects)
             rounds = rounds[:-1]
         n_tokens = rounds[-1].tokens.stop if rounds else self.n_gates

@@ -12,13 +12,14 @@ section of its own, with exactly one block for each token.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction.blend import Blend
 from torchgst.contraction.plan import HostIndices, Plan, Section, cut, on_device
 from torchgst.contraction.tokens import product_rounds

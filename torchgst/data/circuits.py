@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.grammar import CircuitParser, canonical, is_layer
 from torchgst.data.powers import PowerFinder
 from torchgst.errors import InputError, excerpt, listed
@@ -117,7 +117,7 @@ class Circuits:
         body = "".join(map(spelled, code)) or "{}"
         return f"{body}@({','.join(self.lines)})" if lines and self.lines else body
 
-    @property
+    @cached_property
     def batch_key(self) -> tuple[int, str]:
         """Equal for the same circuits, whatever their gates are called."""
         return len(self.labels), chr(len(self.labels)).join(self.codes)

@@ -7,13 +7,14 @@ import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from numbers import Integral
 from typing import Any, overload
 
 import numpy as np
 import torch
 
+from torchgst.caching import cached_property
 from torchgst.data.circuits import Circuits, CircuitsLike
 from torchgst.data.events import Events, count_measurements, results_in, split_outcomes
 from torchgst.data.grammar import canonical, gate_texts, in_natural_order, instrument_gates, joined_lines, named_qubits

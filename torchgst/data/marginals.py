@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.dataset import Dataset
 from torchgst.data.events import results_in
 from torchgst.errors import InputError, excerpt

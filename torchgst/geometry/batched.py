@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from contextlib import nullcontext
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,11 @@ _PANEL = 256
 def eye(size: int, like: Tensor) -> Tensor:
     """Made on the device of `like`, so that nothing is copied there."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def tensor_like(like: Tensor, values: Any) -> Tensor:
+    """`like.new_tensor(values)`, which fails under `torch.func.vmap`."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
 @lru_cache(maxsize=64)

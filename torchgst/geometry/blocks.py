@@ -52,3 +52,16 @@ def pulled_back(blocks: list[Tensor], gradients: Iterable[Tensor]) -> Tensor:
     for place, own in zip(rows.split([own.shape[2:].numel() for own in columns], -1), columns, strict=True):
         place.view(own.shape).copy_(own)
     return rows
+
+
+def form_in_blocks(blocks: list[Tensor], matrix: Tensor) -> Tensor:
+    """B M Bᵀ (S, Σ n·a, Σ n·a), for the block-diagonal B and a symmetric M. It has the precision of M."""
+    blocks = [block.to(matrix.dtype) for block in blocks]
+    widths = [block.shape[1] * block.shape[3] for block in blocks]
+
+    def from_left(columns: Tensor) -> Tensor:
+        """Rows lie together in memory, so from this side nothing has to be copied."""
+        parts = zip(blocks, columns.split(widths, 1), strict=True)
+        return torch.cat([(block @ part.unflatten(1, (block.shape[1], -1))).flatten(1, 2) for block, part in parts], 1)
+
+    return from_left(from_left(matrix).mT.contiguous())

@@ -9,7 +9,6 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from torchgst.caching import cached_property
 from torchgst.geometry.batched import qr
 from torchgst.optim.local_model import DenseSystem
 from torchgst.optim.manifolds import STIEFEL, is_stiefel

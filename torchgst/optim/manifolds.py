@@ -12,12 +12,12 @@ where P projects on the tangent space. Λ is the Lagrange multiplier of the cons
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Protocol
 
 import geoopt
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.geometry import ComplexStiefel
 
 STIEFEL = ComplexStiefel()

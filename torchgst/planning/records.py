@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import cast
 
 import torch
 
 from torchgst import threads
+from torchgst.caching import cached_property
 from torchgst.data.circuits import Circuits
 from torchgst.data.durations import spelled_time
 from torchgst.fitting.options import FitOptions

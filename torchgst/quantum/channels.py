@@ -124,6 +124,23 @@ def choi_to_ptm(choi: Tensor) -> Tensor:
 
 
 def ptm_to_choi(ptm: Tensor) -> Tensor:
+    if ptm.shape[-1] > 4 or ptm.is_complex():
+        return _choi_by_products(ptm)
+    # On one qubit, a single real product with all 16 entries takes a fifth of the time.
+    parts = ptm.flatten(-2) @ _choi_of_entries(ptm.shape[-1], ptm.dtype, ptm.device)
+    return torch.view_as_complex(parts.unflatten(-1, (*ptm.shape[-2:], 2)))
+
+
+@cache
+def _choi_of_entries(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(D², 2D²): the real and imaginary parts of the Choi matrix that each entry of a transfer matrix gives."""
+    basis = _named_basis(math.isqrt(size))[1]
+    by_entry = np.einsum("iab,jce->ijacbe", basis, basis.conj()).reshape(size**2, size**2).copy()
+    with torch.inference_mode(False):
+        return torch.from_numpy(by_entry.view(float)).to(device, dtype)
+
+
+def _choi_by_products(ptm: Tensor) -> Tensor:
     basis = operator_basis(math.isqrt(ptm.shape[-1]), ptm).flatten(1)
     # Multiplying from the right makes one large product of a whole batch.
     return reshuffle(((ptm.to(basis.dtype) @ basis.conj()).mT.contiguous() @ basis).mT)

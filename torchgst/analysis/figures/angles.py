@@ -19,6 +19,7 @@ from torch import Tensor
 from torchgst.geometry.batched import eigenphases, identity_like
 from torchgst.quantum import channels
 from torchgst.quantum.factors import STIEFEL
+from torchgst.vectorise import uniform
 
 # Local angles count this much against entangling ones, just enough to prefer θ to θ − 2π.
 _LOCAL_COST = 0.003
@@ -72,8 +73,8 @@ def least_entangling_charts(unitaries: Tensor) -> AngleChart:
     mean_eigenvalue = unitaries.diagonal(dim1=1, dim2=2).mean(1)
     no_offsets = unitaries.real.new_zeros(len(unitaries), unitaries[0].numel() - 1)
     charts = AngleChart(no_offsets, mean_eigenvalue.angle())
-    for index in (mean_eigenvalue.abs() < _NEAR_IDENTITY).nonzero()[:, 0].tolist():
-        charts.offset[index], charts.centre[index] = least_entangling_chart(unitaries[index])
+    for index in uniform(mean_eigenvalue.abs() < _NEAR_IDENTITY).nonzero()[:, 0].tolist():
+        charts.offset[index], charts.centre[index] = least_entangling_chart(uniform(unitaries[index]))
     return charts
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgst.geometry import seeded
+from torchgst.vectorise import vectorised
 
 # Quarter turns and CNOTs on a line of three qubits forget their start a thousandfold within this many layers.
 _LAYERS = 400
@@ -25,6 +26,7 @@ _LARGEST_DIM = 8
 _STRIDE = 20
 
 
+@vectorised
 def error_rate(gates: Tensor, ideal: Tensor) -> Tensor:
     """Per gate, from transfer matrices (n, D, D) in the Pauli basis. NaN if the signal is not one exponential."""
     size = gates.shape[-1]

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,11 +21,13 @@ from torch import Tensor
 from torchgst.analysis.figures import virtual_z
 from torchgst.analysis.figures.angles import least_entangling_charts
 from torchgst.analysis.figures.rotations import RotationCharts, as_rotation
+from torchgst.caching import cached_property
 from torchgst.contraction.einsum import contract
-from torchgst.geometry.batched import eigh, identity_like
+from torchgst.geometry.batched import eigh, identity_like, tensor_like
 from torchgst.quantum import channels
 from torchgst.quantum.cliffords import anticommutes
 from torchgst.quantum.factors import STIEFEL
+from torchgst.vectorise import Stackable, uniform
 
 # Quadrature nodes that are tried for the logarithm: none for errors of a few per cent, and then enough for errors of
 # 30%, and for a nearly singular gate.
@@ -77,7 +78,7 @@ def logarithm(matrix: Tensor, n_nodes: int) -> Tensor:
     return total.nan_to_num(0, 0, 0).clamp(-1e3, 1e3)
 
 
-class CoherentParts:
+class CoherentParts(Stackable):
     """The unitaries of gates near the gates `kraus` (n, rank, d, d).
 
     Perturbation theory moves the leading eigenvector of each Choi matrix, which costs far less than diagonalising
@@ -102,7 +103,7 @@ class CoherentParts:
         return STIEFEL.projx((self.leading[..., 0] + correction).unflatten(-1, (dim, dim)))
 
 
-class Merit:
+class Merit(Stackable):
     """Compares gates near the Kraus operators `kraus` (n, rank, d, d) with the unitaries `targets` (n, d, d)."""
 
     def __init__(self, targets: Tensor, kraus: Tensor) -> None:
@@ -118,7 +119,7 @@ class Merit:
 
         self.rotations = _for_each_target(as_rotation, targets)
         self.rotation_charts = RotationCharts(self.rotations, unitaries)
-        self.is_idle = (targets.diagonal(dim1=1, dim2=2).sum(1).abs() > self.dim - 1e-9).tolist()
+        self.is_idle = uniform(targets.diagonal(dim1=1, dim2=2).sum(1).abs() > self.dim - 1e-9).tolist()
         self.is_entangling = _for_each_target(virtual_z.is_entangling, targets)
         self.z_corrections = None
         if any(self.is_entangling):
@@ -171,7 +172,7 @@ class Merit:
     @cached_property
     def _commutation_signs(self) -> Tensor:
         """(T, D): +1 where two Pauli strings commute, and else −1."""
-        return self.ideal.new_tensor(1 - 2 * anticommutes(self.dim**2)[1:])
+        return tensor_like(self.ideal, 1 - 2 * anticommutes(self.dim**2)[1:])
 
     def _rotations(self, unitaries: Tensor, error_angles: Tensor) -> tuple[Tensor, Tensor]:
         """The angle and axis of each gate; where it has none, as for an idle, those of its error."""
@@ -190,7 +191,8 @@ def onto_commuting(ideal: Tensor) -> Tensor:
 
 def _for_each_target(function: Callable[[Tensor], Value], targets: Tensor) -> list[Value]:
     """A chip has many gates but few targets, so each distinct one is looked at once."""
-    keys = [target.round(12).tobytes() for target in targets.resolve_conj().cpu().numpy()]
+    targets = uniform(targets)
+    keys = [target.round(12).tobytes() for target in np.array(targets.tolist())]
     known = {key: function(target) for key, target in dict(zip(keys, targets, strict=True)).items()}
     return [known[key] for key in keys]
 
@@ -199,6 +201,6 @@ def _quadrature_for(noise: Tensor) -> tuple[int, list[bool]]:
     """The fewest nodes that give the logarithms of the channels (n, D, D), and which of them have one."""
     for n_nodes in _NODES:
         mismatch = (torch.linalg.matrix_exp(logarithm(noise, n_nodes)) - noise).abs().amax((-2, -1))
-        if float(mismatch.max()) < _ACCURATE:
+        if uniform(mismatch.max() < _ACCURATE):
             break
-    return n_nodes, (mismatch < _USABLE).tolist()
+    return n_nodes, uniform(mismatch < _USABLE).tolist()

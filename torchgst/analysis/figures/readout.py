@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgst.contraction.einsum import contract
 from torchgst.data.dataset import bit_strings, digits_per_outcome
+from torchgst.geometry.batched import tensor_like
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Transfer
 
@@ -28,7 +29,7 @@ def assignment_matrix(transfer: Transfer, ideal_state: Tensor | None) -> Tensor:
 def states_by_bit(n_qubits: int, like: Tensor) -> Tensor:
     """Of shape (qubits, 2, d): 1 where the basis state gives the qubit that bit."""
     states = bit_strings(n_qubits)
-    return like.new_tensor([[[state[qubit] == bit for state in states] for bit in "01"] for qubit in range(n_qubits)])
+    return tensor_like(like, [[[state[qubit] == bit for state in states] for bit in "01"] for qubit in range(n_qubits)])
 
 
 def readout_errors(assignment: Tensor, outcomes: tuple[str, ...], prepared_states: Tensor | None) -> Tensor:
@@ -44,4 +45,4 @@ def readout_errors(assignment: Tensor, outcomes: tuple[str, ...], prepared_state
         weights = weights * prepared_states
     weights = weights / weights.sum(-1, keepdim=True).clamp_min(1)
     is_wrong = [[[outcome[qubit] != bit for outcome in outcomes] for bit in "01"] for qubit in range(n_qubits)]
-    return contract("qbj,...js,qbs->...qb", assignment.new_tensor(is_wrong), assignment, weights)
+    return contract("qbj,...js,qbs->...qb", tensor_like(assignment, is_wrong), assignment, weights)

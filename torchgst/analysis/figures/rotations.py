@@ -16,6 +16,7 @@ from torch import Tensor
 from torchgst.analysis.figures.angles import phase_cuts
 from torchgst.geometry.batched import eigenphases, identity_like
 from torchgst.quantum import channels
+from torchgst.vectorise import Stackable
 
 # Eigenvalues of a target this close are equal; targets are unitary to about 1e-15.
 _DEGENERATE = 1e-7
@@ -52,7 +53,7 @@ def as_rotation(unitary: Tensor) -> Rotation | None:
     return Rotation(abs(angle), axis, int(is_first.sum()))
 
 
-class RotationCharts:
+class RotationCharts(Stackable):
     """Measures unitaries near n gates (n, d, d), whose `targets` are rotations or None.
 
     Around each gate's `centre`, its lowest eigenphases belong to A = +1. Gates that are no rotation have no `is_valid`.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,9 @@ def _best_matches(agreement: np.ndarray) -> np.ndarray:
     """One entry from each row and each column, with the largest sum."""
     # For a good gate every row can have its own best, since those are the copies of one degenerate eigenvalue.
     is_best = agreement > agreement.max(1, keepdims=True) - _DEGENERATE
-    choices, n_rows = np.unique(is_best, axis=0, return_counts=True)
-    if (choices.sum(0) == 1).all() and (choices.sum(1) == n_rows).all():
+    n_rows = Counter(map(bytes, is_best))  # for each choice of columns
+    choices = np.array(list(map(list, n_rows)))
+    if (choices.sum(0) == 1).all() and choices.sum(1).tolist() == list(n_rows.values()):
         return agreement.max(1)
     from scipy.optimize import linear_sum_assignment  # takes longer to import than a small fit
 

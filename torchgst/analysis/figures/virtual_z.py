@@ -16,6 +16,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchgst.geometry.batched import tensor_like
 from torchgst.quantum import channels
 
 # The angles couple only through the entangling error, so each sweep gains a factor of its square.
@@ -33,7 +34,7 @@ def diagonal_coherences(errors: Tensor) -> Tensor:
 def _signs(coherences: Tensor) -> Tensor:
     """The eigenvalue (qubits, d) of each qubit's Z in each basis state."""
     n_qubits = channels.qubit_count(coherences.shape[-1])
-    return coherences.real.new_tensor(list(itertools.product((1, -1), repeat=n_qubits))).mT
+    return tensor_like(coherences.real, list(itertools.product((1, -1), repeat=n_qubits))).mT
 
 
 def corrections(coherences: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:

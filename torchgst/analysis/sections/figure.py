@@ -186,9 +186,9 @@ def _attribute(tree: FigureTree, name: str) -> Any:
     if isinstance(tree, Figure):
         value = getattr(tree, name)
         return list(value) if isinstance(value, tuple) else value
-    if isinstance(tree, Mapping):
-        return {key: _attribute(member, name) for key, member in tree.items()}
-    return None if tree is None else [_attribute(member, name) for member in tree]
+    if isinstance(tree, tuple):
+        return [_attribute(member, name) for member in tree]
+    return None if tree is None else {key: _attribute(member, name) for key, member in tree.items()}
 
 
 def figures_from_json(entry: Mapping[str, Any], name: str, path: str, reasons: Mapping[str, str]) -> Any:
@@ -234,7 +234,7 @@ def walk(tree: FigureTree, path: str = "") -> Iterator[tuple[str, Figure]]:
     if isinstance(tree, Figure):
         yield path, tree
     elif tree is not None:
-        for key, member in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
+        for key, member in enumerate(tree) if isinstance(tree, tuple) else tree.items():
             yield from walk(member, f"{path}.{key}")
 
 

@@ -36,14 +36,14 @@ class Section:
 
 def plain(value: Any) -> Any:
     """Dataclasses as dictionaries and tuples as lists, at every depth."""
-    if value is None or isinstance(value, float | str | int):
+    if value is None or isinstance(value, (float, str, int)):
         return value
+    if isinstance(value, (tuple, list)):
+        return [plain(member) for member in value]
     if is_dataclass(value):
         return {member.name: plain(getattr(value, member.name)) for member in fields(value)}
     if isinstance(value, Mapping):
         return {key: plain(member) for key, member in value.items()}
-    if isinstance(value, tuple | list):
-        return [plain(member) for member in value]
     return value
 
 

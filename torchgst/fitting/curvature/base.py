@@ -85,10 +85,13 @@ class Factorised(Curvature):
         return both[: len(rows)], both[len(rows) :]
 
     def count_parameters(self, times_information: Callable[[Tensor], Tensor], probes: Tensor) -> ParameterCount:
-        """From L⁻¹FL⁻ᵀ, which has the eigenvalues of S. The outer products of the `probes` (P, k) sum to 1,
-        exactly or on average."""
+        return ParameterCount.of(*self.traces(times_information, probes).tolist())
+
+    def traces(self, times_information: Callable[[Tensor], Tensor], probes: Tensor) -> Tensor:
+        """tr S and tr S², from L⁻¹FL⁻ᵀ, which has the eigenvalues of S. The outer products of the `probes` (P, k)
+        sum to 1, exactly or on average."""
         images = self.forward(times_information(self.backward(probes)))
-        return ParameterCount.of(float((probes * images).sum()), float(images.square().sum()))
+        return torch.stack([(probes * images).sum(), images.square().sum()])
 
 
 def white_noise(count: int, like: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgst.fitting.curvature.base import Factorised
+from torchgst.vectorise import uniform
 
 
 def relative_rounding(precision: torch.dtype) -> float:
@@ -22,7 +23,7 @@ class DenseCurvature(Factorised):
             matrix.diagonal().mul_(1 + growth * (rounding or relative_rounding(matrix.dtype)))
             # The transpose is the same matrix, in the column order that LAPACK wants.
             self.factor, self.failure = torch.linalg.cholesky_ex(matrix.mT)
-            if not self.failure:
+            if not uniform(self.failure):
                 break
 
     def forward(self, columns: Tensor) -> Tensor:

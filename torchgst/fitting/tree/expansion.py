@@ -13,11 +13,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.fitting.tree.transfer_loss import TransferLoss
 from torchgst.optim import DenseSystem
 from torchgst.optim.manifolds import FlatGeometry, Geometry, StiefelGeometry, is_stiefel

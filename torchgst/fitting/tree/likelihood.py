@@ -16,9 +16,10 @@ from torchgst.data.circuits import Circuits
 from torchgst.fitting.likelihood import Likelihood, growing_cutoffs
 from torchgst.fitting.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
-from torchgst.fitting.tree.chunks import predict
+from torchgst.fitting.tree.chunks import predict, predict_from
 from torchgst.fitting.tree.transfer_loss import Prior, TransferLoss
-from torchgst.quantum.factors import Factors
+from torchgst.lockstep import along_batch
+from torchgst.quantum.factors import Factors, Transfer
 
 # An error of ε per gate puts a circuit of length 1/ε in the wrong basin. Sixteen is safe up to 60 mrad, and
 # circuits of one length pin ε well enough for four times that length, given a few hundred shots.
@@ -137,6 +138,21 @@ class TreeLikelihood(Likelihood):
             shots=self.record_shots,
         )
 
+    def derivatives(
+        self, kind: type[Loss], at: Transfer, memory: int, group: Group, precision: torch.dtype | None = None
+    ) -> list[Tensor]:
+        """The loss's gradient (S, T) by the entries of S gate sets. With a `precision`, also its Gauss-Newton matrix
+        (S, T, T). Data sets on the same circuits share the pass."""
+        return _derivatives(self.counts, at, self._shared, kind, memory, group, precision)
+
+    def predicted(self, transfer: Transfer, memory: int) -> Tensor:
+        """The probabilities (S, N, m), in a pass that is shared likewise."""
+        return _predicted(transfer, self._shared, memory)
+
+    @property
+    def _shared(self) -> _SharedCircuits:
+        return _SharedCircuits(self.circuits, self.record_shots, self.batch_key or id(self))
+
     @property
     def shots(self) -> Tensor:
         """Of shape (S or 1, N, 1)."""
@@ -176,3 +192,39 @@ class TreeLikelihood(Likelihood):
         # Data that are all noise have no structure; the floor keeps the ratio finite.
         structure = (trivial_error - shot_noise).clamp_min(0.1 * shot_noise + 1e-9)
         return (error - shot_noise) / structure
+
+
+class _SharedCircuits(NamedTuple):
+    circuits: Circuits
+    record_shots: Tensor | None
+    batch_key: Hashable
+
+
+@along_batch(0)
+def _predicted(transfer: Transfer, shared: _SharedCircuits, memory: int) -> Tensor:
+    return predict_from(shared.circuits, transfer, memory)
+
+
+@along_batch(0, 1)
+def _derivatives(
+    counts: Tensor,
+    at: Transfer,
+    shared: _SharedCircuits,
+    kind: type[Loss],
+    memory: int,
+    group: Group,
+    precision: torch.dtype | None,
+) -> list[Tensor]:
+    loss = TransferLoss(
+        shared.circuits,
+        counts,
+        kind,
+        dim=at.dim,
+        n_models=len(counts),
+        memory=memory,
+        group=group,
+        shots=shared.record_shots,
+    )
+    expansion = loss.expanded(at, precision or counts.dtype)
+    gradient = expansion.gradient.flat()
+    return [gradient] if precision is None else [gradient, expansion.curvature_by_entry()]

@@ -13,7 +13,7 @@ from torchgst.fitting.model import Model
 from torchgst.fitting.objective import Stage
 from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
-from torchgst.fitting.tree.chunks import predict_from, sweep_bytes
+from torchgst.fitting.tree.chunks import sweep_bytes
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH
 from torchgst.quantum.factors import Transfer
@@ -47,7 +47,7 @@ class TreeModel(Model[Point, TreeLikelihood]):
 
     def predict(self, likelihood: TreeLikelihood, points: Point, memory: int) -> Tensor:
         """The probabilities (S, N, m)."""
-        return predict_from(likelihood.circuits, self.transfer(points), memory)
+        return likelihood.predicted(self.transfer(points), memory)
 
     def final_stage(self, session: Session) -> Stage:
         name = session.options.loss

@@ -10,12 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction import Adjoint, Sweep
 from torchgst.contraction.jacobian import jacobian_slabs
 from torchgst.data.circuits import Circuits

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.circuits import Circuits
 from torchgst.data.dataset import MAX_QUBITS, Dataset, bit_strings, is_wide
 from torchgst.data.grammar import MAX_LENGTH, is_layer

@@ -6,10 +6,10 @@ import re
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.errors import InputError, excerpt
 from torchgst.io.counts.numbers import looks_numeric
 from torchgst.io.counts.table import MAX_OUTCOMES

@@ -10,9 +10,9 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
+from torchgst.caching import cached_property
 from torchgst.errors import InputError, InputWarning, excerpt, listed, located
 from torchgst.io.toolkits.extras import require
 from torchgst.io.toolkits.operations import Operation, count_qubits, is_unitary, qubit_names

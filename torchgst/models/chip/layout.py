@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import filterfalse
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.durations import DELAY
 from torchgst.data.grammar import (
     RESETTING,

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgst.analysis.linear import Linearisation, absorbed_by_fit
 from torchgst.analysis.posterior import PROBABILITY
+from torchgst.caching import cached_property
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace_probes
 from torchgst.fitting.curvature.elimination import SparseCurvature
 from torchgst.geometry.batched import eye

@@ -8,10 +8,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.durations import DELAY, NANOSECOND
 from torchgst.data.qubits import IDLES
 from torchgst.errors import InputError, excerpt, listed

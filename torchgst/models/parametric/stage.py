@@ -11,7 +11,7 @@ exact Hessian. With many parameters, every step takes only products with that.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from geoopt import ManifoldParameter
 from torch import Tensor
 
 from torchgst.analysis.sections.parameters import element_names
+from torchgst.caching import cached_property
 from torchgst.contraction.real_form import EFFECTS, STATE, from_pauli, to_pauli
 from torchgst.fitting.losses import Deviance
 from torchgst.fitting.objective import NewtonSettings, Stage, StageObjective

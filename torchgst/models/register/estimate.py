@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -42,12 +42,10 @@ class RegisterEstimate(TreeEstimate[Factors]):
     target: Factors
     """With the model's own slots."""
     qubits: tuple[str, ...]
+    view: Callable[[Tensor], Transfer]
+    """From channels (..., T) to what the figures describe, `GateSet.qubit_view`, in the Pauli basis."""
     corrections = Corrections()
     """Of a pair, once its gates have been judged."""
-
-    @abstractmethod
-    def view(self, channels: Tensor) -> Transfer:
-        """From channels (..., T) to what the figures describe, `GateSet.qubit_view`, in the Pauli basis."""
 
     def key_figures(self, channels: Tensor) -> KeyFigures:
         return KeyFigures.of_gate_set(self.view(channels), self.reference.double_factors().pauli())
@@ -61,12 +59,13 @@ class RegisterEstimate(TreeEstimate[Factors]):
     ) -> tuple[JudgedGates, Spam]:
         """`gauge_changes` are what changes of gauge do to the noiseless gate set `anchor`, both as in `view`."""
         seen, ideal = self.model.module(self.point).qubit_view(), self.reference.double_factors()
+        view = self.view
         group = GateGroup(
             labels=seen.labels,
             qubits=[self.qubits] * len(seen.labels),
             kraus=seen.double_factors().kraus,
             targets=ideal.kraus[:, 0],
-            gates_in=lambda rows: self.view(rows).gates,
+            gates_in=lambda rows: view(rows).gates,
             distances=distances,
             gauge_errors=gauge_changes.gates @ anchor.gates.mT,
             fixed=seen.fixed,

@@ -15,13 +15,13 @@ Vectors have the shape (S, V, P), as in `Expansion`. The rows of B blocks of one
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction.plan import on_device
 from torchgst.contraction.real_form import fold, unfold
 from torchgst.geometry.batched import eigh

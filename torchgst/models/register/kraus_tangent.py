@@ -7,15 +7,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction.einsum import contract
 from torchgst.contraction.real_form import factor_gradient, gram_gradient
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.tree.expansion import as_real, from_real
+from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry.batched import eigh, identity_like, qr
 from torchgst.geometry.blocks import block_diagonal, pulled_back, times_blocks
 from torchgst.models.register.parametrisation import KrausParametrisation, Part
@@ -179,6 +180,15 @@ class KrausCoordinates:
     def metric(self) -> Tensor:
         """(S, p, p): the squared change of the transfer matrices."""
         return block_diagonal([space.metric() for space in self.spaces])
+
+    def prior_hessian(self, prior: Prior) -> Tensor:
+        """The prior's Gauss-Newton matrix (S, p, p)."""
+        if prior.metric is None:
+            return 2 * prior.weight * self.metric()
+        widths = [block.shape[1] * block.shape[3] for block in self.jacobians]
+        parts = zip(block_diagonal(self.jacobians).split(widths, -1), self.free.parts, strict=True)
+        directions = self.free.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
+        return self.pulled(directions.like(prior.pull(directions)))
 
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """That of the parametrisation (S, p, p), with `spectrum` applied to its eigenvalues."""

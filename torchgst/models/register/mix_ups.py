@@ -25,7 +25,9 @@ class _ShortCircuits:
         order = np.argsort(data.circuits.lengths, kind="stable")
         n_short = max(int((data.circuits.lengths <= _SHORT).sum()), min(len(data) // 4, _ENOUGH), 1)
         chosen = order[np.unique(np.linspace(0, n_short - 1, _ENOUGH).astype(int))]
-        self.circuits = data.circuits.select(chosen)
+        if (key := "short circuits") not in data.circuits._plans:  # a list of data sets then shares their plan
+            data.circuits._plans[key] = data.circuits.select(chosen)
+        self.circuits = data.circuits._plans[key]
         counts = data.counts.numpy()[chosen]
         self.shots = counts.sum(1)
         self.frequencies = counts / self.shots[:, None]

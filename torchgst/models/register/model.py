@@ -22,6 +22,7 @@ from torchgst.models.register.mix_ups import mix_up_warnings
 from torchgst.models.register.search.starts import COLD_PADDING, WARM_PADDING, FixedParts, prepared
 from torchgst.models.register.stage import KrausStage
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
+from torchgst.vectorise import vectorised
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class KrausModel(TreeModel[Factors]):
         # The safe padding may cost the longest circuit 3% of its contrast.
         safe = min(1e-3, 0.03 / max(1, int(likelihood.lengths.max())))
         weights = {Padding.COLD: COLD_PADDING, Padding.WARM: WARM_PADDING, Padding.SAFE: safe}
-        return prepared(point, self.ranks._replace(kraus=rank), weights[padding], generator, self.fixed)
+        return vectorised(prepared)(point, self.ranks._replace(kraus=rank), weights[padding], generator, self.fixed)
 
     def n_parameters(self, point: Factors) -> int:
         return parameter_count(self.movable, point.n_outcomes, point.dim, point.ranks)

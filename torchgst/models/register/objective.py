@@ -12,11 +12,11 @@ unneeded Kraus operators at zero, so unlike the curvature of the circuits it can
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction.real_form import factor_gradient
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.frozen import FEW_ENTRIES, Frozen
@@ -87,8 +87,9 @@ class KrausExpansion(Expansion):
         is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
         # A stiff problem needs the circuits' own curvature, and a frozen matrix only preconditions it.
         self.trusts_matrix = self.frozen is not None and not is_stiff
-        self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and bool(self.frozen)))
-        if self._factorises and (self._builds_curvature or self.frozen):
+        has_cheap_matrix = has_few_entries or self.frozen is not None
+        self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and has_cheap_matrix))
+        if self._factorises and has_cheap_matrix:
             self.test_every = _TEST_EVERY
 
     @cached_property
@@ -211,19 +212,8 @@ class KrausExpansion(Expansion):
             hessian = self.parametrisation.form_in_coordinates(jacobians, self.entry_curvature, like)
         hessian += self.coordinates.curvature(torch.abs)
         if self.loss.prior is not None:
-            hessian += self.prior_hessian()
+            hessian += self.coordinates.prior_hessian(self.loss.prior)
         return hessian
-
-    def prior_hessian(self) -> Tensor:
-        """The prior's Gauss-Newton matrix (S, p, p)."""
-        prior, coordinates = self.loss.prior, self.coordinates
-        assert prior is not None
-        if prior.metric is None:
-            return 2 * prior.weight * coordinates.metric()
-        widths = [block.shape[1] * block.shape[3] for block in coordinates.jacobians]
-        parts = zip(block_diagonal(coordinates.jacobians).split(widths, -1), self.parametrisation.parts, strict=True)
-        directions = self.parametrisation.extend([change.unflatten(-1, part.real_shape) for change, part in parts])
-        return coordinates.pulled(directions.like(prior.pull(directions)))
 
     def gauss_newton(self) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p)."""

@@ -68,9 +68,10 @@ class KrausParametrisation:
 
     def parameters(self, factors: Factors | None = None) -> list[Tensor]:
         """The points at which `factors` lie, or else the template, for an optimizer."""
-        whole = factors or self.template
-        points = (part.taken(whole[part.position], 1).reshape(-1, *part.point_shape) for part in self.parts)
-        return [ManifoldParameter(point.clone(), manifold=STIEFEL) for point in points]
+        return [ManifoldParameter(point.clone(), manifold=STIEFEL) for point in self.points(factors or self.template)]
+
+    def points(self, factors: Factors) -> list[Tensor]:
+        return [part.taken(factors[part.position], 1).reshape(-1, *part.point_shape) for part in self.parts]
 
     def __call__(self, *points: Tensor) -> Transfer:
         """The map to transfer matrices, for points with the leading dimensions (..., S)."""

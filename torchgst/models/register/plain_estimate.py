@@ -34,7 +34,7 @@ from torchgst.models.register.model import KrausModel
 from torchgst.models.register.refit import Refitter
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT
 from torchgst.models.register.standard import qubit_names
-from torchgst.quantum.factors import Factors, Transfer, parameter_count
+from torchgst.quantum.factors import Factors, parameter_count
 
 # The dimension. On four qubits, each of the dozens of steps towards the bars takes 1e11 operations.
 _LINEAR_BARS_UP_TO = 9
@@ -49,6 +49,7 @@ class PlainEstimate(RegisterEstimate):
         self.placement = place(Refitter(session, self.model, self.likelihood), result, options.weights)
         self.factors, self.gauge = self.placement.choice.estimate, self.placement.choice.gauge
         self.point, self.transfer = self.factors.take(None), self.factors.pauli()
+        self.view = self.transfer.like
         self.reference = GateSet(self.placement.reference, result.model.labels, result.model.outcomes)
         self.target = self.gauge.target
         self.qubits = qubit_names(result.data, self.factors.dim)
@@ -63,9 +64,6 @@ class PlainEstimate(RegisterEstimate):
             self.linearisation = PlainLinearisation(
                 self.likelihood, self.factors, self.model.movable, session.memory, session.group, widest
             )
-
-    def view(self, channels: Tensor) -> Transfer:
-        return self.transfer.like(channels)
 
     def n_parameters(self) -> int:
         factors, data = self.factors, self.result.data

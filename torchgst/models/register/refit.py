@@ -14,6 +14,7 @@ from torchgst.geometry import seeded
 from torchgst.models.register.model import KrausModel
 from torchgst.models.register.search.starts import prepared
 from torchgst.quantum.factors import Factors
+from torchgst.vectorise import vectorised
 
 # Just enough for a Kraus operator that was cut to zero to grow again.
 _PADDING = 1e-7
@@ -35,7 +36,7 @@ class Refitter(NamedTuple):
     def refit(self, start: Factors, prior: Prior | None, *, confirm: bool = True) -> tuple[Factors, float]:
         """The optimum near `start`, and its deviance."""
         session = self.session.unrecorded()
-        padded = prepared(start.take(None), start.ranks, _PADDING, seeded(0, "valley"), self.model.fixed)
+        padded = vectorised(prepared)(start.take(None), start.ranks, _PADDING, seeded(0, "valley"), self.model.fixed)
         stage = self.model.final_stage(session)._replace(prior=prior, confirm=confirm)
         solution = minimise(session, "refit", self.model, self.likelihood, self.shared(padded), stage)
         return solution.point.take(0), float(solution.deviance)

@@ -25,7 +25,7 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Padding
-from torchgst.fitting.tree.chunks import predict, sweep_bytes
+from torchgst.fitting.tree.chunks import sweep_bytes
 from torchgst.fitting.tree.model import WARM_UP
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
@@ -33,6 +33,7 @@ from torchgst.geometry.batched import eye, identity_like
 from torchgst.models.register.refit import Refitter
 from torchgst.models.register.search.second_look import PRIOR_WEIGHT
 from torchgst.quantum.factors import Factors, Transfer
+from torchgst.vectorise import vectorised
 
 # Radians. Smaller rotations lie within the reach of the linear estimate, unless the circuits leave errors open.
 _LARGE = 0.15
@@ -80,7 +81,7 @@ def _turned(refitter: Refitter, estimate: Factors, labels: list[str], unitaries:
     with_identity = torch.cat([unitaries, identity_like(unitaries).expand(len(unitaries), 1, -1, -1)], 1)
     own = [labels.index(label) if label in labels else len(labels) for label in model.template.operation_of_slot]
     points = estimate.take(None).repeated(len(unitaries))._replace(kraus=with_identity[:, own, None] @ estimate.kraus)
-    deviances = likelihood.deviances(predict(likelihood.circuits, points, session.memory)).sum(-1)
+    deviances = likelihood.deviances(likelihood.predicted(vectorised(to_transfer)(points), session.memory)).sum(-1)
     return points, session.group.broadcast(deviances).cpu().numpy()
 
 
@@ -104,7 +105,7 @@ class _AngleScan(NamedTuple):
         choices = torch.cat([real.new_ones(1, len(gates)), eye(len(gates), real)])
         removed = -choices[..., None] * real.new_tensor(angles)
         points, deviances = _turned(
-            refitter, estimate, labels, on_register(to_unitary(torch.cat([removed, 2 * removed])))
+            refitter, estimate, labels, on_register(vectorised(to_unitary)(torch.cat([removed, 2 * removed])))
         )
         return cls(labels, points, *np.split(deviances - sections.test.deviance, 2))
 

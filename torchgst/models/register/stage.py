@@ -63,8 +63,7 @@ class KrausStage(StageObjective[Factors]):
         self.loss = likelihood.loss(stage.loss, start.dim, session.memory, self.group, stage.prior, n_models)
         precision = curvature_precision(session, likelihood, self.n_parameters)
         self.objective = KrausObjective(self.loss, self.parametrisation, precision)
-        # A dense exact Hessian would take a pass through long circuits for each coordinate.
-        self.is_iterative = self.loss.is_stiff and n_models == 1 and stage.shared
+        self.is_batch = n_models > 1
 
         transfer = to_transfer(start)
         self.is_stiff = self.loss.is_stiff or (stage.prior is not None and stage.prior.metric is not None)
@@ -105,7 +104,9 @@ class KrausStage(StageObjective[Factors]):
             size = _FINAL_PRECONDITIONED_KRYLOV_SIZE
         else:
             size = _PRECONDITIONED_KRYLOV_SIZE
-        return NewtonSettings("krylov" if self.is_iterative else "auto", size)
+        # A dense exact Hessian takes a pass for each coordinate, which only one model on short circuits can afford.
+        is_iterative = (self.loss.is_stiff and self.stage.shared) or (self.is_batch and self.objective.exact_hessian)
+        return NewtonSettings("krylov" if is_iterative else "auto", size)
 
     def freeze(self, anchor: Factors) -> Tensor:
         transfer = to_transfer(anchor)

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchgst.data.dataset import Dataset, bit_strings, outcome_qubits
 from torchgst.data.qubits import register
 from torchgst.errors import InputError
+from torchgst.lockstep import along_batch
 from torchgst.models.register.gateset import GateSet
 from torchgst.quantum.channels import qubit_count
+from torchgst.quantum.factors import Factors
 from torchgst.quantum.gates import MAX_TARGET_QUBITS, layer_unitary
 
 
@@ -44,7 +48,16 @@ def ideal_gates(data: Dataset, labels: Sequence[str], custom: Mapping[str, np.nd
         raise InputError(f"{n_qubits} qubits need {16**n_qubits / 2**27:,.0f} GB for each gate's transfer matrix")
     qubits = register(data.labels, n_qubits, data.circuits.lines)
     unitaries = {label: layer_unitary(label, qubits, custom or {}) for label in labels}
-    return GateSet.from_unitaries(unitaries, outcomes=basis).select(labels, data.outcomes)
+    if custom or not labels:
+        return GateSet.from_unitaries(unitaries, outcomes=basis).select(labels, data.outcomes)
+    factors = _standard_factors(torch.from_numpy(np.array(list(unitaries.values()), complex)))
+    return GateSet(factors.map(Tensor.clone), labels, basis).select(labels, data.outcomes)
+
+
+@along_batch()
+def _standard_factors(unitaries: Tensor) -> Factors:
+    """Of (n, d, d), whatever they are called: in a list of data sets, all qubits share them."""
+    return GateSet.from_unitaries({str(index): own for index, own in enumerate(unitaries)}).factors().map(Tensor.detach)
 
 
 PLAIN_NAMES = ("1q-xyi", *(f"{n}q-xyi{entangler}" for n in (2, 3, 4) for entangler in ("", "-cnot", "-cz")))

@@ -7,12 +7,12 @@ error bars and the fit test allow for it.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.data.marginals import Marginals
 from torchgst.fitting.likelihood import Likelihood
 from torchgst.models.chip.layout import Chip

@@ -7,13 +7,13 @@ Their correlations C are read from the shots themselves, and the deviations are 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgst.analysis.linear import Linearisation, absorbed_by_fit
+from torchgst.caching import cached_property
 from torchgst.contraction.plan import on_device
 from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, Factorised, GaussianPrior, ParameterCount, white_noise
 from torchgst.fitting.losses import ExpectedDeviance

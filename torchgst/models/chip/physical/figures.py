@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from torch import Tensor
 from torchgst.analysis.posterior import ANGLE, PROBABILITY, Measurement, Posterior, Unit
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.intervals import Z95
+from torchgst.caching import cached_property
 from torchgst.contraction.plan import on_device
 from torchgst.data.grammar import in_natural_order
 from torchgst.models.chip.physical.parameters import PAIR_TERMS, Parameters, Transmons

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 from torch import Tensor
 
 from torchgst.analysis.linear import absorbed_by_fit
+from torchgst.caching import cached_property
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount
 from torchgst.fitting.curvature.elimination import SparseCurvature
 from torchgst.models.chip.clusters.loss import ClusterLoss

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from torchgst.analysis.sections.fit_test import POOR_FIT
 from torchgst.analysis.sections.results import Sections
 from torchgst.analysis.stability import Entries, instability
+from torchgst.caching import cached_property
 from torchgst.data.dataset import Dataset
 from torchgst.data.timeline import Timeline
 from torchgst.models.register.diagnosis.bench import Bench, Null, Start, Trial

@@ -9,12 +9,12 @@ gradient is exact. The Gauss-Newton matrix is built for a few groups of times wi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.curvature.base import Factorised
 from torchgst.fitting.curvature.dense import DenseCurvature

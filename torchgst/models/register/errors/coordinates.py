@@ -14,9 +14,10 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from torchgst.geometry.batched import eye
+from torchgst.geometry.batched import eye, tensor_like
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Factors, Movable, Transfer
+from torchgst.vectorise import Stackable
 
 # As wide as a transfer matrix's entries, so that rotations and the strength of the noise are left to the data.
 _FREE_WIDTH = 1.0
@@ -25,7 +26,7 @@ _SPAM_FACTOR = 3.0
 _LEAST_SPAM_WIDTH = 0.1
 
 
-class NoiseShape:
+class NoiseShape(Stackable):
     """For the gates `kraus` (n, rank, d, d). Matrices (..., n, D, D) are in the Pauli basis."""
 
     def __init__(self, kraus: Tensor) -> None:
@@ -46,7 +47,7 @@ class NoiseShape:
         """Q, which is an orthogonal projection."""
         core = self.core.to(matrices.dtype)
         flat = (matrices * self.preserves_trace.to(matrices.dtype)).reshape(-1, core.shape[-1])
-        return flat.addmm_(flat @ core.mT, core, alpha=-1).view(matrices.shape)
+        return flat.addmm(flat @ core.mT, core, alpha=-1).view(matrices.shape)
 
     def of(self, gates: Tensor) -> Tensor:
         """The shape of each gate's noise."""
@@ -57,7 +58,7 @@ class NoiseShape:
         return 1 - (gates * self.unitaries).sum((-2, -1)) / gates.shape[-1]
 
 
-class ErrorCoordinates:
+class ErrorCoordinates(Stackable):
     """A vector (..., P) holds each gate's z and Z, the effects and the state. A gate of rank 1 has only rotations."""
 
     def __init__(self, estimate: Factors, movable: Movable) -> None:
@@ -65,12 +66,13 @@ class ErrorCoordinates:
         self.shape = NoiseShape(estimate.kraus)
         self.movable = movable
         self.has_noise = estimate.ranks.kraus > 1
-        self.is_free = self.point.state.new_tensor([gate in movable.gates for gate in range(estimate.n_gates)])
+        self.is_free = tensor_like(self.point.state, [gate in movable.gates for gate in range(estimate.n_gates)])
         n_gates, size, _ = self.point.gates.shape
         self._per_gate = [size, size**2 if self.has_noise else 0]
         self._sizes = [n_gates * sum(self._per_gate), self.point.effects.numel(), size]
         self.size = sum(self._sizes)
         self._core_changes = (self.shape.core.view(-1, 1, size, size) @ self.shape.unitaries).flatten(-2)
+        self.moves = self.widths(torch.ones_like(self.is_free)) > 0  # (P,), false for those of fixed parts
 
     def parts(self, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Views of z (..., n, D), of Z (..., n, D² or 0), of the effects (..., m·D) and of the state (..., D)."""
@@ -126,6 +128,13 @@ class ErrorCoordinates:
             shapes = self.shape.of(self.point.gates) * self.is_free[:, None, None]
             self.parts(vector)[1].copy_(-shapes.flatten(1))
         return vector
+
+    def strength_slopes(self) -> Tensor:
+        """(n, P): how each gate's ε changes with the coordinates."""
+        gates, effects, state = self.point
+        by_gates = -eye(len(gates), gates)[..., None, None] * self.shape.unitaries / len(state)
+        others = (part.new_zeros(len(gates), *part.shape) for part in (effects, state))
+        return self.gradient(Transfer(by_gates, *others)) * self.moves
 
     def contrast_directions(self) -> Tensor:
         """Unit vectors (n + 2, P) that depolarise one gate, the effects or the state. Data barely tell them apart."""

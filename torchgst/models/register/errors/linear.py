@@ -5,12 +5,10 @@ Its prior has the widths that positivity allows, and is centred on depolarising 
 
 from __future__ import annotations
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from torchgst.analysis.linear import linear_estimate
+from torchgst.caching import cached_property
 from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, GaussianPrior
 from torchgst.fitting.curvature.dense import DenseCurvature, relative_rounding
@@ -18,12 +16,13 @@ from torchgst.fitting.curvature.matrix_free import N_ITERATIVE_SAMPLES, MatrixFr
 from torchgst.fitting.losses import Pearson
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.tree.likelihood import TreeLikelihood
-from torchgst.fitting.tree.transfer_loss import TransferExpansion
-from torchgst.geometry.blocks import pulled_back
+from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH, TransferExpansion
+from torchgst.geometry.blocks import form_in_blocks
 from torchgst.models.register.errors.coordinates import ErrorCoordinates
 from torchgst.models.register.errors.count import KrausLinearisation
-from torchgst.models.register.objective import KrausExpansion
+from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.quantum.factors import Factors, Movable, Transfer
+from torchgst.vectorise import Stackable, vectorised
 
 # Coordinates up to which F is built: nine gates on two qubits. For any number of circuits, that is the faster way.
 _DENSE_LIMIT = 2600
@@ -38,7 +37,7 @@ _BOUND_OVER_DIAGONAL = 300
 _NO_WIDTH = 1e-9
 
 
-class PlainLinearisation(KrausLinearisation):
+class PlainLinearisation(KrausLinearisation, Stackable):
     """`widest` limits the prior's widths, as the prior of a refit does."""
 
     def __init__(
@@ -50,30 +49,40 @@ class PlainLinearisation(KrausLinearisation):
         group: Group = ALONE,
         widest: float = 1.0,
     ) -> None:
-        self.group = group
+        self.likelihood, self.memory, self.group = likelihood, memory, group
         self.widest = widest
-        self.coordinates = ErrorCoordinates(estimate, movable)
+        self.coordinates = vectorised(ErrorCoordinates)(estimate, movable)
         size = self.coordinates.size
-        loss = likelihood.loss(Pearson, estimate.dim, memory, group)
         self.is_dense = size <= _DENSE_LIMIT
-        largest_curvature = float(likelihood.curvature_bound().max()) / _BOUND_OVER_DIAGONAL
-        allows_single = largest_curvature < _SINGLE_UP_TO if self.is_dense else not loss.is_stiff
-        self.precision = torch.float32 if size > _SMALL and allows_single else torch.float64
-        self.expansion = TransferExpansion(loss, self.coordinates.point.map(lambda part: part[None]), self.precision)
-        # The loss is twice the negative log-likelihood, and so are its derivatives.
-        self.score = -self.coordinates.gradient(self.expansion.gradient)[0] / 2
-        self.fisher = self._dense_fisher() if self.is_dense else None
-        self.is_free = self.coordinates.widths(torch.ones_like(self.coordinates.is_free)) > 0
+        if size <= _SMALL:
+            allows_single = False
+        elif self.is_dense:
+            allows_single = float(likelihood.curvature_bound().max()) / _BOUND_OVER_DIAGONAL < _SINGLE_UP_TO
+        else:
+            allows_single = int(likelihood.lengths.max()) < STIFF_LENGTH
+        self.precision = torch.float32 if allows_single else torch.float64
+        self.point = self.coordinates.point.map(lambda part: part[None])
+        if self.is_dense:
+            derivatives = likelihood.derivatives(Pearson, self.point, memory, group, self.precision)
+        else:
+            derivatives = [self.expansion.gradient.flat()]
+        self.score, self.fisher = _in_coordinates(self.coordinates, *derivatives)
 
+    @cached_property
+    def expansion(self) -> TransferExpansion:
+        loss = self.likelihood.loss(Pearson, self.point.dim, self.memory, self.group)
+        return loss.expanded(self.point, self.precision)
+
+    @vectorised
     def prior(self) -> GaussianPrior:
         coordinates = self.coordinates
         strength = coordinates.shape.strength(coordinates.point.gates).clamp_min(0)
-        if coordinates.has_noise and self.is_dense:
+        if coordinates.has_noise and self.fisher is not None:
             # The fit's own ε is too high, so a first pass finds a better one.
-            first = linear_estimate(self, self._prior_for(strength))
-            shift, deviations = (coordinates.point.like(rows).gates for rows in (first.shift, first.deviations))
-            corrected = coordinates.shape.strength(coordinates.point.gates + shift[0])
-            variance = (1 - coordinates.shape.strength(deviations)).square().sum(0)
+            first, slopes = self._prior_for(strength), coordinates.strength_slopes()
+            responses = DenseCurvature(first.added_to(self.fisher)).solve(slopes.mT).mT
+            corrected = strength + responses @ (self.score + first.times(first.centre))
+            variance = (responses * slopes).sum(1)
             strength = (corrected.clamp_min(0).square() + variance).sqrt()
         return self._prior_for(strength)
 
@@ -103,21 +112,20 @@ class PlainLinearisation(KrausLinearisation):
         return self.coordinates.gradient(self._as_double(self.expansion.signed_gradients(count)))[0] / 2
 
     def changes(self, coordinates: Tensor) -> Tensor:
-        return self.coordinates.change(torch.where(self.is_free, coordinates, 0)).flat()
+        return self.coordinates.change(torch.where(self.coordinates.moves, coordinates, 0)).flat()
 
-    def information_in(self, expansion: KrausExpansion) -> Tensor:
-        """F (p, p) in the expansion's coordinates."""
+    def information_in(self, coordinates: KrausCoordinates) -> Tensor:
         assert self.fisher is not None
-        blocks = self._directions_by_point(expansion)
+        blocks = self._directions_by_point(coordinates)
         half = torch.cat([block @ self.fisher[own] for block, own in blocks]).mT.contiguous()
         return torch.cat([block @ half[own] for block, own in blocks])
 
-    def _directions_by_point(self, expansion: KrausExpansion) -> list[tuple[Tensor, slice]]:
+    def _directions_by_point(self, coordinates: KrausCoordinates) -> list[tuple[Tensor, slice]]:
         """For each Stiefel point, its directions (p, k) in the k coordinates that it moves, and their places.
 
         No two points move the same coordinates, so all can take their i-th direction in one gate set.
         """
-        free, jacobians = expansion.parametrisation, expansion.coordinates.jacobians
+        free, jacobians = coordinates.free, coordinates.jacobians
         # A fixed part has no directions.
         changes = [jacobians[0].new_zeros(0, *part.shape) for part in self.coordinates.point]
         for jacobian, part in zip(jacobians, free.parts, strict=True):
@@ -129,10 +137,10 @@ class PlainLinearisation(KrausLinearisation):
         of_gates = [blocks[gate] for gate in self.coordinates.movable.gates]
         return of_gates + [(block, own) for block, own in blocks[-2:] if len(block)]
 
-    def rounding(self) -> float:
+    def rounding(self) -> Tensor:
         """The information that the dense F cannot tell from none."""
         assert self.fisher is not None
-        return relative_rounding(self.fisher.dtype) * float(self.fisher.diagonal().mean())
+        return relative_rounding(self.fisher.dtype) * self.fisher.diagonal().mean()
 
     def least_errors(self) -> tuple[Tensor, Tensor]:
         """Cheap lower limits on the standard errors (n,) of each gate's ε and of its typical angle.
@@ -154,10 +162,6 @@ class PlainLinearisation(KrausLinearisation):
     def _as_double(transfer: Transfer) -> Transfer:
         return transfer.map(Tensor.double)
 
-    def _dense_fisher(self) -> Tensor:
-        blocks = [block.to(self.precision) for block in self.coordinates.as_blocks()]
-        return self.expansion.gauss_newton(partial(pulled_back, blocks), self.coordinates.size)[0].div_(2)
-
     def _times_fisher(self, vectors: Tensor) -> Tensor:
         """For vectors (V, P)."""
         if self.fisher is not None:
@@ -168,3 +172,14 @@ class PlainLinearisation(KrausLinearisation):
         responses = [expansion.gradient_change(batch, gauss_newton=True) for batch in batches]
         joined = Transfer(*(torch.cat(parts, 1) for parts in zip(*responses, strict=True)))
         return self.coordinates.gradient(joined)[0].double() / 2
+
+
+@vectorised
+def _in_coordinates(
+    coordinates: ErrorCoordinates, gradient: Tensor, gauss_newton: Tensor | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """b and F, from the derivatives (1, T) and (1, T, T) of the loss, which is twice the negative log-likelihood."""
+    score = -coordinates.gradient(coordinates.point.like(gradient))[0] / 2
+    if gauss_newton is None:
+        return score, None
+    return score, form_in_blocks(coordinates.as_blocks(), gauss_newton)[0].div_(2)

@@ -13,11 +13,10 @@ the rest shows only in its square, so a linear model would take it for unbounded
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.contraction.real_form import EFFECTS, GATES, STATE, to_transfer
 from torchgst.fitting.curvature.base import N_SAMPLES, GaussianPrior
 from torchgst.fitting.curvature.dense import DenseCurvature
@@ -30,7 +29,6 @@ from torchgst.geometry.batched import eigh
 from torchgst.geometry.blocks import add_blocks, times_blocks
 from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
 from torchgst.models.register.kraus_tangent import KrausCoordinates, TangentSpace
-from torchgst.models.register.objective import KrausExpansion
 from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
 
@@ -117,11 +115,11 @@ class TangentLinearisation(KrausLinearisation):
         keeps_side = (is_inside[:, None] == is_inside).flatten()
         return [space.metric(keeps_side if space.part.form is GATES else is_inside) for space in self.spaces]
 
-    def information_in(self, expansion: KrausExpansion) -> Tensor:
-        """F in the coordinates of the estimate at its own rank."""
-        if expansion.dimension == self.parametrisation.dimension and expansion.loss.group.size == 1:
+    def information_in(self, coordinates: KrausCoordinates) -> Tensor:
+        """Those of the estimate at its own rank."""
+        if coordinates.free.dimension == self.parametrisation.dimension and self.expansion.loss.group.size == 1:
             return self.fisher
-        return self._information(expansion.coordinates)
+        return self._information(coordinates)
 
     def prior(self) -> GaussianPrior:
         least_noise = [self.score.new_tensor(_least_noise(space)) for space in self.spaces]

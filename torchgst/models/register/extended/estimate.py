@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -22,6 +21,7 @@ from torchgst.analysis.sections.gates import GateResult, Gates
 from torchgst.analysis.sections.gauge import GaugeFacts
 from torchgst.analysis.sections.instruments import Instruments
 from torchgst.analysis.sections.results import Sections
+from torchgst.caching import cached_property
 from torchgst.contraction.real_form import to_transfer
 from torchgst.errors import InputError
 from torchgst.fitting.curvature.base import ParameterCount
@@ -41,7 +41,7 @@ from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.gauge.group import action
 from torchgst.models.register.refit import Refitter
 from torchgst.quantum import channels
-from torchgst.quantum.factors import Factors, Transfer
+from torchgst.quantum.factors import Factors
 
 _REASON = (
     "Very different errors give the same counts on these circuits. Add random circuits of many lengths, as "
@@ -83,6 +83,7 @@ class ExtendedEstimate(RegisterEstimate):
         self.transfer = to_transfer(self.factors)
         self.module = fitted.with_factors(self.factors)
         self.on_qubits = View(self.module, device)
+        self.view = lambda channels: self.on_qubits(self.transfer.like(channels))
 
         ideal = result.target.qubit_view()
         unitaries = ideal.double_factors().to(device)
@@ -94,9 +95,6 @@ class ExtendedEstimate(RegisterEstimate):
             self.linearisation = TangentLinearisation(
                 self.likelihood, self.factors, self.model.movable, session.memory, session.group, is_inside
             )
-
-    def view(self, channels: Tensor) -> Transfer:
-        return self.on_qubits(self.transfer.like(channels))
 
     def on_register(self, unitaries: Tensor) -> Tensor:
         space = self.module.roster.space

@@ -8,11 +8,11 @@ an instrument  one slot for each result. Together they are one isometry, so only
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from torchgst.caching import cached_property
 from torchgst.data.grammar import Gate, angle_of, canonical, layer_gates
 from torchgst.errors import InputError, excerpt
 from torchgst.models.register.extended.space import Space

@@ -11,7 +11,6 @@ the way its target does, whatever its noise, and at most 1. Only d × d matrices
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
@@ -19,11 +18,11 @@ from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
 from torchgst.geometry import seeded
-from torchgst.geometry.batched import eigh, identity_like
-from torchgst.lockstep import along_batch, value_of
+from torchgst.geometry.batched import eigh, identity_like, tensor_like
 from torchgst.models.register.gauge import group
 from torchgst.quantum import channels
 from torchgst.quantum.factors import STIEFEL, Factors, Movable
+from torchgst.vectorise import everywhere, vectorised
 
 # s: a rotation by 0.14 rad. Calibrated gates lie well below it, so among them the score is least squares.
 GOOD_ERROR = 0.005
@@ -48,6 +47,7 @@ class Branch(NamedTuple):
     is_conjugated: bool
     unitary: Tensor
 
+    @vectorised
     def applied_to(self, models: Factors) -> Factors:
         if self.is_conjugated:
             models = models.map(lambda factor: factor.conj().resolve_conj())
@@ -75,8 +75,8 @@ class BranchScore:
         self.n_gates = n_gates = target.n_gates
         self.target = directions(target)
         real = self.target.real
-        self.weights = real.new_tensor([weights.gates] * n_gates + [weights.state, weights.measurement])
-        self.votes = real.new_tensor([1.0] * n_gates + [_SPAM_VOTES] * 2) * (self.weights > 0)
+        self.weights = tensor_like(real, [weights.gates] * n_gates + [weights.state, weights.measurement])
+        self.votes = tensor_like(real, [1.0] * n_gates + [_SPAM_VOTES] * 2) * (self.weights > 0)
         # All effects belong to the last part.
         self.part_of_matrix = torch.arange(len(self.target), device=real.device).clamp_max(n_gates + 1)
 
@@ -93,8 +93,18 @@ class BranchScore:
         return (self.errors(matrices) / scale).log1p() @ self.votes
 
 
-def plausible_branches(estimate: Factors, target: Factors, movable: Movable, weights: GaugeWeights) -> list[Branch]:
-    """The best branch for one gate set, followed by distinct ones that are about as good."""
+class _Optima(NamedTuple):
+    """Where C descents have ended."""
+
+    is_conjugated: Tensor  # (C,)
+    unitaries: Tensor  # (C, d, d)
+    scores: Tensor  # (C,)
+    distances: Tensor  # (C,) under the user's weights
+    are_same: Tensor  # (C, C): whether two are on one branch
+
+
+@vectorised
+def _local_optima(estimate: Factors, target: Factors, movable: Movable, weights: GaugeWeights) -> _Optima:
     score = BranchScore(target, weights)
     transfer = estimate.pauli()
     hamiltonians = group.allowed_hamiltonians(transfer, movable)
@@ -109,34 +119,36 @@ def plausible_branches(estimate: Factors, target: Factors, movable: Movable, wei
     unitaries = descent.run(matrices, torch.cat([unitaries, after_blunt_descent]), GOOD_ERROR)
 
     turned = _turned(matrices, unitaries)
-    scores, distances = score(turned).tolist(), (score.errors(turned) @ score.weights).tolist()
-    branches = [Branch(*pair) for pair in zip(is_conjugated.tolist(), unitaries, strict=True)]
-    usable = [index for index, branch in enumerate(branches) if _keeps_fixed_parts(branch, estimate, movable)]
+    fidelities = (unitaries.flatten(1) @ unitaries.flatten(1).mH).abs().square() / estimate.dim**2
+    are_same = (fidelities >= 1 - _DISTINCT) & (is_conjugated[:, None] == is_conjugated)
+    return _Optima(is_conjugated, unitaries, score(turned), score.errors(turned) @ score.weights, are_same)
+
+
+def plausible_branches(estimate: Factors, target: Factors, movable: Movable, weights: GaugeWeights) -> list[Branch]:
+    """The best branch for one gate set, followed by distinct ones that are about as good."""
+    optima = _local_optima(estimate, target, movable, weights)
+    scores, distances, are_same = optima.scores.tolist(), optima.distances.tolist(), optima.are_same.tolist()
+    branches = [Branch(*pair) for pair in zip(optima.is_conjugated.tolist(), optima.unitaries, strict=True)]
+    usable = list(range(len(branches)))
+    if movable != Movable.everything(estimate.n_gates):
+        usable = [index for index in usable if _keeps_fixed_parts(branches[index], estimate, movable)]
     lowest = min(scores[index] for index in usable)
     # The user's weights break a tie. If they tie too, the earliest start wins, which is the gate set as given.
     tied = [index for index in usable if scores[index] < lowest + _TIED_SCORE]
     nearest = min(distances[index] for index in tied)
     best = next(index for index in tied if distances[index] <= 1.5 * nearest + 1e-12)
     rivals = sorted((index for index in usable if scores[index] < lowest + _PLAUSIBLE_SCORE), key=scores.__getitem__)
-    return _distinct([branches[index] for index in (best, *rivals)])
+    distinct = [best]
+    for index in rivals:
+        if not any(are_same[index][other] for other in distinct):
+            distinct.append(index)
+    return [branches[index] for index in distinct]
 
 
 def _keeps_fixed_parts(branch: Branch, estimate: Factors, movable: Movable) -> bool:
-    if movable == Movable.everything(estimate.n_gates):
-        return True
     before, after = estimate.pauli(), branch.applied_to(estimate).pauli()
     change = (after.flat() - before.flat()).abs() @ group.fixed_part_metric(before, movable).flat(before)
     return bool(change < 1e-10)
-
-
-def _distinct(branches: list[Branch]) -> list[Branch]:
-    kept: list[Branch] = []
-    for branch in branches:
-        same_kind = [other.unitary for other in kept if other.is_conjugated == branch.is_conjugated]
-        fidelities = [(other.conj() * branch.unitary).sum().abs().square() / len(other) ** 2 for other in same_kind]
-        if all(fidelity < 1 - _DISTINCT for fidelity in fidelities):
-            kept.append(branch)
-    return kept
 
 
 def _turned(matrices: Tensor, unitaries: Tensor) -> Tensor:
@@ -193,11 +205,6 @@ class _Descent:
         # For a small change δ of its matrix, a gate's e is ‖δ‖², and that of the state or measurement ‖δ‖²/4.
         self.curvatures = torch.where(score.part_of_matrix < score.n_gates, 1.0, 0.25).to(self.grams)
 
-    @property
-    def batch_key(self) -> Hashable:
-        return value_of([self.score.target, self.score.weights, self.hamiltonians])
-
-    @along_batch(1, 2)
     def run(self, matrices: Tensor, unitaries: Tensor, scale: float) -> Tensor:
         """From C starts (C, d, d) for their matrices (C, K, d, d)."""
         if not len(self.hamiltonians):
@@ -209,7 +216,7 @@ class _Descent:
             scores = self.score(_turned(matrices, trials), scale)
             lowest, best = scores.min(0)
             unitaries = group.picked(trials, best)
-            if bool((scores[0] - lowest < _TIED_SCORE / 20).all()):
+            if everywhere(scores[0] - lowest < _TIED_SCORE / 20):
                 break
         return unitaries
 

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
-from torchgst.lockstep import along_batch
 from torchgst.models.register.gauge import group
 from torchgst.models.register.gauge.branches import GOOD_ERROR, BranchScore, directions, plausible_branches
 from torchgst.models.register.gauge.physical import beyond_unitary
 from torchgst.models.register.gauge.unitary import UnitaryGauge
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Factors, Movable, Transfer
+from torchgst.vectorise import uniform, vectorised
 
 # A gate is far if its coherent error is above `GOOD_ERROR` and this many times the median gate's...
 _OUTLIER = 10
@@ -47,14 +47,14 @@ class Gauge:
     weights: GaugeWeights
     far_gates: tuple[int, ...] = ()
 
-    @along_batch(1)
+    @vectorised
     def turn(self, models: Factors) -> Factors:
         """Step 2 alone, for S gate sets."""
         target = self.target.pauli()
         metric = group.metric_of(self.weights, target, self.far_gates)
         return UnitaryGauge(target, self.movable, metric, models.take(0).pauli()).fix(models)
 
-    @along_batch(1)
+    @vectorised
     def fix(self, models: Factors, *, thorough: bool = False) -> Factors:
         """Steps 2 and 3 for S gate sets. Without `thorough`, they must be nearly in the gauge already."""
         fixed = beyond_unitary(self.turn(models), self.anchor.pauli(), self.movable, self.weights, thorough=thorough)
@@ -69,10 +69,12 @@ class Gauge:
         n_generators = dim**4 if dim <= group.FULL_GAUGE_UP_TO else 1
         return 200 * self.target.n_gates * dim**4 * n_generators
 
+    @vectorised
     def generators(self, point: Transfer) -> Tensor:
         """All generators (G, D, D) that leave the fixed parts of `point` alone."""
         return group.allowed(point, group.all_generators(point.dim, point.state), self.movable)
 
+    @vectorised
     def remainder(self, changes: Transfer, point: Transfer) -> Tensor:
         """What `fix` leaves of small changes (C, ...) of the gate set `point`, as flat rows."""
         rows = group.without_gauge(changes.flat(), point, self.generators(point), group.metric_of(self.weights, point))
@@ -106,12 +108,13 @@ def choose_gauge(estimate: Factors, target: Factors, movable: Movable, weights: 
     return Choice(fixed, gauge, tuple(rivals))
 
 
+@vectorised
 def far_gates(estimate: Factors, target: Factors, weights: GaugeWeights) -> tuple[int, ...]:
     """For an estimate that is on its branch."""
     errors = BranchScore(target, weights).errors(directions(estimate))[: target.n_gates]
     threshold = (_OUTLIER * errors.median()).clamp(GOOD_ERROR, _ALWAYS_FAR)
     leading_weights = torch.linalg.svdvals(target.kraus.flatten(-2))[:, 0].square() / target.dim
-    return tuple(((errors > threshold) & (leading_weights > _NEARLY_UNITARY)).nonzero()[:, 0].tolist())
+    return tuple(uniform((errors > threshold) & (leading_weights > _NEARLY_UNITARY)).nonzero()[:, 0].tolist())
 
 
 def _gauge_near(estimate: Factors, target: Factors, movable: Movable, weights: GaugeWeights) -> Gauge:
@@ -126,6 +129,7 @@ def _gauge_near(estimate: Factors, target: Factors, movable: Movable, weights: G
     return Gauge(target, target._replace(kraus=kraus), movable, weights, gauge.far_gates)
 
 
+@vectorised
 def with_fixed_parts_of(original: Factors, moved: Factors, movable: Movable) -> Factors:
     """The fixed parts are the same channels as before; this restores their very numbers."""
     is_held = [gate not in movable.gates for gate in range(original.n_gates)]

@@ -14,8 +14,10 @@ from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
 from torchgst.contraction.einsum import contract
+from torchgst.geometry.batched import tensor_like
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Movable, Transfer
+from torchgst.vectorise import uniform
 
 # The Hilbert dimension up to which the whole group is used. Three qubits would have 4,032 generators.
 FULL_GAUGE_UP_TO = 4
@@ -40,14 +42,16 @@ def metric_of(weights: GaugeWeights, like: Transfer, ignored_gates: tuple[int, .
     """`ignored_gates` only decide what every other part leaves open."""
     negligible = min(weights.gates, 1e-3 * min(weight for weight in weights if weight > 0))
     gates = [negligible if gate in ignored_gates else weights.gates for gate in range(like.gates.shape[-3])]
-    return Metric(like.state.new_tensor(gates), weights.state, weights.measurement)
+    return Metric(tensor_like(like.state, gates), weights.state, weights.measurement)
 
 
 def transformed(transfer: Transfer, matrix: Tensor) -> Transfer:
     """The gate sets in the gauge `matrix` (..., D, D)."""
     inverse = torch.linalg.inv_ex(matrix).inverse
+    # As einsums, each matrix meets all gates in one product.
+    from_left = torch.einsum("...ij,...gjk->...gik", matrix, transfer.gates)
     return Transfer(
-        matrix.unsqueeze(-3) @ transfer.gates @ inverse.unsqueeze(-3),
+        torch.einsum("...gik,...kl->...gil", from_left, inverse),
         transfer.effects @ inverse,
         (matrix @ transfer.state.unsqueeze(-1)).squeeze(-1),
     )
@@ -60,7 +64,7 @@ def action(transfer: Transfer, generators: Tensor) -> Transfer:
     before = torch.einsum("...gij,ajk->...agik", transfer.gates, generators)
     return Transfer(
         after - before,
-        -transfer.effects.unsqueeze(-3) @ generators,
+        torch.einsum("...ji,aik->...ajk", -transfer.effects, generators),
         torch.einsum("aij,...j->...ai", generators, transfer.state),
     )
 
@@ -70,10 +74,10 @@ def action_gram(transfer: Transfer, generators: Tensor, metric: Metric) -> Tenso
     _, effects, state = action(transfer._replace(gates=transfer.gates[:0]), generators)
     effects = effects.flatten(1)
     gram = metric.state * state @ state.mT + metric.measurement * effects @ effects.mT
-    for gate, weight in zip(transfer.gates, metric.gates.tolist(), strict=True):
+    for gate, weight in zip(transfer.gates, uniform(metric.gates).tolist(), strict=True):
         if weight:
             change = (generators @ gate - gate @ generators).flatten(1)
-            gram += weight * change @ change.mT
+            gram = gram + weight * change @ change.mT
     return gram
 
 
@@ -109,7 +113,7 @@ def all_generators(dim: int, like: Tensor) -> Tensor:
 def fixed_part_metric(like: Transfer, movable: Movable) -> Metric:
     """The distance in which only the fixed parts count."""
     is_held = [gate not in movable.gates for gate in range(like.gates.shape[-3])]
-    return Metric(like.state.new_tensor(is_held), float(not movable.state), float(not movable.povm))
+    return Metric(tensor_like(like.state, is_held), float(not movable.state), float(not movable.povm))
 
 
 def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:
@@ -118,7 +122,7 @@ def preserving(transfer: Transfer, generators: Tensor, movable: Movable) -> Tens
         return torch.eye(len(generators), dtype=generators.dtype, device=generators.device)
     changes, combinations = torch.linalg.eigh(action_gram(transfer, generators, fixed_part_metric(transfer, movable)))
     is_rounding = changes < 1e-13 * changes[-1].clamp_min(1)
-    return combinations.mT[: int(is_rounding.sum())]
+    return combinations.mT[: int(uniform(is_rounding.sum()))]
 
 
 def allowed(transfer: Transfer, generators: Tensor, movable: Movable) -> Tensor:

@@ -9,18 +9,17 @@ beyond their ranks. The result is kept only if they can then be brought back to 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
 from torchgst.analysis.options import GaugeWeights
-from torchgst.geometry.batched import eigh, eigvalsh
-from torchgst.lockstep import along_batch, value_of
+from torchgst.geometry.batched import eigh, eigvalsh, tensor_like
 from torchgst.models.register.gauge import group
 from torchgst.models.register.gauge.pinning import is_pinned
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer
+from torchgst.vectorise import everywhere, uniform, vectorised
 
 # One Newton step for each μ. It follows the path of optima if μ grows at most tenfold per step or two.
 _PENALTIES = [10.0**power for power in (-3, -3, -2, -1, 0, 0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5)]
@@ -30,8 +29,7 @@ _FEW_PENALTIES = [1e-3, 1e-3, 1.0, 1e2, 1e4]
 _RESTORING = [math.inf] * 8
 # What an eigenvalue of a 16 × 16 Choi matrix is known to.
 _ROUNDING = 2e-14
-# Zero comes last, so that choosing it means that the step has failed.
-_STEP_LENGTHS = (1.0, 0.4, 0.1, 0.0)
+_STEP_LENGTHS = (1.0, 0.4, 0.1)
 # A smaller share of the squared distance changes no figure by more than a small part of its error bar.
 _WORTH_A_REFIT = 0.02
 # On one qubit, following the path takes little longer than showing that it leads nowhere.
@@ -63,7 +61,7 @@ def beyond_unitary(
 
 
 def _replaced(models: Factors, moved: Transfer, where: Tensor) -> Factors:
-    if not bool(where.any()):
+    if everywhere(~where):
         return models
     # The rejected ones may not even be finite, so they must not reach the decomposition.
     safe = moved.like(torch.where(where[:, None], moved.flat(), models.pauli().flat()))
@@ -71,6 +69,7 @@ def _replaced(models: Factors, moved: Transfer, where: Tensor) -> Factors:
     return Factors(*(torch.where(where.view(-1, *(1,) * (old.ndim - 1)), new, old) for new, old in pairs))
 
 
+@vectorised
 def nearly_physical(
     estimate: Factors, target: Transfer, movable: Movable, weights: GaugeWeights, penalty: float
 ) -> Factors | None:
@@ -80,10 +79,10 @@ def nearly_physical(
     if not len(generators):
         return None
     likelihood = _PenalisedGauge(target, weights, estimate.ranks, generators)
-    if not bool(likelihood.unhindered_gain(transfer) > _WORTH_A_REFIT * likelihood.distance(transfer)):
+    if not uniform(likelihood.unhindered_gain(transfer) > _WORTH_A_REFIT * likelihood.distance(transfer)):
         return None
     moved = likelihood.solve(transfer, [smaller for smaller in _PENALTIES if smaller < penalty] + [penalty] * 3)
-    if not bool(likelihood.distance(moved) < (1 - _WORTH_A_REFIT) * likelihood.distance(transfer)):
+    if not uniform(likelihood.distance(moved) < (1 - _WORTH_A_REFIT) * likelihood.distance(transfer)):
         return None
     return _made_physical(moved, estimate.ranks).take(0)
 
@@ -120,10 +119,6 @@ class _PenalisedGauge:
         target.like(self.is_non_unital).gates[:, 1:, 0] = 1
         self.identity = torch.eye(len(generators), dtype=generators.dtype, device=generators.device)
 
-    @property
-    def batch_key(self) -> Hashable:
-        return value_of([self.target, self.weights, self.ranks, self.generators])
-
     @staticmethod
     def _polarization(transfer: Transfer) -> Tensor:
         """The squared length of the state's traceless part, of shape (..., 1)."""
@@ -145,7 +140,6 @@ class _PenalisedGauge:
             total += (values * _is_forbidden(values, rank)).square().sum((-2, -1))
         return total
 
-    @along_batch(1)
     def unhindered_gain(self, transfer: Transfer) -> Tensor:
         """By how much (S,) the distance could fall if nothing had to stay positive, with a quarter to spare."""
         hessian, gradient = self._distance_system(transfer, group.action(transfer, self.generators))
@@ -168,7 +162,9 @@ class _PenalisedGauge:
             values, vectors = eigh(operator)
             is_forbidden = _is_forbidden(values, rank)
             excess = values * is_forbidden
-            in_eigenbasis = vectors.mH[:, None] @ change @ vectors[:, None]
+            # As einsums, each basis meets the changes along all generators in one product.
+            half_turned = torch.einsum("skgab,sgbj->skgaj", change, vectors)
+            in_eigenbasis = torch.einsum("sgai,skgaj->skgij", vectors.conj(), half_turned)
             value_changes = in_eigenbasis.diagonal(dim1=-2, dim2=-1).real
             gradients.append((value_changes * excess[:, None]).sum((-2, -1))[..., None])
 
@@ -194,15 +190,18 @@ class _PenalisedGauge:
         step = step / (torch.linalg.vector_norm(step, dim=-1, keepdim=True) / trust_radius).clamp_min(1)
         return torch.tensordot(step, self.generators, 1)
 
-    @along_batch(1)
     def solve(self, transfer: Transfer, penalties: list[float]) -> Transfer:
-        lengths = transfer.state.new_tensor(_STEP_LENGTHS).view(-1, 1, 1, 1)
+        lengths = tensor_like(transfer.state, _STEP_LENGTHS).view(-1, 1, 1, 1)
+        violation, distance = self.violation(transfer), self.distance(transfer)
         for penalty in penalties:
             trials = group.transformed(transfer, torch.linalg.matrix_exp(lengths * self._step(transfer, penalty)))
-            merits = self.violation(trials) + self.distance(trials) / penalty
-            lowest, best = merits.nan_to_num(math.inf).min(0)
-            transfer = transfer.like(group.picked(trials.flat(), best))
-            has_ended = (lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths) - 1)
-            if penalty == math.inf and bool(has_ended.all()):
+            # The present point comes last, so that choosing it means that the step has failed.
+            violations = torch.cat([self.violation(trials), violation[None]])
+            distances = torch.cat([self.distance(trials), distance[None]])
+            lowest, best = (violations + distances / penalty).nan_to_num(math.inf).min(0)
+            violation, distance = group.picked(violations, best), group.picked(distances, best)
+            transfer = transfer.like(group.picked(torch.cat([trials.flat(), transfer.flat()[None]]), best))
+            has_ended = (lowest < (_ROUNDING / 4) ** 2) | (best == len(lengths))
+            if penalty == math.inf and everywhere(has_ended):
                 break
         return transfer

@@ -17,6 +17,7 @@ from torchgst.geometry.batched import eigh, identity_like
 from torchgst.models.register.gauge import group
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Movable, Transfer
+from torchgst.vectorise import uniform
 
 # An eigenvalue below this share of the mean one, the leading one aside, leaves the gauge no room to speak of.
 _AS_GOOD_AS_ZERO = 0.05
@@ -31,7 +32,7 @@ def is_pinned(transfer: Transfer, rank: int, generators: Tensor, movable: Movabl
     values, vectors = eigh(channels.ptm_to_choi(transfer.gates))
     is_zero = values < _AS_GOOD_AS_ZERO * values[..., :-1].mean(-1, keepdim=True)
     is_zero[..., : values.shape[-1] - rank] = True
-    if int(is_zero.sum(-1).square().sum(-1).min()) < len(generators):
+    if uniform(is_zero.sum(-1).square().sum(-1).min() < len(generators)):
         return False
 
     # Single precision resolves `_FREE` a thousand times over, in half of the time.
@@ -41,7 +42,7 @@ def is_pinned(transfer: Transfer, rank: int, generators: Tensor, movable: Movabl
     disturbances, combinations = eigh(rows @ rows.mT)
     is_free = disturbances < _FREE * disturbances[:, -1:]
     always_free = group.unitary_and_depolarizing(transfer.dim, transfer.state)
-    if int(is_free.sum(-1).max()) > len(group.allowed(transfer.map(lambda part: part[0]), always_free, movable)):
+    if uniform(is_free.sum(-1).max() > len(group.allowed(transfer.map(lambda part: part[0]), always_free, movable))):
         return False
     scales = torch.where(is_free, 0, disturbances.rsqrt())
     return _has_positive_normal((combinations * scales[:, None]).mT @ rows, is_zero)
@@ -60,7 +61,7 @@ def _has_positive_normal(rows: Tensor, is_zero: Tensor) -> bool:
         flat = normal.flatten(1).unsqueeze(1)
         normal = (flat - flat @ rows.mT @ rows).view(normal.shape) + outside
         values, vectors = eigh(torch.complex(normal + normal.mT, normal - normal.mT) / 2)
-        if bool((values > 1e-3).all()):
+        if uniform((values > 1e-3).all()):
             return True
         # Lifting the low eigenvalues well above zero gets there in far fewer rounds than clipping them.
         normal = _as_real(vectors * values.clamp_min(1).unsqueeze(-2) @ vectors.mH) * inside

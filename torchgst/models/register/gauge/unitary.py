@@ -15,6 +15,7 @@ from torch import Tensor
 from torchgst.models.register.gauge import group
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Factors, Movable, Transfer
+from torchgst.vectorise import everywhere
 
 # Zero comes first, so that a model which cannot improve stays where it is.
 _STEP_LENGTHS = (0.0, 1.0, 0.3, 0.05, 3.0)
@@ -49,7 +50,7 @@ class UnitaryGauge:
             lowest, best = distances.min(0)
             choose = partial(group.picked, index=best)
             models, transfer = trials.map(choose), trial_transfers.map(choose)
-            if bool((distances[0] - lowest <= _TOLERANCE * lowest + 1e-28).all()):
+            if everywhere(distances[0] - lowest <= _TOLERANCE * lowest + 1e-28):
                 break
         return models
 
