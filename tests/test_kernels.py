@@ -39,13 +39,14 @@ def test_few_rows_beside_blocks_solve_sample_and_count_as_the_dense_matrix():
 
 @pytest.mark.parametrize("n_qubits", [1, 3, 4, 5])
 def test_products_on_a_cluster_are_the_kronecker_product(n_qubits):
-    state, matrices, inputs = normal(2, 1, 4**n_qubits), normal(2, n_qubits, 2, 4), []
+    state, matrices, inputs = normal(4**n_qubits, 1, 2), normal(2, 4, n_qubits, 2), []
 
     def reference(state, matrices):
-        return state @ torch.stack([reduce(torch.kron, own) for own in matrices]).mT
+        whole = torch.stack([reduce(torch.kron, own) for own in matrices.permute(3, 2, 0, 1).contiguous()])
+        return torch.einsum("cab,brc->arc", whole, state)
 
     close(product(state, matrices, inputs), reference(state, matrices))
-    adjoints = normal(2, 3, 2**n_qubits)
+    adjoints = normal(2**n_qubits, 3, 2)
     by_state, by_matrices = product_adjoint(adjoints, matrices, inputs)
     _, pull = torch.func.vjp(reference, state, matrices)
     for row in range(3):

@@ -98,6 +98,7 @@ assert not {"torch._dynamo", "matplotlib", "qiskit", "pygsti", "cirq"} & set(sys
 LAYERS = [
     "errors",
     "caching",
+    "heap",
     "memory",
     "threads",
     "lockstep",

@@ -27,6 +27,7 @@ from torchgst.fitting.result import FAILED, FitResult
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Session
+from torchgst.heap import reusing_memory
 from torchgst.lockstep import in_lockstep
 from torchgst.models import kinds
 from torchgst.models.chip.module import LocalGateSet
@@ -212,6 +213,7 @@ def failed_analysis(reason: str) -> Analysis:
 
 @torch.inference_mode(False)
 @torch.no_grad()
+@reusing_memory()
 def run_analysis(
     result: FitResult, options: AnalysisOptions, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE
 ) -> Analysis:

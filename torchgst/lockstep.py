@@ -23,6 +23,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchgst import threads
+from torchgst.heap import reusing_memory
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
@@ -124,7 +125,7 @@ def in_lockstep(works: Sequence[Callable[[], Result]]) -> list[Result | Exceptio
     """The result of each, or the exception that ended it."""
     if len(works) == 1:
         return _results(lambda own: [own[0]()], list(works))
-    with _older_objects_frozen():
+    with _older_objects_frozen(), reusing_memory():
         return _in_turns(works)
 
 

@@ -116,8 +116,7 @@ class Posterior:
 
         def flat(channels: Tensor) -> Tensor:
             """From (C, T) to (C, K)."""
-            batches = channels.split(max(1, _NUMBERS_AT_ONCE // channels.shape[1]))
-            return torch.cat([torch.cat(_as_rows(function(batch), sizes), 1) for batch in batches])
+            return torch.cat(_as_rows(function(channels), sizes), 1)
 
         whole = self._measured(flat, torch.cat([value.flatten() for value in values]))
         tensors = whole.value, whole.corrected, whole.error, whole.robust_error, whole.open_spread
@@ -159,7 +158,7 @@ class Posterior:
             found = replace(found, open_spread=slopes(self.open_errors).norm(dim=0))
         if self.resamples is not None and len(value):
             # Positivity squeezes the refits but not the corrected values, so their scatter can only widen an error.
-            error = torch.fmax(function(self.resamples).std(0), found.error)
+            error = torch.fmax(_in_batches(function, self.resamples).std(0), found.error)
             found = replace(found, error=error, robust_error=torch.maximum(found.robust_error, error))
         return found
 
@@ -176,5 +175,14 @@ def _as_rows(tensors: Sequence[Tensor], sizes: list[int]) -> list[Tensor]:
 
 def slopes_of(function: Callable[[Tensor], Tensor], at: Tensor, rows: Tensor, value: Tensor | None = None) -> Tensor:
     """∇f · v (C, K) for rows v (C, T), where `function` maps (C, T) to (C, K) and has this `value` `at` (T,)."""
-    steps = _STEP / rows.abs().amax(1, keepdim=True).clamp_min(1e-100)
-    return (function(at + steps * rows) - (function(at[None]) if value is None else value)) / steps
+    here = function(at[None]) if value is None else value
+
+    def differences(batch: Tensor) -> Tensor:
+        steps = _STEP / batch.abs().amax(1, keepdim=True).clamp_min(1e-100)
+        return (function(torch.addcmul(at, steps, batch)) - here) / steps
+
+    return _in_batches(differences, rows)
+
+
+def _in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    return torch.cat([function(batch) for batch in rows.split(max(1, _NUMBERS_AT_ONCE // rows.shape[1]))])

@@ -22,6 +22,7 @@ from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Iterate, Progress, map_point
 from torchgst.fitting.runtime.session import AFTER_THE_FIT, Callback, Session, Stopped
 from torchgst.geometry import seeded
+from torchgst.heap import reusing_memory
 
 # Fits closer than this in deviance are the same one; moving a parameter by its standard error costs 1.
 SAME_FIT = 0.5
@@ -34,6 +35,7 @@ _STALLED = (
 
 @torch.inference_mode(False)
 @torch.no_grad()
+@reusing_memory()
 def run_fit(setup: Setup, callbacks: Iterable[Callback], progress: Progress, group: Group = ALONE) -> FitResult:
     """Fit, adding to `progress` and skipping what it holds already."""
     with threads.managed(setup.model.template.work(len(setup.data))):

@@ -124,9 +124,9 @@ def choi_to_ptm(choi: Tensor) -> Tensor:
 
 
 def ptm_to_choi(ptm: Tensor) -> Tensor:
-    if ptm.shape[-1] > 4 or ptm.is_complex():
+    if ptm.shape[-1] > 4 or ptm.ndim <= 3 or ptm.is_complex():
         return _choi_by_products(ptm)
-    # On one qubit, a single real product with all 16 entries takes a fifth of the time.
+    # For many gate sets on one qubit, a single real product with all 16 entries takes a fifth of the time.
     parts = ptm.flatten(-2) @ _choi_of_entries(ptm.shape[-1], ptm.dtype, ptm.device)
     return torch.view_as_complex(parts.unflatten(-1, (*ptm.shape[-2:], 2)))
 

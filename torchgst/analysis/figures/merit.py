@@ -30,8 +30,8 @@ from torchgst.quantum.factors import STIEFEL
 from torchgst.vectorise import Stackable, uniform
 
 # Quadrature nodes that are tried for the logarithm: none for errors of a few per cent, and then enough for errors of
-# 30%, and for a nearly singular gate.
-_NODES = (0, 8, 48)
+# 15% and 30%, and for a nearly singular gate.
+_NODES = (0, 3, 8, 48)
 _ACCURATE = 1e-8
 # A gate whose logarithm misses by more is singular, or has a negative eigenvalue, and so has no error rates.
 _USABLE = 1e-4

@@ -26,7 +26,7 @@ from torchgst.models.chip.sharing import n_free_entries
 from torchgst.models.chip.system import PIN
 from torchgst.quantum.factors import STIEFEL
 
-# After so many steps the matrix is built again, whatever they gained.
+# After so many steps the matrix is built again, unless they have stayed near its anchor.
 _STEPS_PER_ANCHOR = 10
 # An anchor whose deviance was higher by less than this per parameter lay within two standard errors.
 _NEAR = 4.0
@@ -62,13 +62,16 @@ class ClusterStage(StageObjective[Point]):
         return self.likelihood.loss(self.session, self.group, self.merged)
 
     def is_stale(self, anchor: Iterate[Point], state: Iterate[Point]) -> bool:
-        is_old = state.steps - anchor.steps >= _STEPS_PER_ANCHOR
+        is_old = (state.steps - anchor.steps >= _STEPS_PER_ANCHOR) & ~self._is_near(anchor, state)
         needs_confirmation = (state.small_steps == 1) & (state.steps > anchor.steps)
         return bool(is_old | needs_confirmation)
 
+    def _is_near(self, anchor: Iterate[Point], state: Iterate[Point]) -> Tensor:
+        return (anchor.deviance - state.deviance < _NEAR * self.n_parameters) & (state.failed_steps == 0)
+
     def is_conclusive(self, anchor: Iterate[Point] | None, state: Iterate[Point]) -> bool:
         assert anchor is not None
-        is_near = float(anchor.deviance - state.deviance) < _NEAR * self.n_parameters
+        is_near = bool(self._is_near(anchor, state))
         strong = strongest_first(self.likelihood.chip, self.channels(state.point).zz.tolist(), _CLEARLY_STRONG)
         return is_near and set(strong) <= set(self.merged)
 

@@ -89,7 +89,7 @@ class KrausExpansion(Expansion):
         self.trusts_matrix = self.frozen is not None and not is_stiff
         has_cheap_matrix = has_few_entries or self.frozen is not None
         self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and has_cheap_matrix))
-        if self._factorises and has_cheap_matrix:
+        if self._factorises and (self._builds_curvature or self.frozen):
             self.test_every = _TEST_EVERY
 
     @cached_property

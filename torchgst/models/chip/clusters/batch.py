@@ -1,7 +1,7 @@
 """The indices with which B clusters of k qubits run through their circuits together.
 
 Clusters are sorted by the length of their circuits, so those that have a layer t are always the first ones. A *step*
-is one layer of one cluster, and steps are listed layer by layer.
+is one layer of one cluster, and steps are listed layer by layer. They run along the last axis.
 """
 
 from __future__ import annotations
@@ -37,17 +37,17 @@ class Uses(NamedTuple):
 class Measured(NamedTuple):
     """The U mid-circuit measurements of a batch."""
 
-    places: Tensor  # (U,) among steps × k
+    places: Tensor  # (U,) among k × steps
     instruments: Tensor  # (U,)
-    weights: Tensor  # (U, 2) of the two branches: one of them, or both
+    weights: Tensor  # (2, U) of the two branches: one of them, or both
 
 
 class Times(NamedTuple):
     """Of a batch in physical time, in idles."""
 
-    inward: Tensor  # (steps, 1) for which ZZ acts within the cluster
-    outward: Tensor  # (steps, k, boundary) for which it acts on the edges that leave it
-    waits: Tensor  # (steps, k) among the schedule's
+    inward: Tensor  # (steps,) for which ZZ acts within the cluster
+    outward: Tensor  # (boundary, k, steps) for which it acts on the edges that leave it
+    waits: Tensor  # (k, steps) among the schedule's
     long: Tensor  # the flat places in `outward` of stretches over which a neighbour's decay matters
     final_fields: Tensor  # where that neighbour's ⟨Z⟩ stands at the end of each
 
@@ -64,8 +64,9 @@ class Batch:
         time = np.repeat(np.arange(len(self.active)), self.active)
         cluster = np.arange(len(time)) - np.repeat(np.cumsum(self.active) - self.active, self.active).astype(int)
         moment = schedule.first_moment[circuit[cluster]] + time
-        layer, n_qubits = schedule.layer[moment, None], len(schedule.chip.qubits)
-        contexts = schedule.context_at[layer, qubits[cluster]]
+        layer, n_qubits = schedule.layer[moment], len(schedule.chip.qubits)
+        sites = qubits.T[:, cluster]  # (k, steps)
+        contexts = schedule.context_at[layer, sites]
 
         # (B, k, degree) of each qubit's edges, first those that leave the cluster.
         neighbour, edge, no_edge = schedule.neighbour[qubits], schedule.edge[qubits], len(schedule.chip.edges)
@@ -75,62 +76,65 @@ class Batch:
         outward, outsider = (np.take_along_axis(each, by_edge, -1) for each in (outward, neighbour))
         between = np.where(is_inside, edge[..., None], no_edge).min(2)
         self.bonds = [(i, j) for i, j in itertools.combinations(range(size), 2) if between[:, i, j].min() < no_edge]
-        inward = np.array([between[:, i, j] for i, j in self.bonds], np.int64).reshape(-1, len(qubits)).T
+        inward = np.array([between[:, i, j] for i, j in self.bonds], np.int64).reshape(-1, len(qubits))
+
+        outward, outsider = (np.ascontiguousarray(each.T).take(cluster, 2) for each in (outward, outsider))
 
         self.sites = on_device(qubits, device)  # (B, k)
         self.cluster_of_step = on_device(cluster, device)  # (steps,)
-        self.contexts = on_device(contexts, device)  # (steps, k)
-        self.inward = on_device(inward, device)  # (B, bonds)
-        self.outward = on_device(outward[cluster], device)  # (steps, k, boundary)
+        self.contexts = on_device(contexts, device)  # (k, steps)
+        self.inward = on_device(inward, device)  # (bonds, B)
+        self.outward = on_device(outward, device)  # (boundary, k, steps)
         # Places in a table of ⟨Z⟩ by moment and qubit, which has one spare column.
-        self.own_fields = on_device(moment[:, None] * (n_qubits + 1) + qubits[cluster], device)
-        self.outer_fields = on_device(moment[:, None, None] * (n_qubits + 1) + outsider[cluster], device)
-        # Of virtual Z, after the preparation (B, k) and after each step (steps, k).
+        self.own_fields = on_device(moment * (n_qubits + 1) + sites, device)
+        self.outer_fields = on_device(moment * (n_qubits + 1) + outsider, device)
+        # Of virtual Z, after the preparation (k, B) and after each step (k, steps).
         self.first_frames = self.frames = None
         if schedule.frames is not None:
             first, later = schedule.frames
-            self.first_frames = torch.from_numpy(first[circuit[:, None], qubits]).to(device)
-            self.frames = torch.from_numpy(later[moment[:, None], qubits[cluster]]).to(device)
+            self.first_frames = on_device(first[circuit, qubits.T], device)
+            self.frames = on_device(later[moment, sites], device)
         self.times = None
         if schedule.moments is not None and schedule.stretches is not None:
-            places = moment[:, None, None], outward[cluster]
-            outer_time, last = schedule.stretches.time[places], schedule.stretches.last[places].astype(np.int64)
-            long = np.flatnonzero((last > places[0]) & (outer_time > schedule.decay_matters_from))
+            outer_time = schedule.stretches.time[moment, outward]
+            last = schedule.stretches.last[moment, outward].astype(np.int64)
+            long = np.flatnonzero((last > moment) & (outer_time > schedule.decay_matters_from))
             self.times = Times(
-                inward=torch.from_numpy(schedule.moments.zz_time[moment, None]).to(device),
-                outward=torch.from_numpy(outer_time).to(device),
-                waits=on_device(schedule.wait_at[moment[:, None], qubits[cluster]], device),
+                inward=on_device(schedule.moments.zz_time[moment], device),
+                outward=on_device(outer_time, device),
+                waits=on_device(schedule.wait_at[moment, sites], device),
                 long=on_device(long, device),
-                final_fields=on_device((last * (n_qubits + 1) + outsider[cluster]).ravel()[long], device),
+                final_fields=on_device((last * (n_qubits + 1) + outsider).ravel()[long], device),
             )
 
-        gates = schedule.gate_at[layer, qubits[cluster]]
-        self.coupled, doubles = self._coupled(schedule, gates, cluster, time)
-        self.measured, instruments = self._measured(schedule.chip.instrument_of[gates], cluster, schedule.chip)
+        chip, gates = schedule.chip, schedule.gate_at[layer, sites]
+        self.coupled, doubles = self._coupled(schedule, gates.T, cluster, time)
+        self.measured, instruments = self._measured(chip.instrument_of[gates].T, cluster, chip)
 
         def uses(owner: np.ndarray, entries: np.ndarray) -> Uses:
-            return Uses(np.repeat(owner, np.prod(entries.shape[1:], dtype=int)), entries.ravel())
+            return Uses(np.broadcast_to(owner, entries.shape).ravel(), entries.ravel())
 
         everyone = np.arange(len(qubits))
-        edges = uses(everyone, inward), uses(cluster, outward[cluster])
-        chip, drives = schedule.chip, schedule.context_drives[contexts]
+        edges = uses(cluster, inward[:, cluster]), uses(cluster, outward)
+        drives = np.ascontiguousarray(schedule.context_drives.T).take(contexts, 1)  # (degree, k, steps)
+        self.degree = len(drives)
         is_gate = chip.instrument_of[gates] == len(chip.instruments)
         singles = [
             uses(cluster, np.where(is_gate, schedule.context_gate[contexts], chip.n_single).clip(max=chip.n_single))
         ]
-        step, place, source = np.nonzero(chip.spectator_of[drives] < len(chip.spectators))
-        self.dephased = on_device(step * size + place, device)  # among steps × k
+        source, place, step = np.nonzero((chip.spectator_of < len(chip.spectators))[drives])
+        self.dephased = on_device(place * len(cluster) + step, device)  # among k × steps
         if self.times is not None:
-            singles.append(uses(everyone, schedule.chip.idles[qubits]))  # for all of a qubit's waits together
+            singles.append(uses(everyone, chip.idles[qubits.T]))  # for all of a qubit's waits together
         self.uses = (
             Uses(*map(np.concatenate, zip(*singles, strict=True))),
             doubles,
-            uses(everyone, qubits),
-            uses(everyone, qubits),
+            uses(everyone, qubits.T),
+            uses(everyone, qubits.T),
             Uses(*map(np.concatenate, zip(*edges, strict=True))),
             uses(cluster, drives),
             instruments,
-            Uses(cluster[step], chip.spectator_of[drives[step, place, source]]),
+            Uses(cluster[step], chip.spectator_of[drives[source, place, step]]),
         )
         self.entries = [on_device(each.entry, device) for each in self.uses]
 
@@ -146,8 +150,8 @@ class Batch:
         if self.record is not None:
             order = np.arange(len(step)) - np.searchsorted(uses.cluster, uses.cluster)
             weights = np.eye(2)[(self.record[uses.cluster] >> order) & 1]
-        places, entries = (on_device(each, self.device) for each in (step * self.size + place, uses.entry))
-        return Measured(places, entries, torch.from_numpy(weights).to(self.device)), uses
+        places, entries = (on_device(each, self.device) for each in (place * len(cluster) + step, uses.entry))
+        return Measured(places, entries, on_device(weights.T, self.device)), uses
 
     def _coupled(
         self, schedule: Schedule, gates: np.ndarray, cluster: np.ndarray, time: np.ndarray
@@ -176,8 +180,6 @@ def batches_of(
     """Each needs about `most_numbers` for the derivatives of `n_rows` sums of its probabilities."""
     size = clusters.qubits.shape[1]
     per_step = (size + 2) * 4**size + n_rows * (5 * 16 * size + 64)
-    if schedule.moments is not None:
-        per_step += 2 * (size - 1) * 4**size  # each step has bonds of its own
     per_cluster = n_rows * (6 * 4**size + 2 * size * WIDTHS[1])
     total = np.cumsum(per_cluster + per_step * schedule.lengths[clusters.circuit])
     n_batches = -(-total[-1] // most_numbers)

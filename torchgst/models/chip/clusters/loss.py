@@ -26,6 +26,7 @@ from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.clusters.network import Sweep, Tables
 from torchgst.models.chip.clusters.plan import ROWS_AT_ONCE, Network
+from torchgst.models.chip.clusters.products import looked_up, times
 from torchgst.models.chip.clusters.records import counts_of
 from torchgst.models.chip.clusters.schedule import Schedule, clusters_in
 from torchgst.models.chip.parts import WIDTHS, Channels
@@ -89,7 +90,7 @@ class ClusterLoss:
     def polarisations(self, channels: Channels) -> Tensor:
         """⟨Z⟩ (moments, n + 1) from all processes, of the model whose fields are held."""
         fields = self.fields
-        if not any(batch.outward.shape[-1] for batch in self.batches):
+        if not any(len(batch.outward) for batch in self.batches):
             fields = self.network.fields(self.tables(channels), always=True)
         return self.group.sum(fields.clone()).view(len(self.schedule.layer), -1)
 
@@ -105,7 +106,8 @@ class ClusterLoss:
         """With the batch's loss, its slope and its stiffness."""
         tables = self.tables(channels)
         for batch, loss in zip(self.batches, self.losses, strict=True):
-            sweep = Sweep(batch, tables, self.fields, keep=True)
+            with torch.inference_mode():
+                sweep = Sweep(batch, tables, self.fields, keep=True)
             probabilities = sweep.probabilities.double()
             yield sweep, loss.value(probabilities), *loss.derivatives(probabilities)
 
@@ -121,7 +123,7 @@ class ClusterLoss:
             weights = slope if changes is None else stiffness * changes[index]
             by_use = sweep.pull_back(weights.to(self.dtype).unsqueeze(1))
             for total, entries, gradients in zip(totals, sweep.batch.entries, by_use, strict=True):
-                total += _summed(gradients[:, 0], entries, len(total))
+                total += _summed(gradients, entries, len(total))[:, 0].mT
         flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))
         return flat[0], channels.like(flat[1:])
 
@@ -156,15 +158,15 @@ class ClusterLoss:
             sums_to_one = sweep.batch.record is None
             for weights in _mixtures(stiffness, most_rows, generator, sums_to_one).split(ROWS_AT_ONCE, 1):
                 for region, _, rows in layout.rows(sweep.pull_back(weights.to(self.dtype))):
-                    add_gram(matrices[index_of[region]], rows.flatten(0, 1).to(precision)[None])
+                    add_gram(matrices[index_of[region]], rows.flatten(1).mT.to(precision)[None])
                 if n_probes:
                     by_residual.append(_with_random_signs(sweep, generator))
             if not n_probes:
                 continue
             for region, circuits, rows in layout.rows(sweep.pull_back(slope.to(self.dtype).unsqueeze(1))):
-                signed.index_add_(0, places[index_of[region]], rows[:, 0].mT.double() @ signs[circuits])
-            both = torch.cat([sweep.by_error, torch.stack(by_residual).sum(0)], 2)
-            by_error.index_add_(0, sweep.batch.own_fields.flatten(), both.flatten(0, 1))
+                signed.index_add_(0, places[index_of[region]], rows[:, 0].double() @ signs[circuits])
+            both = torch.cat([sweep.by_error, torch.stack(by_residual).sum(0)], 1)
+            by_error.index_add_(0, sweep.batch.own_fields.flatten(), both.flatten(2).permute(2, 1, 0))
         whole.copy_(self.group.sum(whole))
         if precision != torch.float64:
             for matrix in matrices:
@@ -174,16 +176,19 @@ class ClusterLoss:
 
 
 def _with_random_signs(sweep: Sweep, generator: torch.Generator) -> Tensor:
-    """Random sums (steps, k, RESIDUAL_PROBES, 6) of the rows of `by_error`, with the variance of a deviance's slope."""
+    """Random sums (6, RESIDUAL_PROBES, k, steps) of the rows of `by_error`, with the variance of a deviance's slope."""
     batch, rows = sweep.batch, sweep.by_error
-    signs = random_signs(len(batch.circuit), RESIDUAL_PROBES, rows.shape[2], generator=generator).to(rows)
-    return 2**0.5 * signs[batch.cluster_of_step, None] @ rows
+    signs = random_signs(len(batch.circuit), RESIDUAL_PROBES, rows.shape[1], generator=generator).to(rows)
+    by_step = looked_up(2**0.5 * signs.mT, batch.cluster_of_step)
+    return times(rows, by_step.unsqueeze(2))
 
 
-def _summed(rows: Tensor, groups: Tensor, n_groups: int) -> Tensor:
-    """Rows (U, width) by their group."""
-    total = rows.new_zeros(n_groups, rows.shape[1])
-    return total.scatter_add_(0, groups[:, None].expand_as(rows), rows)
+def _summed(gradients: Tensor, groups: Tensor, n_groups: int) -> Tensor:
+    """Gradients (width, r, U) by their group, in the order in which they lie in memory."""
+    if gradients.stride(0) < gradients.stride(2):
+        by_use = gradients.permute(2, 1, 0)
+        return by_use.new_zeros(n_groups, *by_use.shape[1:]).index_add_(0, groups, by_use).permute(2, 1, 0)
+    return gradients.new_zeros(*gradients.shape[:2], n_groups).scatter_add_(2, groups.expand_as(gradients), gradients)
 
 
 def _mixtures(stiffness: Tensor, most_rows: int, generator: torch.Generator, sums_to_one: bool) -> Tensor:
@@ -248,30 +253,34 @@ class _ByRegion:
         by_region = np.argsort(region, kind="stable")
         self.n_clusters = np.bincount(region).tolist()
         self.circuits = on_device(batch.circuit[by_region], batch.device).split(self.n_clusters)
+        n_clusters = np.array(self.n_clusters)[region]
+        place_in_region = np.argsort(by_region) - np.cumsum([0, *self.n_clusters])[region]
         self.destinations, self.sizes = [], []
         for part, uses in enumerate(batch.uses):
             own = [supports[each][part] for each in self.regions]
             n_entries = np.array(list(map(len, own)))
             self.sizes.append((n_entries * self.n_clusters).tolist())
-            first = np.empty(len(region), np.int64)
-            first[by_region] = n_entries[region[by_region]].cumsum() - n_entries[region[by_region]]
+            first = np.cumsum([0, *self.sizes[-1]])[region] + place_in_region
             column = np.full((len(own), 1 + max(uses.entry.max(initial=0), *(each.max(initial=0) for each in own))), -1)
             for row, entries in zip(column, own, strict=True):
                 row[entries] = np.arange(len(entries))
             columns = column[region[uses.cluster], uses.entry]
-            destination = np.where(columns < 0, sum(self.sizes[-1]), first[uses.cluster] + columns)
+            destination = np.where(
+                columns < 0, sum(self.sizes[-1]), first[uses.cluster] + columns * n_clusters[uses.cluster]
+            )
             self.destinations.append(on_device(destination, batch.device))
 
     def rows(self, by_use: list[Tensor]) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
-        """Each region, its clusters' circuits (b,) and their rows (b, r, numbers)."""
-        n_rows = by_use[0].shape[1]
+        """Each region, its clusters' circuits (b,) and their rows (numbers, r, b)."""
         parts = [
-            _summed(gradients.flatten(1), destination, sum(sizes) + 1)[:-1].split(sizes)
+            _summed(gradients, destination, sum(sizes) + 1)[..., :-1].split(sizes, 2)
             for gradients, destination, sizes in zip(by_use, self.destinations, self.sizes, strict=True)
         ]
         for region, circuits, *own in zip(self.regions, self.circuits, *parts, strict=True):
-            blocks = (
-                block.view(len(circuits), len(block) // len(circuits), n_rows, width).transpose(1, 2).flatten(2)
-                for block, width in zip(own, WIDTHS, strict=True)
-            )
-            yield region, circuits, torch.cat(list(blocks), 2)
+            # (entries, width, r, b) for each part
+            blocks = [block.unflatten(2, (-1, len(circuits))).movedim(2, 0) for block in own if block.shape[2]]
+            heights = [block.shape[:2].numel() for block in blocks]
+            rows = blocks[0].new_empty(sum(heights), *blocks[0].shape[2:])
+            for place, block in zip(rows.split(heights), blocks, strict=True):
+                place.view(block.shape).copy_(block)
+            yield region, circuits, rows

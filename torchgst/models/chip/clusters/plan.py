@@ -30,7 +30,7 @@ from torchgst.models.chip.clusters.schedule import (
 from torchgst.models.chip.layout import Chip
 
 # Larger batches fall out of a CPU's cache, and come fresh from the system on every call.
-_CPU_NUMBERS = 24 << 20
+_CPU_NUMBERS = 48 << 20
 # Derivatives per cluster that a fit takes at once. They are all three of a pair, and a random sketch of more.
 ROWS_AT_ONCE = 8
 
@@ -61,7 +61,11 @@ class Network:
         self.clusters = clusters_in(partition)
         if is_wanted is not None:
             self.clusters = [each.take(np.flatnonzero(is_wanted[each.circuit])) for each in self.clusters]
-        self.batches = self.in_batches(self.clusters)
+        self.batches = self.in_batches(map(self._by_length, self.clusters))
+
+    def _by_length(self, clusters: Clusters) -> Clusters:
+        """Within each region, so that the clusters of a batch tend to end together and its rows stay long."""
+        return clusters.take(np.lexsort([self.schedule.lengths[clusters.circuit], *clusters.qubits.T[::-1]]))
 
     def in_batches(self, all_clusters: Iterable[Clusters]) -> list[Batch]:
         batches = []

@@ -1,75 +1,177 @@
-"""Products of small matrices with the states (B, r, 4^k) of B clusters, each with matrices of its own.
+"""Products of small matrices with the states of B clusters, each with matrices of its own.
 
-A matrix acts on the first index of a state and moves it to the back, so k of them restore the order with no copy.
+The clusters run along the last axis of every tensor. A product of 4 × 4 matrices is then four operations on long rows
+of numbers, which takes a seventh of the time of a batched matrix product. States have the shape (4^k, r, B).
 """
 
 from __future__ import annotations
 
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgst.contraction.einsum import contract
+from torchgst.contraction.host import untraced
+from torchgst.geometry.batched import constant
 
-# From this many qubits on, BLAS takes less time for two matrices as one Kronecker product than for either alone.
-_PAIRED_FROM = 4
+_I, _X, _Y, _Z = range(4)
 
 
-def _factors(matrices: Tensor) -> list[Tensor]:
-    """The k matrices (B, k, a, b) one by one, or in pairs."""
-    if matrices.shape[1] < _PAIRED_FROM:
-        return list(matrices.unbind(1))
-    first, second = matrices[:, 0:-1:2], matrices[:, 1::2]
-    pairs = (first[..., :, None, :, None] * second[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
-    return [*pairs.unbind(1), *matrices[:, 2 * pairs.shape[1] :].unbind(1)]
+def is_unrecorded() -> bool:
+    """Whether tensors may be overwritten, as they may in the steps of a fit."""
+    return not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+
+
+def summed_products(left: Tensor, right: Tensor) -> Tensor:
+    """Σ_j left[j] · right[j], with broadcasting."""
+    if not left.is_cpu:  # there it is the launches that count, and here the memory
+        return (left * right).sum(0)
+    (first, other), *pairs = zip(left.unbind(), right.unbind(), strict=True)
+    total = first * other
+    add = Tensor.addcmul_ if is_unrecorded() else torch.addcmul
+    for first, other in pairs:
+        total = add(total, first, other)
+    return total
+
+
+def times(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix products of (a, b, ...) and (b, c, ...)."""
+    return summed_products(left.transpose(0, 1).unsqueeze(2), right.unsqueeze(1))
+
+
+def looked_up(table: Tensor, index: Tensor) -> Tensor:
+    """The entries `index` of a table (C, *shape), with the shape (*shape, *index.shape)."""
+    columns = table.flatten(1).mT.contiguous()
+    return columns.gather(1, index.flatten().expand(len(columns), -1)).view(*table.shape[1:], *index.shape)
+
+
+def _on_index(matrix: Tensor, state: Tensor, n_before: int) -> Tensor:
+    """`matrix` (a, b, B) on the index of a state that follows others with `n_before` values in all."""
+    by_index = state.view(n_before, matrix.shape[1], 1, -1, state.shape[-1]).transpose(0, 1)
+    return summed_products(matrix.transpose(0, 1)[:, None, :, None], by_index).reshape(-1, *state.shape[1:])
 
 
 def product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
-    """Apply (B, k, a, b), one to each index of the state (B, 1, b^k). What the adjoint needs is added to `inputs`."""
-    for factor in _factors(matrices):
-        inputs += [state := state.reshape(len(state), factor.shape[-1], -1), factor]
-        state = torch.bmm(state.mT, factor.mT)
-    return state.reshape(len(state), 1, -1)
+    """Apply (a, b, k, B), one to each index of the state (b^k, 1, B). What the adjoint needs is added to `inputs`."""
+    for place, matrix in enumerate(matrices.unbind(2)):
+        inputs.append(state)
+        state = _on_index(matrix, state, len(matrix) ** place)
+    return state
 
 
 def product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The adjoint state before `product`, and the gradients (B, k, r, a, b) by its matrices. It uses up `inputs`."""
-    count, n_rows = adjoint.shape[:2]
-    gradients: list[Tensor] = []
-    while (n_left := matrices.shape[1] - len(gradients)) > 0:
-        factor, state = inputs.pop(), inputs.pop()
-        n_outputs = factor.shape[1]
-        by_output = adjoint.reshape(count, n_rows, -1, n_outputs).mT.reshape(count, n_rows * n_outputs, -1)
-        gradient = contract("nkj,nij->nki", by_output, state).unflatten(1, (n_rows, n_outputs))
-        is_pair = n_outputs > matrices.shape[2]
-        gradients += _of_pair(gradient, *matrices[:, n_left - 2 : n_left].unbind(1))[::-1] if is_pair else [gradient]
-        # Products of small matrices are several times faster if the summed index is the last one of both factors.
-        adjoint = contract("nik,njk->nij", factor.mT.contiguous(), adjoint.reshape(count, -1, n_outputs))
-        adjoint = adjoint.unflatten(2, (n_rows, -1)).transpose(1, 2).flatten(2)
-    return adjoint, torch.stack(gradients[::-1], 1)
+    """The adjoint state before `product`, and the gradients (a, b, r, k, B) by its matrices. It uses up `inputs`."""
+    n_outputs, n_inputs, _, count = matrices.shape
+    gradients = []
+    for place, matrix in reversed(list(enumerate(matrices.unbind(2)))):
+        n_before = n_outputs**place
+        by_output = adjoint.view(n_before, n_outputs, -1, *adjoint.shape[1:]).transpose(1, 2)
+        by_input = inputs.pop().view(n_before, n_inputs, -1, 1, count).transpose(1, 2)
+        gradients.append(_outer_products(by_output, by_input))
+        adjoint = _on_index(matrix.transpose(0, 1), adjoint, n_before)
+    return adjoint, torch.stack(gradients[::-1], 3)
 
 
-def _of_pair(gradient: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """From the gradients (B, r, a², b²) by first ⊗ second to those (B, r, a, b) by each."""
-    count, n_outputs, n_inputs = first.shape
-    by_factor = gradient.reshape(count, -1, n_outputs, n_outputs, n_inputs, n_inputs).permute(0, 2, 4, 1, 3, 5)
-    by_factor = by_factor.reshape(count, n_outputs * n_inputs, -1)
-    by_second = torch.bmm(first.reshape(count, 1, -1), by_factor).view(count, -1, n_outputs, n_inputs)
-    by_first = torch.bmm(second.reshape(count, 1, -1), by_factor.view(count, -1, n_outputs * n_inputs).mT)
-    return by_first.view(count, n_outputs, n_inputs, -1).permute(0, 3, 1, 2), by_second
+def _outer_products(left: Tensor, right: Tensor) -> Tensor:
+    """(a, b, r, B) of (u, v, a, r, B) and (u, v, b, 1, B), summed over u and v."""
+    left, right = left.unsqueeze(3), right.unsqueeze(2)
+    if len(left) < left.shape[1]:
+        left, right = left.transpose(0, 1), right.transpose(0, 1)
+    if len(left) % 4:
+        return _summed_rows(left * right, 2)
+    # Adding up four quarters on the way spares a tensor that is four times as large as the state.
+    quarters = summed_products(left.unflatten(0, (4, -1)), right.unflatten(0, (4, -1)))
+    return _summed_rows(quarters, 2)
 
 
-def to_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
-    """(b, r, 16, 4^(k − 2))."""
-    axes = state.unflatten(2, (4,) * size).movedim((2 + places[0], 2 + places[1]), (2, 3))
-    return axes.reshape(*state.shape[:2], 16, -1)
+def _summed_rows(terms: Tensor, n_axes: int) -> Tensor:
+    """Over the first axes. As a product with ones, this takes a third of the time of `sum`."""
+    rows = terms.reshape(terms.shape[:n_axes].numel(), -1)
+    total = rows if len(rows) == 1 else rows.new_ones(1, len(rows)) @ rows
+    return total.view(terms.shape[n_axes:])
 
 
-def from_front(state: Tensor, size: int, places: tuple[int, int]) -> Tensor:
-    axes = state.reshape(*state.shape[:2], *(4,) * size)
-    return axes.movedim((2, 3), (2 + places[0], 2 + places[1])).flatten(2)
+class Bond(NamedTuple):
+    """ZZ between two places of each cluster. Its generator L exchanges XI with YZ, and so on:
+
+    exp(θL) ρ = keep·ρ + mix·(ρ with I ↔ Z and X ↔ Y on both places)
+    """
+
+    places: tuple[int, int]
+    keep: Tensor  # (4, 1, 4, 1, B)
+    mix: Tensor
+
+    @classmethod
+    def of(cls, places: tuple[int, int], angles: Tensor) -> Bond:
+        sign = _zz_signs(angles)
+        return cls(places, 1 + sign.abs() * (angles.cos() - 1), sign * angles.sin())
+
+    def of_clusters(self, clusters: slice) -> Bond:
+        return Bond(self.places, self.keep[..., clusters], self.mix[..., clusters])
+
+    def _by_place(self, state: Tensor) -> Tensor:
+        first, second = self.places
+        return state.view(4**first, 4, 4 ** (second - first - 1), 4, -1, state.shape[-1])
+
+    def applied(self, state: Tensor, direction: int) -> Tensor:
+        by_place = self._by_place(state)
+        exchanged = by_place.flip(1, 3)
+        return torch.addcmul(by_place * self.keep, exchanged, self.mix, value=direction).reshape(state.shape)
+
+    def slope(self, adjoint: Tensor, state: Tensor) -> Tensor:
+        """λ · Lρ of shape (r, B)."""
+        generated = (self._by_place(state).flip(1, 3) * _zz_signs(state)).reshape(state.shape)
+        return _summed_rows(summed_products(adjoint.unflatten(0, (4, -1)), generated.unflatten(0, (4, -1))), 1)
 
 
-def from_left(matrices: Tensor, states: Tensor) -> Tensor:
-    """(b, 16, 16) times each of the r states (b, r, 16, rest), as one product."""
-    by_input = states.mT.flatten(1, 2)
-    return contract("njk,nki->nji", by_input, matrices.mT).view_as(states.mT).mT
+@untraced
+def _zz_signs(like: Tensor) -> Tensor:
+    return constant(_zz_sign_table(), like.dtype, like.device).view(4, 1, 4, 1, 1)
+
+
+@cache
+def _zz_sign_table() -> tuple[float, ...]:
+    letters = np.indices((4, 4))
+    anticommutes = ((letters == _X) | (letters == _Y)).sum(0) == 1
+    return tuple((anticommutes * np.where((letters == _Y).any(0), 1.0, -1.0)).ravel().tolist())
+
+
+def taken_out(state: Tensor, clusters: Tensor, places: tuple[int, int]) -> Tensor:
+    """Some clusters as matrices (b, r·16, 4^(k − 2)), whose rows belong to two places.
+
+    Gates on two qubits are rare and large enough for a batched matrix product.
+    """
+    chosen = state.gather(2, clusters.expand(*state.shape[:2], -1))
+    return _clusters_first(chosen, places).reshape(len(clusters), 16 * state.shape[1], -1)
+
+
+def put_back(state: Tensor, clusters: Tensor, places: tuple[int, int], matrices: Tensor) -> Tensor:
+    """Undo `taken_out`. This may overwrite `state`."""
+    size = len(state).bit_length() // 2
+    by_place = matrices.view(len(clusters), state.shape[1], *(4,) * size)
+    chosen = by_place.movedim((0, 1, 2, 3), (-1, -2, *places)).reshape(*state.shape[:2], -1)
+    return (state.scatter_ if is_unrecorded() else state.scatter)(2, clusters.expand_as(chosen), chosen)
+
+
+def _clusters_first(state: Tensor, places: tuple[int, int]) -> Tensor:
+    size = len(state).bit_length() // 2
+    return state.unflatten(0, (4,) * size).movedim((-1, -2, *places), (0, 1, 2, 3))
+
+
+def from_left(gates: Tensor, matrices: Tensor) -> Tensor:
+    """`gates` (b, 16, 16) times each of the r matrices of `taken_out`."""
+    count, _, width = matrices.shape
+    if matrices.shape[1] == 16:
+        return contract("nki,nij->nkj", gates, matrices)
+    if width == 1:  # then the r columns make one matrix
+        return contract("nri,nik->nrk", matrices.view(count, -1, 16), gates.mT).view(matrices.shape)
+    return (gates[:, None] @ matrices.view(count, -1, 16, width)).view(matrices.shape)
+
+
+def by_gates(adjoints: Tensor, states: Tensor) -> Tensor:
+    """The gradients (b, r, 256) by those gates, from the adjoints after them and the states before."""
+    outer = adjoints * states.mT if states.shape[2] == 1 else contract("nkj,nij->nki", adjoints, states)
+    return outer.view(len(states), -1, 256)

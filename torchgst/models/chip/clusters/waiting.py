@@ -54,20 +54,20 @@ class Waits(NamedTuple):
 
 
 def relaxed(matrices: Tensor, waits: Tensor) -> Tensor:
-    """Transfer matrices (..., 4, 4), followed by what the rows `waits` (..., 8) of the table do to z."""
-    kept, offset = waits[..., 2:3], waits[..., 3:4]
-    last_row = kept * matrices[..., _Z, :] + offset * matrices[..., _I, :]
-    return torch.cat([matrices[..., :_Z, :], last_row.unsqueeze(-2)], -2)
+    """Transfer matrices (4, 4, ...), followed by what the entries `waits` (8, ...) of the table do to z."""
+    _, _, kept, offset, *_ = waits
+    last_row = kept * matrices[_Z] + offset * matrices[_I]
+    return torch.cat([matrices[:_Z], last_row[None]])
 
 
 def pull_back_relaxation(by_matrix: Tensor, matrices: Tensor, waits: Tensor) -> Tensor:
-    """From the gradients (..., r, 4, 4) by `relaxed` to those by `matrices`, in place, and by μ and t (..., r, 2)."""
-    by_last_row = by_matrix[..., _Z, :]
-    by_kept, by_offset = ((by_last_row * matrices[..., None, row, :]).sum(-1) for row in (_Z, _I))
-    _, _, kept, offset, _, *slopes = waits.unsqueeze(-2).unbind(-1)
-    by_matrix[..., _I, :] += offset.unsqueeze(-1) * by_last_row
-    by_last_row *= kept.unsqueeze(-1)
-    return torch.stack([slopes[0] * by_kept + slopes[1] * by_offset, slopes[2] * by_offset], -1)
+    """From the gradients (4, 4, r, ...) by `relaxed` to those by `matrices`, in place, and by μ and t (2, r, ...)."""
+    by_last_row = by_matrix[_Z]
+    by_kept, by_offset = ((by_last_row * matrices[row]).sum(0) for row in (_Z, _I))
+    _, _, kept, offset, _, *slopes = waits
+    by_matrix[_I] += offset * by_last_row
+    by_last_row *= kept
+    return torch.stack([slopes[0] * by_kept + slopes[1] * by_offset, slopes[2] * by_offset])
 
 
 def decaying_neighbour(angle: Tensor, z: Tensor, final_z: Tensor) -> tuple[Tensor, Tensor]:

@@ -193,7 +193,7 @@ class _Layers:
             sweep = Sweep(batch, self.tables, loss.fields, keep=True)
             weights = weights_of(index, *own.derivatives(sweep.probabilities.double()))
             sweep.pull_back(weights.to(loss.dtype))
-            table.index_add_(0, batch.own_fields.flatten(), sweep.by_error.flatten(0, 1))
+            table.index_add_(0, batch.own_fields.flatten(), sweep.by_error.flatten(2).permute(2, 1, 0))
         return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6).cpu().numpy()
 
     def _summed(self, features: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:

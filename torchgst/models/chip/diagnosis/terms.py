@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.clusters.network import Sweep, Tables
+from torchgst.models.chip.clusters.products import times
 
 
 class Term(NamedTuple):
@@ -23,7 +24,7 @@ class Term(NamedTuple):
 
 
 class SweepWithErrors(Sweep):
-    """After each moment's gates, each qubit gets the transfer matrix 1 + E, for the `errors` E (steps, k, 4, 4)."""
+    """After each moment's gates, each qubit gets the transfer matrix 1 + E, for the `errors` E (k, steps, 4, 4)."""
 
     def __init__(self, batch: Batch, tables: Tables, fields: Tensor, errors: Tensor) -> None:
         self.errors = errors
@@ -31,4 +32,4 @@ class SweepWithErrors(Sweep):
 
     def _step_matrices(self, fields: Tensor | None) -> Tensor:
         matrices = super()._step_matrices(fields)
-        return matrices + self.errors @ matrices
+        return matrices + times(self.errors.permute(2, 3, 0, 1).contiguous(), matrices)
