@@ -17,6 +17,8 @@ from torchgst import threads
 
 # Columns that one product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run slower.
 _PANEL = 256
+# Rows from which it pays to apply the reflections of a QR decomposition, and never form their product.
+_REFLECTED_FROM = 300
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -85,6 +87,14 @@ def qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:
     if matrix.device.type == "cpu":
         return torch.linalg.qr(matrix, mode="complete" if complete else "reduced")
     return householder_qr(matrix, complete=complete)
+
+
+def in_complement(columns: Tensor, matrix: Tensor) -> Tensor:
+    """Cᵀ times `matrix` (..., r, k), for an orthonormal basis C (r, r − c) of all that is orthogonal to the real
+    `columns` (..., r, c)."""
+    if columns.shape[-2] < _REFLECTED_FROM:
+        return qr(columns, complete=True)[0][..., columns.shape[-1] :].mT @ matrix
+    return torch.ormqr(*torch.geqrf(columns), matrix, transpose=True)[..., columns.shape[-1] :, :]
 
 
 def householder_qr(matrix: Tensor, *, complete: bool = False) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgst.fitting.curvature.base import Factorised, ParameterCount
-from torchgst.geometry.batched import eigh
+from torchgst.geometry.batched import add_gram, eigh, mirrored
 
 # The blocks get this share of the largest curvature, so that 1 + σ² keeps four digits of its 1.
 _LEAST_SHARE = 1e-12
@@ -31,10 +31,11 @@ class LowRankCurvature(Factorised):
         for block in blocks:
             block.diagonal(dim1=-2, dim2=-1).add_(floor)
         self.triangles = [torch.linalg.cholesky_ex(block[0]).L for block in blocks]
-        whitened = self._by_blocks(rows.mT, upper=False)  # Aᵀ
-        squares, axes = eigh(whitened.mT @ whitened)
+        self.whitened = self._by_blocks(rows.mT, upper=False)  # Aᵀ
+        gram = rows.new_zeros(1, len(rows), len(rows))
+        add_gram(gram, self.whitened[None])
+        squares, self.axes = eigh(mirrored(gram)[0])
         self.squares = squares.clamp_min(0)
-        self.directions = whitened @ axes  # AᵀU
 
     def _by_blocks(self, columns: Tensor, *, upper: bool) -> Tensor:
         """L⁻¹, or L⁻ᵀ if `upper`, times columns (P, k)."""
@@ -48,7 +49,8 @@ class LowRankCurvature(Factorised):
     def _by_inverse_root(self, columns: Tensor) -> Tensor:
         """(1 + AᵀA)^(−1/2) times columns (P, k)."""
         root = (1 + self.squares).sqrt()
-        return columns - self.directions @ (self.directions.mT @ columns / (root * (1 + root))[:, None])
+        along_axes = self.axes.mT @ (self.whitened.mT @ columns)
+        return columns - self.whitened @ (self.axes @ (along_axes / (root * (1 + root))[:, None]))
 
     def forward(self, columns: Tensor) -> Tensor:
         return self._by_inverse_root(self._by_blocks(columns, upper=False))

@@ -134,7 +134,8 @@ class GateSet(ComplexModule):
         return Program(circuits=own, stretches=stretches, outcomes=self.outcomes, probabilities=of_codes)
 
     def work(self, n_circuits: int) -> float:
-        return n_circuits * self.dim**4
+        # However few the circuits are, each gate's own matrices are multiplied with each other.
+        return max(n_circuits, len(self.labels) * self.dim**2) * self.dim**4
 
     def outline(self) -> str:
         return f"{len(self.operations)} gates of rank {self.rank} in dimension {self.dim}"

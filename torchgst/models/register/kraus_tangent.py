@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -17,7 +18,7 @@ from torchgst.contraction.real_form import factor_gradient, gram_gradient
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.tree.expansion import as_real, from_real
 from torchgst.fitting.tree.transfer_loss import Prior
-from torchgst.geometry.batched import eigh, identity_like, qr
+from torchgst.geometry.batched import eigh, identity_like, in_complement
 from torchgst.geometry.blocks import block_diagonal, pulled_back, times_blocks
 from torchgst.models.register.parametrisation import KrausParametrisation, Part
 from torchgst.optim.manifolds import StiefelGeometry
@@ -74,8 +75,7 @@ class TangentSpace:
         candidates = as_real(changes, 1).view(n_models, n_points, -1, 2 * self.point[0, 0, 0].numel())
         leaving_manifold = self.point @ _hermitian_units(self.point.shape[-1], self.point)[:, None]
         excluded = candidates @ as_real(leaving_manifold, 3).permute(0, 2, 3, 1)
-        complement = qr(excluded, complete=True)[0][..., excluded.shape[-1] :]
-        vectors = (complement.mT @ candidates).transpose(1, 2).contiguous()
+        vectors = in_complement(excluded, candidates).transpose(1, 2).contiguous()
         return torch.view_as_complex(vectors.unflatten(-1, (*self.point.shape[-2:], 2)))
 
     @cached_property
@@ -94,13 +94,20 @@ class TangentSpace:
         if gradients[0, 0].numel() <= _TABULATED_UP_TO * self.point.shape[2]:
             return pulled_back([self.jacobian.to(gradients.dtype)], [gradients])
         rows = self.rows.to(gradients.dtype.to_complex())
-        at_once = max(1, _CPU_NUMBERS // gradients[:, 0].numel()) if gradients.is_cpu else gradients.shape[1]
-        by_rows = torch.cat([factor_gradient(self.part.form, rows, own) for own in gradients.split(at_once, 1)], 1)
+        pieces = gradients.split(self._at_once(gradients), 1)
+        by_rows = torch.cat([factor_gradient(self.part.form, rows, own) for own in pieces], 1)
         return pulled_back([self.real_basis.to(gradients.dtype)], [as_real(by_rows, 2)])
 
     def pushed(self, coordinates: Tensor) -> Tensor:
         """The adjoint of `pulled`."""
-        return self.push(from_real(times_blocks(coordinates, [self.real_basis]), self.point[:, 0]))
+        tangents = from_real(times_blocks(coordinates, [self.real_basis]), self.point[:, 0])
+        return torch.cat([self.push(own) for own in tangents.split(self._at_once(tangents), 1)], 1)
+
+    def _at_once(self, batch: Tensor) -> int:
+        """Of its changes or gradients (S, R, ...)."""
+        if not batch.is_cpu:
+            return max(1, batch.shape[1])
+        return max(1, _CPU_NUMBERS // (len(batch) * math.prod(self.part.real_shape)))
 
     def metric(self, is_even: Tensor | None = None) -> Tensor:
         """(S, n, p, p): the squared change of the real form, which is that of F†F.

@@ -30,7 +30,7 @@ def _by_edge(loss: ClusterLoss, transmons: Transmons, values: Tensor) -> Tensor:
     for batch, own, probabilities in zip(loss.batches, loss.losses, predicted, strict=True):
         if batch.size == 2 and batch.bonds:
             deviances = circuit_deviances(probabilities, own.counts)
-            totals.index_add_(1, batch.inward[:, 0], torch.stack([deviances, torch.ones_like(deviances)]))
+            totals.index_add_(1, batch.inward[0], torch.stack([deviances, torch.ones_like(deviances)]))
     return loss.group.sum(totals)[:, :-1]
 
 

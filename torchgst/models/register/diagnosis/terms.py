@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchgst.contraction.real_form import GATES, to_transfer
 from torchgst.data.circuits import Circuits
-from torchgst.geometry.batched import eye
+from torchgst.geometry.batched import eye, identity_like
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.gateset import GateSet
 from torchgst.quantum import channels
@@ -98,16 +98,17 @@ class ExtraErrors:
         self.sources = torch.tensor(sources, device=device)
         places = [term.gate * len(generators.names) + term.generator for term in terms]
         self.places = torch.tensor(places, dtype=torch.long, device=device)
+        self.changed = torch.tensor(sorted({term.gate for term in terms}), dtype=torch.long, device=device)
 
     def _errors(self, values: Tensor) -> Tensor:
         """(..., S, U, D, D). A Jacobian asks for the same values with every slab, so the latest are kept."""
         if self._latest is None or self._latest[0] is not values:
             spread = values.new_zeros(*values.shape[:-1], self.generators.shape[:2].numel())
             by_term = spread.index_copy(-1, self.places, values.maximum(self.floors))
-            exponents = torch.einsum(
-                "...ug,ugij->...uij", by_term.unflatten(-1, (len(self.sources), -1)), self.generators
-            )
-            self._latest = values, torch.linalg.matrix_exp(exponents.contiguous())
+            by_gate = by_term.unflatten(-1, (len(self.sources), -1)).index_select(-2, self.changed)
+            exponents = torch.einsum("...ug,ugij->...uij", by_gate, self.generators.index_select(0, self.changed))
+            errors = identity_like(exponents).repeat(*values.shape[:-1], len(self.sources), 1, 1)
+            self._latest = values, errors.index_copy_(-3, self.changed, torch.linalg.matrix_exp(exponents.contiguous()))
         return self._latest[1]
 
     def __call__(self, static: Transfer, values: Tensor) -> Transfer:
@@ -120,8 +121,11 @@ class ExtraErrors:
         errors = self._errors(values).to(gradients.gates.dtype)
         gates = errors @ static.gates.index_select(1, self.sources).to(errors.dtype)
         # ⟨gradient, L W⟩ for each generator L.
-        by_error = torch.einsum("sruij,sukj->sruik", gradients.gates, gates)
-        by_value = torch.einsum("sruik,ugik->srug", by_error, self.generators.to(errors.dtype))
+        generators = self.generators.to(errors.dtype)
+        if gradients.gates.shape[1] > generators.shape[1]:
+            by_value = torch.einsum("sruij,sugij->srug", gradients.gates, generators @ gates[:, :, None])
+        else:
+            by_value = torch.einsum("sruik,ugik->srug", gradients.gates @ gates.mT[:, None], generators)
         by_value = by_value.flatten(2).index_select(2, self.places)
         gates = torch.einsum("suia,sruij->sruaj", errors, gradients.gates)
         if len(self.sources) > static.gates.shape[1]:

@@ -23,7 +23,8 @@ class View:
 
     def __call__(self, transfer: Transfer) -> Transfer:
         """For one gate set, or a batch (C, ...) of them or of their changes. The result is in the Pauli basis."""
-        gates = self.blend.apply(transfer.gates.movedim(-3, 0)).movedim(0, -3).index_select(-2, self.entries)
+        into_subspace = transfer.gates.index_select(-2, self.entries)
+        gates = self.blend.apply(into_subspace.movedim(-3, 0)).movedim(0, -3)
         return to_pauli(transfer._replace(gates=gates).map(lambda part: part.index_select(-1, self.entries)))
 
     def diamond_distances(self, targets: Tensor, memory: int) -> Distances:
