@@ -328,13 +328,27 @@ def test_a_broken_step_is_no_convergence(monkeypatch, name, inject):
 
 
 ON_SECOND_DEVICE = """
-import sys, torchgst
-sys.path.insert(0, sys.argv[1])
+import sys
+sys.path[:0] = sys.argv[1:]
+import second_device
+second_device.install()
+import torchgst
 from kinds import KINDS, kind
+from torchgst.fitting import minimise
+
+def advance(batch, step=minimise._Batch.advance):
+    before = second_device.counts["uploads"]
+    is_routine = batch.state.steps.any() and not batch.state.small_steps.any()  # neither the first, nor a confirmation
+    info = step(batch)
+    uploads.append((second_device.counts["uploads"] - before) if is_routine else 0)
+    return info
+minimise._Batch.advance = advance
+
 for name in KINDS:
-    case = kind(name)
+    case, uploads = kind(name), []
     idle = "Gi" if "chip" in name else "[]"
     result = case.fit(device="cuda", rank=2, fix=[*case.options.get("fix", ()), idle])
+    assert uploads and not any(uploads), (name, uploads)
     assert next(result.model.parameters()).is_cuda and result.status == "converged"
     torchgst.fix_gauge(result.model, result.target)
     assert torchgst.analyze(result, bootstrap=2).summary["verdict"] == "good", name
@@ -356,6 +370,6 @@ for circuits, form in (design.circuits, "free"), (design.circuits, "pauli"), (wi
 @pytest.mark.skipif(not torch.__version__.startswith("2.13") or torch.cuda.is_available(), reason="needs torch 2.13")
 def test_every_kind_on_a_second_device(tmp_path, request):
     (tmp_path / "fits.py").write_text(ON_SECOND_DEVICE)
-    command = [sys.executable, SHARED / "tools/second_device.py", tmp_path / "fits.py", request.path.parent]
+    command = [sys.executable, tmp_path / "fits.py", request.path.parent, SHARED / "tools"]
     finished = subprocess.run(command, capture_output=True, text=True, check=False)
     assert finished.returncode == 0, finished.stdout[-2000:] + finished.stderr[-3000:]

@@ -14,6 +14,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import is_dataclass
 from functools import partial, wraps
+from operator import attrgetter
 from types import CellType, FunctionType, MethodType
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -113,7 +114,7 @@ def _in_groups(calls: list[_Call]) -> list[Any]:
     return [results[index] for index in range(len(calls))]
 
 
-_together = batched(lambda call: call.function)(_in_groups)
+_together = batched(attrgetter("function"))(_in_groups)
 
 
 def _stacked_call(calls: list[_Call]) -> list[Any]:

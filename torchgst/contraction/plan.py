@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,12 +16,25 @@ from torchgst.caching import cached_property
 from torchgst.contraction.blend import Blend
 from torchgst.contraction.host import untraced
 
+# What the device keeps for reuse is then at most 64 MB.
+_REMEMBERED_BYTES = 1 << 20
+
 
 @untraced
 def on_device(indices: np.ndarray, device: torch.device) -> Tensor:
+    """The result may be shared with other callers, and must not be changed."""
+    indices = np.ascontiguousarray(indices)
     # Plans are cached, and autograd cannot use tensors that were made in inference mode.
     with torch.inference_mode(False):
-        return torch.from_numpy(np.ascontiguousarray(indices)).to(device)
+        if device.type == "cpu" or indices.nbytes > _REMEMBERED_BYTES:
+            return torch.from_numpy(indices).to(device)
+        return _remembered(indices.tobytes(), indices.dtype, device).view(indices.shape)
+
+
+@lru_cache(maxsize=64)
+def _remembered(content: bytes, dtype: np.dtype, device: torch.device) -> Tensor:
+    """Each step's Jacobian asks for the same few indices again, and an upload makes the host wait."""
+    return torch.from_numpy(np.frombuffer(content, dtype).copy()).to(device)
 
 
 def cut(indices: Tensor, sizes: list[int]) -> list[Tensor]:

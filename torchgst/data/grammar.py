@@ -62,9 +62,9 @@ def _gate(text: str) -> Gate:
 
 def gate_texts(label: str) -> list[str] | None:
     """`layer_gates`, as they are spelled without their durations."""
-    if not _LAYER.fullmatch(label):
-        return None
     texts = _GATE_PATTERN.findall(label)
+    if label != f"[{''.join(texts)}]" and [label] != texts:
+        return None
     return [text.partition("!")[0] for text in texts] if "!" in label else texts
 
 

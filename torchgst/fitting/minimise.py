@@ -170,8 +170,9 @@ class _Batch(Generic[Point]):
         step = self.optimizer.info
         assert step is not None
         if self.group.size > 1:
-            for parameter in objective.parameters:
-                parameter.copy_(self.group.broadcast(parameter))
+            shared = self.group.broadcast_each(objective.parameters)
+            for parameter, own in zip(objective.parameters, shared, strict=True):
+                parameter.copy_(own)
 
         moved = replace(
             before,
@@ -180,7 +181,9 @@ class _Batch(Generic[Point]):
             relative_damping=memory["relative_damping"],
             steps=before.steps + 1,
         )
-        self.state = self._judged(step, moved).combine(self.group.broadcast)
+        judged = self._judged(step, moved)
+        received = iter(self.group.broadcast_each([*judged.point, *judged.numbers().values()]))
+        self.state = judged.combine(lambda _: next(received))
         return step
 
     def _judged(self, step: StepInfo, state: Iterate[Point]) -> Iterate[Point]:

@@ -7,6 +7,7 @@ step, so whatever steers the work is taken from process 0.
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -56,6 +57,15 @@ class Group:
         received = self._sendable(tensor).detach().resolve_conj().clone(memory_format=torch.contiguous_format)
         torch.distributed.broadcast(torch.view_as_real(received) if received.is_complex() else received, 0)
         return received.to(tensor.device)
+
+    def broadcast_each(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The same for several, in one message. For small tensors it is the number of messages that counts."""
+        if self.size == 1:
+            return list(tensors)
+        copies = (tensor.new_empty(tensor.shape).copy_(tensor.detach()) for tensor in tensors)
+        as_bytes = [copy.flatten().view(torch.uint8) for copy in copies]
+        received = self.broadcast(torch.cat(as_bytes)).split(list(map(len, as_bytes)))
+        return [own.clone().view(like.dtype).view(like.shape) for own, like in zip(received, tensors, strict=True)]
 
     def gather(self, tensor: Tensor) -> Tensor:
         """Every process's `tensor`, concatenated in the order of ranks. Their lengths may differ."""

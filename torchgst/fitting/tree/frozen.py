@@ -82,6 +82,10 @@ def is_worthwhile(like: Transfer, memory: int) -> bool:
     return FEW_ENTRIES < n_entries <= _MOST_ENTRIES and 3 * 8 * n_entries**2 <= memory // 2
 
 
-def is_stale(anchor_deviance: Tensor, deviance: Tensor, failed_steps: Tensor) -> Tensor:
-    """Whether the gate set has moved too far for the anchor's matrix to steer it."""
-    return (anchor_deviance > _STALE_RATIO * deviance) | (failed_steps == 1)
+def is_stale(anchor_deviance: Tensor, deviance: Tensor, failed_steps: Tensor, n_parameters: int) -> Tensor:
+    """Whether the gate set has moved too far for the anchor's matrix to steer it.
+
+    After a rejected step, a new matrix helps only if the anchor lies further away than shot noise moves an estimate.
+    """
+    has_moved = anchor_deviance - deviance > n_parameters
+    return (anchor_deviance > _STALE_RATIO * deviance) | ((failed_steps == 1) & has_moved)

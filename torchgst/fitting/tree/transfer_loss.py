@@ -183,8 +183,11 @@ class TransferExpansion:
             if loss.keeps_sweeps and curvature_dtype == slope.dtype:
                 self._kept.append(current)
 
-        self.value = loss.group.sum(reduce(torch.add, values))
-        self.gradient = self._total(gradients)
+        self.value, self.gradient = values[0], gradients[0]
+        if len(values) > 1 or loss.group.size > 1:
+            terms = (torch.cat([value[:, None], own.flat()], 1) for value, own in zip(values, gradients, strict=True))
+            total = loss.group.sum(reduce(torch.add, terms))
+            self.value, self.gradient = total[:, 0], transfer.like(total[:, 1:])
         if loss.prior is not None:
             self.value = self.value + loss.penalty(transfer)
             self.gradient = transfer.like(self.gradient.flat() + loss.prior.pull(loss.prior.offset(transfer)))

@@ -98,8 +98,9 @@ class ClusterLinearisation(Linearisation):
 class ChipLinearisation(ClusterLinearisation):
     def __init__(self, loss: ClusterLoss, points: Points, is_free: Sequence[Tensor], prior: ChipPrior) -> None:
         self.points = points
-        self.objective = LocalObjective(loss, points, is_free, prior, ROWS, SIGN_PROBES)
-        super().__init__(loss, points.channels(), self.objective.at_start)
+        self.objective = LocalObjective(loss, is_free, prior)
+        self.objective.anchor_at(points, ROWS, SIGN_PROBES)
+        super().__init__(loss, points.channels(), self.objective.at_anchor)
         self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
         self.coordinates = (
             Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free).shared(prior.sharing)
@@ -167,7 +168,7 @@ class ChipLinearisation(ClusterLinearisation):
         The linear fit has no such bias, but is misled if the rank is too low. So the larger of the two is right.
         """
         objective = self.objective
-        gradient = objective.at_start.signed_gradients[:, 0] + objective.pull(self.channels)[1]
+        gradient = objective.at_anchor.signed_gradients[:, 0] + objective.pull(self.channels)[1]
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free, objective.prior.sharing)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)

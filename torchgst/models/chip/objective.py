@@ -1,7 +1,7 @@
 """The loss of a local model on its Stiefel manifolds, as an `Objective` for the optimizer.
 
 As for a dense gate set, the Hessian is taken as the Gauss-Newton matrix plus the curvature of the Kraus map. That
-matrix and the fields between clusters are those of the point at which the objective was made. A weak prior holds
+matrix and the fields between clusters are those of an earlier point, the anchor. A weak prior holds
 what the data leave open at the target, and a penalty holds the gauge.
 """
 
@@ -140,31 +140,25 @@ class Tangents:
 
 
 class LocalObjective:
-    """The optimizer gets those parts of `start` that are not empty."""
+    """The optimizer gets those parts of the anchor's points that are not empty."""
 
-    def __init__(
-        self,
-        loss: ClusterLoss,
-        start: Points,
-        is_free: Sequence[Tensor],
-        prior: ChipPrior,
-        most_rows: int,
-        n_probes: int = 0,
-        resting: Sequence[int] = (),
-    ) -> None:
+    def __init__(self, loss: ClusterLoss, is_free: Sequence[Tensor], prior: ChipPrior) -> None:
         self.loss = loss
-        self.start = start
         self.is_free = is_free
         self.prior = prior
         self.gauge = Gauge(loss.schedule, prior.centre, is_free, prior.sharing)
-        loss.hold_fields(start.channels())
-        self.at_start = loss.curvature(start.channels(), most_rows, n_probes)
         self.pattern: Pattern | None = None
-        self.held_still = tilts_of(resting, loss.schedule.chip, start.channels()) if resting else None
+
+    def anchor_at(self, points: Points, most_rows: int, n_probes: int = 0, resting: Sequence[int] = ()) -> None:
+        channels = points.channels()
+        self.anchor = points
+        self.loss.hold_fields(channels)
+        self.at_anchor = self.loss.curvature(channels, most_rows, n_probes)
+        self.held_still = tilts_of(resting, self.loss.schedule.chip, channels) if resting else None
 
     def whole(self, parameters: Sequence[Tensor]) -> Points:
         given = iter(parameters)
-        points = Points(*(next(given).detach() if len(part) else part for part in self.start))
+        points = Points(*(next(given).detach() if len(part) else part for part in self.anchor))
         return points if self.prior.sharing is None else self.prior.sharing.copied(points)
 
     def pull(self, channels: Channels) -> tuple[Tensor, Tensor]:
@@ -199,7 +193,7 @@ class LocalExpansion:
         blocks = self.space.blocks(torch.abs, objective.prior.strengths)
         for block, jacobian, tilts in zip(blocks, coordinates.jacobians, objective.held_still or (), strict=False):
             block += PIN * (jacobian @ tilts.mT) @ (tilts @ jacobian.mT)
-        self.system = System(objective.pattern, coordinates, objective.at_start.matrices, blocks, objective.gauge)
+        self.system = System(objective.pattern, coordinates, objective.at_anchor.matrices, blocks, objective.gauge)
         self.value = (value + penalty)[None]
         self.gradient = coordinates.pulled(gradient[:, None]).mT
         self.dimension = self.gradient.shape[1]

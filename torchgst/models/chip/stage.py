@@ -107,6 +107,7 @@ class ChipStage(ClusterStage[Points]):
         super().__init__(session, likelihood, target, stage)
         self.is_free = is_free
         self.start = start.take(0)
+        self._loss: ClusterLoss | None = None
         self.parameters = [_as_parameter(part) for part in self.start if len(part)]
         self.n_parameters = self.start.n_parameters(n_free_entries(is_free, stage.prior.sharing))
         # A gauge direction has a squared length of at most 4 for each of its qubit's gates.
@@ -120,10 +121,10 @@ class ChipStage(ClusterStage[Points]):
         loss = self.loss_at(channels)
         # Shared gates are seen on the other qubits.
         resting = [] if self.stage.prior.sharing else resting_qubits(loss, self.likelihood.marginals, channels)
-        self.objective = LocalObjective(
-            loss, anchor.take(0), self.is_free, self.stage.prior, STEERING_ROWS, resting=resting
-        )
-        return self.objective.at_start.value[None]
+        if loss is not self._loss:
+            self._loss, self.objective = loss, LocalObjective(loss, self.is_free, self.stage.prior)
+        self.objective.anchor_at(anchor.take(0), STEERING_ROWS, resting=resting)
+        return self.objective.at_anchor.value[None]
 
     def expand(self, points: Sequence[Tensor]) -> LocalExpansion:
         return self.objective.expand(points)

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from torchgst.contraction.plan import on_device
-from torchgst.data.marginals import distinct_rows
 from torchgst.fitting.curvature.elimination import Elimination, SparseCurvature
 from torchgst.geometry.batched import eye
-from torchgst.models.chip.clusters.loss import Support, positions
+from torchgst.models.chip.clusters.loss import positions
+from torchgst.models.chip.clusters.rows import Support
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, Channels
@@ -57,13 +57,14 @@ def drives_like_own_rotations(schedule: Schedule, is_free_gate: np.ndarray) -> d
     gates changes nothing. For each such qubit: its drives (k,), and the projector (k, k) on these changes."""
     chip, found = schedule.chip, {}
     layers = np.unique(schedule.layer[schedule.layer < schedule.n_layers])
-    for qubit in range(len(chip.qubits)):
-        own_gates, contexts = schedule.gate_at[layers, qubit], schedule.context_at[layers, qubit]
-        situations = distinct_rows(np.stack([own_gates, contexts], 1))[0]
-        acting = schedule.context_drives[situations[:, 1]]
-        drives, gates = np.setdiff1d(acting, [len(chip.drives)]), np.unique(situations[:, 0])
+    by_qubit = (np.ascontiguousarray(table[layers].T) for table in (schedule.gate_at, schedule.context_at))
+    for qubit, (own_gates, contexts) in enumerate(zip(*by_qubit, strict=True)):
+        situations = np.unique(contexts.astype(np.int64) * (len(chip.gates) + 1) + own_gates)
+        contexts, own_gates = np.divmod(situations, len(chip.gates) + 1)
+        acting = schedule.context_drives[contexts]
+        drives, gates = np.setdiff1d(acting, [len(chip.drives)]), np.unique(own_gates)
         has_drive = (acting[:, :, None] == drives).any(1).astype(float)
-        has_gate = (situations[:, :1] == gates[np.append(is_free_gate, False)[gates]]).astype(float)
+        has_gate = (own_gates[:, None] == gates[np.append(is_free_gate, False)[gates]]).astype(float)
         if not has_drive.size or not has_gate.size:
             continue
         beyond_gates = has_drive - has_gate @ np.linalg.pinv(has_gate) @ has_drive
@@ -200,10 +201,14 @@ class Coordinates(NamedTuple):
         jacobians = tuple(jacobian[index] for jacobian, index in zip(self.jacobians, sharing.indices, strict=True))
         return Coordinates(jacobians, on_device(sharing.of_coordinates(self.widths), jacobians[0].device))
 
-    def in_region(self, matrix: Tensor, support: list[Tensor]) -> Tensor:
-        """J F Jᵀ."""
-        own = [jacobian.index_select(0, entries) for jacobian, entries in zip(self.jacobians, support, strict=True)]
-        return _from_left(own, _from_left(own, matrix).mT.contiguous())
+    def in_regions(self, matrices: Sequence[Tensor], supports: Sequence[list[Tensor]]) -> list[Tensor]:
+        """J F Jᵀ for each. The products have the precision of F."""
+        jacobians, found = [jacobian.to(matrices[0].dtype) for jacobian in self.jacobians], []
+        for matrix, support in zip(matrices, supports, strict=True):
+            parts = zip(jacobians, support, strict=True)
+            own = [jacobian.index_select(0, entries) for jacobian, entries in parts if len(entries)]
+            found.append(_from_left(own, _from_left(own, matrix).mT).double())
+        return found
 
 
 def _from_left(jacobians: Sequence[Tensor], columns: Tensor) -> Tensor:
@@ -227,7 +232,7 @@ class System:
         gauge: Gauge,
     ) -> None:
         self.pattern = pattern
-        self.from_data = list(map(coordinates.in_region, matrices, pattern.supports))
+        self.from_data = coordinates.in_regions(matrices, pattern.supports)
         self.coordinates = coordinates
         self.gauge = gauge
         self.own = self._own_elements(blocks)

@@ -114,7 +114,7 @@ class KrausStage(StageObjective[Factors]):
         return self.loss.deviance(transfer)
 
     def is_stale(self, anchor: Iterate[Factors], state: Iterate[Factors]) -> bool:
-        return bool(frozen.is_stale(anchor.deviance, state.deviance, state.failed_steps))
+        return bool(frozen.is_stale(anchor.deviance, state.deviance, state.failed_steps, self.n_parameters))
 
     def watched(self, point: Factors) -> tuple[dict[str, Tensor], Factors]:
         return {}, point.take(0)

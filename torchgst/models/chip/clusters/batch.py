@@ -138,6 +138,11 @@ class Batch:
         )
         self.entries = [on_device(each.entry, device) for each in self.uses]
 
+    @property
+    def numbers_kept(self) -> int:
+        """By a sweep, for its backward pass: each step's states and matrices."""
+        return len(self.cluster_of_step) * ((self.size + 3) * 4**self.size + 48 * self.size)
+
     def _measured(self, instruments: np.ndarray, cluster: np.ndarray, chip: Chip) -> tuple[Measured | None, Uses]:
         """From each step's instruments (steps, k)."""
         step, place = np.nonzero(instruments < len(chip.instruments))

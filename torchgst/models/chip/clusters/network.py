@@ -40,7 +40,7 @@ from torchgst.models.chip.clusters.products import (
 )
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.clusters.waiting import Waits, decaying_neighbour, half_pulses, pull_back_relaxation, relaxed
-from torchgst.models.chip.parts import INSTRUMENTS, WIDTHS, Channels
+from torchgst.models.chip.parts import DOUBLE, INSTRUMENTS, WIDTHS, Channels
 from torchgst.quantum.channels import unitary_generators
 
 _I, _X, _Y, _Z = range(4)
@@ -200,10 +200,14 @@ class Sweep:
         gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
         """
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
-        at_ends, by_effects = product_adjoint(weights.permute(2, 1, 0).contiguous(), self._readout(), inputs)
-        by_step = [weights.new_zeros(4, 4, n_rows, batch.size, 0)]
+        by_effects = weights.new_empty(2, 4, n_rows, batch.size, len(weights))
+        by_states = weights.new_empty(4, 1, n_rows, batch.size, len(weights))
+        by_step = weights.new_empty(4, 4, n_rows, *batch.contexts.shape)
+        by_double = weights.new_empty(len(batch.entries[DOUBLE]), n_rows, 256)
+        by_level, n_doubles_left = list(by_step.split(batch.active, -1)), len(by_double)
         by_angle = [weights.new_zeros(n_rows, len(batch.bonds), 0)]
-        by_double = [weights.new_zeros(0, n_rows, 256)]
+
+        at_ends = product_adjoint(weights.permute(2, 1, 0).contiguous(), self._readout(), inputs, by_effects)
         adjoint = at_ends[..., :0]
         for count, matrices, coupled, bonds in reversed(list(self._levels())):
             adjoint, state = _joined_by(at_ends, adjoint, count), inputs.pop()
@@ -211,24 +215,24 @@ class Sweep:
                 by_angle.append(torch.stack([bond.slope(adjoint, state) for bond in bonds], 1))
             for bond in bonds:
                 adjoint = bond.applied(adjoint, -1)
-            adjoint, gradients = product_adjoint(adjoint, matrices, inputs)
-            by_step.append(gradients)
+            adjoint = product_adjoint(adjoint, matrices, inputs, by_level.pop())
             for group in reversed(coupled):
                 after = taken_out(adjoint, group.rows, group.places)
-                by_double.append(by_gates(after, inputs.pop()))
+                n_doubles_left -= len(after)
+                by_gates(after, inputs.pop(), by_double.narrow(0, n_doubles_left, len(after)))
                 before = from_left(self.tables.channels.double.index_select(0, group.gates).mT, after)
                 adjoint = put_back(adjoint, group.rows, group.places, before)
-        _, by_states = product_adjoint(_joined_by(at_ends, adjoint, len(weights)), self._preparation(), inputs)
+        product_adjoint(_joined_by(at_ends, adjoint, len(weights)), self._preparation(), inputs, by_states)
         if batch.first_frames is not None:
             by_states = _turned(by_states, _phase(-batch.first_frames, by_states))
 
-        by_single, by_outward, by_drives, by_instruments = self._through_steps(torch.cat(by_step[::-1], -1))
+        by_single, by_outward, by_drives, by_instruments = self._through_steps(by_step)
         by_inward = torch.cat(by_angle[::-1], -1)
         if batch.times is not None and batch.bonds:
             by_inward *= batch.times.inward.to(weights)
         return [
             by_single,
-            torch.cat(by_double[::-1]).permute(2, 1, 0),
+            by_double.permute(2, 1, 0),
             by_effects.reshape(8, n_rows, -1),
             by_states.reshape(4, n_rows, -1),
             torch.cat([by_inward.flatten(1), by_outward.flatten(1)], 1)[None],

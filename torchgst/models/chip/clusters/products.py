@@ -62,17 +62,16 @@ def product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
     return state
 
 
-def product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The adjoint state before `product`, and the gradients (a, b, r, k, B) by its matrices. It uses up `inputs`."""
+def product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor], gradients: Tensor) -> Tensor:
+    """The adjoint state before `product`. It uses up `inputs`, and fills in the `gradients` (a, b, r, k, B)."""
     n_outputs, n_inputs, _, count = matrices.shape
-    gradients = []
     for place, matrix in reversed(list(enumerate(matrices.unbind(2)))):
         n_before = n_outputs**place
         by_output = adjoint.view(n_before, n_outputs, -1, *adjoint.shape[1:]).transpose(1, 2)
         by_input = inputs.pop().view(n_before, n_inputs, -1, 1, count).transpose(1, 2)
-        gradients.append(_outer_products(by_output, by_input))
+        gradients[:, :, :, place] = _outer_products(by_output, by_input)
         adjoint = _on_index(matrix.transpose(0, 1), adjoint, n_before)
-    return adjoint, torch.stack(gradients[::-1], 3)
+    return adjoint
 
 
 def _outer_products(left: Tensor, right: Tensor) -> Tensor:
@@ -117,8 +116,11 @@ class Bond(NamedTuple):
         return state.view(4**first, 4, 4 ** (second - first - 1), 4, -1, state.shape[-1])
 
     def applied(self, state: Tensor, direction: int) -> Tensor:
+        """This may overwrite `state`."""
         by_place = self._by_place(state)
         exchanged = by_place.flip(1, 3)
+        if is_unrecorded():
+            return by_place.mul_(self.keep).addcmul_(exchanged, self.mix, value=direction).view(state.shape)
         return torch.addcmul(by_place * self.keep, exchanged, self.mix, value=direction).reshape(state.shape)
 
     def slope(self, adjoint: Tensor, state: Tensor) -> Tensor:
@@ -145,7 +147,7 @@ def taken_out(state: Tensor, clusters: Tensor, places: tuple[int, int]) -> Tenso
     Gates on two qubits are rare and large enough for a batched matrix product.
     """
     chosen = state.gather(2, clusters.expand(*state.shape[:2], -1))
-    return _clusters_first(chosen, places).reshape(len(clusters), 16 * state.shape[1], -1)
+    return _clusters_first(chosen, places).contiguous().view(len(clusters), 16 * state.shape[1], -1)
 
 
 def put_back(state: Tensor, clusters: Tensor, places: tuple[int, int], matrices: Tensor) -> Tensor:
@@ -171,7 +173,7 @@ def from_left(gates: Tensor, matrices: Tensor) -> Tensor:
     return (gates[:, None] @ matrices.view(count, -1, 16, width)).view(matrices.shape)
 
 
-def by_gates(adjoints: Tensor, states: Tensor) -> Tensor:
-    """The gradients (b, r, 256) by those gates, from the adjoints after them and the states before."""
-    outer = adjoints * states.mT if states.shape[2] == 1 else contract("nkj,nij->nki", adjoints, states)
-    return outer.view(len(states), -1, 256)
+def by_gates(adjoints: Tensor, states: Tensor, out: Tensor) -> None:
+    """The gradients `out` (b, r, 256) by those gates, from the adjoints after them and the states before."""
+    multiply = torch.mul if states.shape[2] == 1 else torch.bmm
+    multiply(adjoints, states.mT, out=out.view(len(states), -1, 16))

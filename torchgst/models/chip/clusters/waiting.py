@@ -41,7 +41,8 @@ class Waits(NamedTuple):
         slope = torch.complex(xx_yy, yx_xy).flatten() / 2  # of λ
         transverse = (idles.flatten(1) * slope).sum(1)
         relative = slope / transverse[:, None]
-        of_z = eye(16, idles)[[4 * _Z + _Z, 4 * _Z + _I]].expand(len(idles), -1, -1)
+        units = eye(16, idles).view(4, 4, 16)
+        of_z = torch.stack([units[_Z, _Z], units[_Z, _I]]).expand(len(idles), -1, -1)
         by_entries = torch.cat([torch.stack([relative.real, relative.imag], 1), of_z], 1)
 
         phase = (time * transverse.log()[qubit]).exp()

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.caching import cached_property
 from torchgst.models.chip.layout import Chip, Site
 from torchgst.models.chip.parts import DOUBLE, EFFECTS, INSTRUMENTS, SINGLE, STATES, ZZ, Channels
 from torchgst.models.chip.paths.layers import IDENTITY, Z, first_eigenvalues
@@ -98,9 +99,11 @@ class PauliNoise(Tying):
     def owners(self) -> np.ndarray:
         return np.array(self._owners)
 
+    @cached_property
     def functions(self) -> Sequence[Callable[[Tensor], Tensor]]:
         def noisy(ideal: Tensor) -> Callable[[Tensor], Tensor]:
-            decays = ideal.new_tensor(2 * anticommutes(ideal.shape[-1])[1:])
+            with torch.inference_mode(False):
+                decays = ideal.new_tensor(2 * anticommutes(ideal.shape[-1])[1:])
             return lambda rates: (-rates @ decays).exp()[..., None] * ideal
 
         return (

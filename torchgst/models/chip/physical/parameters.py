@@ -157,6 +157,7 @@ class Transmons(Tying):
         self.pair_idling = torch.cat([torch.kron(self.idling, identity), torch.kron(identity, self.idling)])
         self.pair_rotations = channels.unitary_generators(4, like)  # (15, 16, 16) per radian
 
+    @property
     def functions(self) -> Sequence[Callable[[Tensor], Tensor]]:
         spam, of_measurements = (misreading_effects, excited_states), (only_coordinate, only_coordinate)
         return self._single, self._double, *spam, only_coordinate, self._drives, *of_measurements

@@ -45,6 +45,7 @@ class TiedStage(ClusterStage[TiedPoint]):
     def __init__(self, session: Session, likelihood: Any, tying: Tying, start: TiedPoint, stage: Stage) -> None:
         super().__init__(session, likelihood, tying.target, stage)
         self.tying = tying
+        self._clusters: TiedClusters | None = None
         self.prior: TiedPrior = stage.prior
         self.parameters = [start.variables[0].clone().requires_grad_()]
         self.n_parameters = int(tying.is_used.sum())
@@ -61,7 +62,10 @@ class TiedStage(ClusterStage[TiedPoint]):
         loss = self.loss_at(channels)
         loss.hold_fields(channels)
         at_anchor = loss.curvature(channels, STEERING_ROWS)
-        self.loss: TiedLoss = TiedClusters(self.tying, loss, at_anchor.matrices)
+        if self._clusters is None or self._clusters.loss is not loss:
+            self._clusters = TiedClusters(self.tying, loss, at_anchor.matrices)
+        self._clusters.matrices = at_anchor.matrices
+        self.loss: TiedLoss = self._clusters
         return at_anchor.value[None]
 
     def is_stale(self, anchor: Iterate[TiedPoint], state: Iterate[TiedPoint]) -> bool:

@@ -85,7 +85,7 @@ class TiedClusters:
         return self.pattern.summed(self.tying.source_of_coordinate, coordinates.pulled(gradients))
 
     def matrix(self, coordinates: Coordinates) -> ElementSum:
-        return ElementSum(self.pattern, list(map(coordinates.in_region, self.matrices, self.supports)))
+        return ElementSum(self.pattern, coordinates.in_regions(self.matrices, self.supports))
 
     def value(self, values: Tensor) -> Tensor:
         return self.loss.value(self.tying.channels(values))

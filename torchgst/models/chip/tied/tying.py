@@ -42,6 +42,7 @@ class Tying(ABC):
         self._sources_on_device = [on_device(each, device) for each in sources]
         self.is_used, self.is_rate = on_device(is_used, device), on_device(is_rate, device)
 
+    @property
     @abstractmethod
     def functions(self) -> Sequence[Callable[[Tensor], Tensor]]:
         """For each part, from the coordinates (entries, width) to the entries."""
@@ -73,9 +74,7 @@ class Tying(ABC):
     def _parts(self, values: Tensor) -> list[tuple[Callable[[Tensor], Tensor], Tensor]]:
         """Each part's function, and its coordinates."""
         values = torch.where(self.is_used, values, 0)
-        return [
-            (function, values[own]) for function, own in zip(self.functions(), self._sources_on_device, strict=True)
-        ]
+        return [(function, values[own]) for function, own in zip(self.functions, self._sources_on_device, strict=True)]
 
     def channels(self, values: Tensor) -> Channels:
         found = []
