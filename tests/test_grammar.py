@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchgst import Circuits, InputError
-from torchgst.data.grammar import CircuitParser, canonical
+from torchgst.data.grammar import CircuitParser, canonical, gate_texts, layer_gates
 
 LAYERS = st.sampled_from(
     ["Gx:0", "Gy:1", "Gcnot:0:1", "[]", "[Gx:0Gy:1]", "[Gy:1Gx:0]", "[Gx:0]", "Gzr;0.5:1", "Gx_2:0!1.5"]
@@ -78,3 +78,9 @@ def test_refusals_need_little_memory(text, message):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 << 20
+
+
+@given(st.lists(st.sampled_from(["[", "]", "Gx", ":0", ":Q1", ";0.5", "!2", " ", "Iz", "x"]), max_size=7).map("".join))
+def test_the_quick_split_of_a_layer_is_the_grammars(label):
+    gates = layer_gates(label)
+    assert gate_texts(label) == (gates and list(map(str, gates)))

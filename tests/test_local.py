@@ -1,5 +1,7 @@
 """The local model's contraction, derivatives and linear algebra."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -15,6 +17,7 @@ from torchgst.fitting.runtime.group import ALONE
 from torchgst.models.chip.clusters.loss import ClusterLoss, positions
 from torchgst.models.chip.clusters.network import Tables
 from torchgst.models.chip.clusters.plan import schedule_of
+from torchgst.models.chip.clusters.rows import Mixer
 from torchgst.models.chip.parts import WIDTHS
 
 CPU = torch.device("cpu")
@@ -66,6 +69,38 @@ def test_derivatives_agree_with_autograd(n_qubits, merged, memory):
     parts = (direction.flat()[positions(support, channels, WIDTHS)] for support in loss.regions.values())
     form = sum(part @ matrix @ part for part, matrix in zip(parts, loss.curvature(channels, 64).matrices, strict=True))
     assert float(form) == pytest.approx(float(torch.cat(stiffness) @ change.square()), rel=1e-6)
+
+
+@pytest.mark.parametrize("most_rows", [4, 64])
+def test_a_gradient_from_earlier_work_is_the_same(most_rows):
+    chip = rough_chip(LINE[:2])
+    loss = loss_for(chip, torchgst.design(chip, 12, lengths=[0, 1, 5], model="local").circuits)
+    channels = chip.double_points().channels()
+    elsewhere = channels._replace(zz=channels.zz + 0.1)
+
+    def gradient(at):
+        # The mixtures leave out changes of the trace, which no step makes.
+        own = loss.value_and_gradient(at)[1]
+        effects = own.effects - own.effects.mean(1, keepdim=True)
+        gates = {"single": own.single[:, 1:], "double": own.double[:, 1:]}
+        return own._replace(**gates, states=own.states[:, 1:], effects=effects).flat()
+
+    expected, other = gradient(channels), gradient(elsewhere)
+    for earlier_work in loss.value, lambda at: loss.curvature(at, most_rows):
+        for at, wanted in (channels, expected), (elsewhere, other):
+            earlier_work(channels)
+            close(gradient(at), wanted, 1e-6)
+
+
+def test_a_sketch_of_the_outcomes_is_right_on_average():
+    count, generator = 20_000, torch.Generator().manual_seed(0)
+    stiffness, slope, change = torch.rand(3, 1, 8, dtype=torch.float64, generator=generator) + 0.05
+    change -= change.mean()
+    mixer = Mixer(SimpleNamespace(circuit=range(count), size=3, record=None, device=CPU), 3, generator)
+    weights, residuals = mixer(slope.expand(count, -1), stiffness.expand(count, -1))
+    mixed = weights @ change[0]
+    close((residuals * mixed).sum(1), (slope @ change[0]).expand(count))
+    assert float(mixed.square().sum(1).mean()) == pytest.approx(float(stiffness @ change[0] ** 2), rel=0.02)
 
 
 @given(st.integers(0, 10_000), st.integers(1, 9))

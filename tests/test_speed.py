@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,13 +14,14 @@ from hypothesis import strategies as st
 from support import close, kraus_probabilities, measure, pair, qubit
 
 import torchgst
-from torchgst import Circuits, GateSet, noise, random_circuits, threads
+from torchgst import Circuits, GateSet, heap, noise, random_circuits, threads
 from torchgst.analysis.figures.spectrum import _best_matches
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.records import Progress
+from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
 from torchgst.models.kinds import checked_setup
@@ -230,6 +232,25 @@ def test_the_quota_of_control_groups(tmp_path, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert threads.quota(tmp_path) == expected
+
+
+def test_the_allocator_is_put_back_once_and_a_users_settings_stay(monkeypatch):
+    settings = []
+    monkeypatch.setenv("MALLOC_ARENA_MAX", "2")
+    assert heap._glibc.__wrapped__() is None
+    monkeypatch.setattr(heap, "_glibc", lambda: SimpleNamespace(mallopt=lambda *pair: settings.append(pair)))
+    with pytest.raises(KeyError), heap.reusing_memory():
+        with heap.reusing_memory():
+            pass
+        assert settings == list(heap._KEEPING.items())
+        raise KeyError
+    assert dict(settings) == heap._USUAL
+
+
+@pytest.mark.parametrize(("gain", "n_failed", "is_stale"), [(900, 1, True), (90, 1, False), (900, 0, False)])
+def test_a_rejected_step_rebuilds_only_a_matrix_from_far_away(gain, n_failed, is_stale):
+    deviance = torch.tensor([5000.0])
+    assert bool(frozen.is_stale(deviance + gain, deviance, torch.tensor([n_failed]), 600)) == is_stale
 
 
 def test_a_fit_imports_no_scipy_and_geoopts_line_search_still_works(tmp_path):

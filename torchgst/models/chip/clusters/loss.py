@@ -73,7 +73,7 @@ class ClusterLoss:
         self.dtype = dtype
         self.group = group
         is_mine = is_wanted & (np.arange(len(is_wanted)) % group.size == group.rank)
-        self.network = Network(schedule, partition, device, memory, is_mine)
+        self.network = Network(schedule, partition, device, memory, is_mine, dtype)
         self.batches = self.network.by_record(marginals)
         self.losses = []
         for batch in self.batches:

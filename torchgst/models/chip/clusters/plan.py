@@ -29,8 +29,10 @@ from torchgst.models.chip.clusters.schedule import (
 )
 from torchgst.models.chip.layout import Chip
 
-# Larger batches fall out of a CPU's cache, and come fresh from the system on every call.
-_CPU_NUMBERS = 48 << 20
+# Larger batches fall out of a CPU's cache, and smaller ones spend their time on calls.
+_CPU_NUMBERS = 96 << 20
+# A batch gets a quarter of the memory.
+_SHARES = 4
 # Derivatives per cluster that a fit takes at once. They are all three of a pair, and a random sketch of more.
 ROWS_AT_ONCE = 8
 
@@ -51,11 +53,12 @@ class Network:
         device: torch.device,
         memory: int,
         is_wanted: np.ndarray | None = None,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
         self.schedule = schedule
         self.partition = partition
         self.device = device
-        self.most_numbers = max(1, memory // 32)
+        self.most_numbers = max(1, memory // (_SHARES * dtype.itemsize))
         if device.type == "cpu":
             self.most_numbers = min(self.most_numbers, _CPU_NUMBERS)
         self.clusters = clusters_in(partition)

@@ -1,7 +1,7 @@
 """Products of small matrices with the states of B clusters, each with matrices of its own.
 
 The clusters run along the last axis of every tensor. A product of 4 × 4 matrices is then four operations on long rows
-of numbers, which takes a seventh of the time of a batched matrix product. States have the shape (4^k, r, B).
+of numbers, where a batched matrix product would set up each small one anew. States have the shape (4^k, r, B).
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from torchgst.contraction.host import untraced
 from torchgst.geometry.batched import constant
 
 _I, _X, _Y, _Z = range(4)
+# Numbers. Below this, a sixteenth of an outer product is too little work for two threads.
+_LARGE_STATE = 1 << 19
 
 
 def is_unrecorded() -> bool:
@@ -79,11 +81,12 @@ def _outer_products(left: Tensor, right: Tensor) -> Tensor:
     left, right = left.unsqueeze(3), right.unsqueeze(2)
     if len(left) < left.shape[1]:
         left, right = left.transpose(0, 1), right.transpose(0, 1)
-    if len(left) % 4:
-        return _summed_rows(left * right, 2)
-    # Adding up four quarters on the way spares a tensor that is four times as large as the state.
-    quarters = summed_products(left.unflatten(0, (4, -1)), right.unflatten(0, (4, -1)))
-    return _summed_rows(quarters, 2)
+    # Adding up parts on the way spares a tensor that is four times as large as the state.
+    n_parts = min(len(left), 16 if left.numel() > _LARGE_STATE else 4)
+    if len(left) % n_parts:
+        n_parts = 1
+    sums = summed_products(left.unflatten(0, (n_parts, -1)), right.unflatten(0, (n_parts, -1)))
+    return _summed_rows(sums if sums.is_contiguous() else sums.transpose(0, 1), 2)
 
 
 def _summed_rows(terms: Tensor, n_axes: int) -> Tensor:
@@ -146,16 +149,15 @@ def taken_out(state: Tensor, clusters: Tensor, places: tuple[int, int]) -> Tenso
 
     Gates on two qubits are rare and large enough for a batched matrix product.
     """
-    chosen = state.gather(2, clusters.expand(*state.shape[:2], -1))
-    return _clusters_first(chosen, places).contiguous().view(len(clusters), 16 * state.shape[1], -1)
+    return _clusters_first(state, places)[clusters].contiguous().view(len(clusters), 16 * state.shape[1], -1)
 
 
 def put_back(state: Tensor, clusters: Tensor, places: tuple[int, int], matrices: Tensor) -> Tensor:
     """Undo `taken_out`. This may overwrite `state`."""
-    size = len(state).bit_length() // 2
-    by_place = matrices.view(len(clusters), state.shape[1], *(4,) * size)
-    chosen = by_place.movedim((0, 1, 2, 3), (-1, -2, *places)).reshape(*state.shape[:2], -1)
-    return (state.scatter_ if is_unrecorded() else state.scatter)(2, clusters.expand_as(chosen), chosen)
+    state = state if is_unrecorded() else state.clone()
+    by_cluster = _clusters_first(state, places)
+    by_cluster[clusters] = matrices.view(len(clusters), *by_cluster.shape[1:])
+    return state
 
 
 def _clusters_first(state: Tensor, places: tuple[int, int]) -> Tensor:

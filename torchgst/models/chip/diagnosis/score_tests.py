@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgst.contraction.plan import on_device
 from torchgst.data.marginals import Marginals
 from torchgst.data.timeline import Timeline
 from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
@@ -180,12 +181,13 @@ class _Layers:
         self.is_layer = steps < schedule.lengths[:, None]
         self.moment = np.where(self.is_layer, schedule.first_moment[:, None] + steps, 0)
         self.gate_at = schedule.gate_at[schedule.layer]  # (moments, n)
+        self._on_device = on_device(self.moment, by_error.device), on_device(self.is_layer, by_error.device)
 
-        self.sensitivity = by_error.unflatten(0, (len(schedule.layer), -1)).cpu().numpy()  # (moments, n, r, 6)
+        self.sensitivity = by_error.unflatten(0, (len(schedule.layer), -1))  # (moments, n, r, 6)
         self.zz_time = 1.0 if schedule.moments is None else schedule.moments.zz_time[:, None]
         self.z = loss.polarisations(channels).cpu().numpy()
 
-    def _sensitivities(self, weights_of: Callable[[int, Tensor, Tensor], Tensor], n_rows: int) -> np.ndarray:
+    def _sensitivities(self, weights_of: Callable[[int, Tensor, Tensor], Tensor], n_rows: int) -> Tensor:
         """For the weights (B, r, 2^k) that `weights_of` makes from a batch's index, slope and stiffness."""
         loss = self.loss
         table = self.tables.zz.new_zeros(len(self.schedule.layer) * (len(self.chip.qubits) + 1), n_rows, 6)
@@ -194,13 +196,17 @@ class _Layers:
             weights = weights_of(index, *own.derivatives(sweep.probabilities.double()))
             sweep.pull_back(weights.to(loss.dtype))
             table.index_add_(0, batch.own_fields.flatten(), sweep.by_error.flatten(2).permute(2, 1, 0))
-        return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6).cpu().numpy()
+        return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6)
 
-    def _summed(self, features: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
-        """(N, f, r, 6): for each circuit, Σ over its layers of features (moments, f) × sensitivity (moments, r, 6)."""
-        by_layer = features.astype(sensitivity.dtype)[self.moment] * self.is_layer[..., None]
-        summed = by_layer.swapaxes(1, 2) @ sensitivity[self.moment].reshape(*self.moment.shape, -1)
-        return summed.reshape(*summed.shape[:2], *sensitivity.shape[1:])
+    def _summed(self, features: np.ndarray, sensitivity: Tensor) -> np.ndarray:
+        """(N, f, r, 6): for each circuit, Σ over its layers of features (moments, f) × sensitivity (moments, r, 6).
+
+        The sensitivities stay on the device, and only these sums come to the host.
+        """
+        moment, is_layer = self._on_device
+        by_layer = torch.from_numpy(features).to(sensitivity)[moment] * is_layer[..., None]
+        summed = by_layer.mT @ sensitivity.flatten(1).contiguous()[moment]
+        return summed.unflatten(2, sensitivity.shape[1:]).cpu().numpy()
 
     def _own_gates(self, qubit: int) -> tuple[np.ndarray, np.ndarray]:
         """The qubit's gates (k,), and which of them it has at each moment (moments, k)."""
