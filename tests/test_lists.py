@@ -135,6 +135,14 @@ def test_one_bad_set_fails_alone():
         torchgst.analyze(results[1])
 
 
+@pytest.mark.filterwarnings("ignore::torchgst.InputWarning")
+def test_a_set_with_one_outcome_and_open_errors_is_underdetermined():
+    constant = torchgst.Dataset(["Gx"], [[0, 10]])
+    bad, good = torchgst.analyze(torchgst.fit([constant, days()[0]]))
+    assert "0 independent frequencies" in bad.summary["verdict_text"]
+    assert bad.summary["gates"]["Gx"]["process_infidelity"] is None and good.summary["status"] == "converged"
+
+
 def test_a_callback_stops_only_its_own_fit():
     seen = []
 

@@ -36,6 +36,8 @@ from torchgst.models.register.gateset import GateSet
 from torchgst.monitoring import TensorBoardLog, hyperparameters
 
 Outcome = TypeVar("Outcome")
+# What a data set can cause by itself. In a list it ends that set alone; any other exception ends them all.
+FAILS_ALONE = (InputError, torch.linalg.LinAlgError, ArithmeticError)
 
 
 @overload
@@ -107,7 +109,7 @@ def _for_each(
         for wave in waves(items, [1 if in_turn else batch_limit(getattr(item, "data", item)) for item in items]):
             outcomes += in_lockstep([partial(function, item) for item in wave])
     for index, (item, outcome) in enumerate(zip(items, outcomes, strict=True)):
-        if isinstance(outcome, InputError | torch.linalg.LinAlgError):
+        if isinstance(outcome, FAILS_ALONE):
             warnings.warn(f"data set {index} has failed: {outcome}", InputWarning, stacklevel=3)
             outcomes[index] = failure(item, str(outcome))
         elif isinstance(outcome, Exception):

@@ -12,10 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
-
 from torchgst import threads
-from torchgst.api import Analysis, failed_analysis
+from torchgst.api import FAILS_ALONE, Analysis, failed_analysis
 from torchgst.data.dataset import Dataset
 from torchgst.errors import InputError, InputWarning
 from torchgst.fitting.batches import batch_limit, sharing_plans, waves
@@ -172,7 +170,7 @@ def _share_runs(runs: list[Run], group: Group, quiet: bool, callbacks: list[Call
             outcomes = in_lockstep(works)
         messages = []
         for run, outcome in zip(mine, outcomes, strict=True):
-            if isinstance(outcome, InputError | torch.linalg.LinAlgError):
+            if isinstance(outcome, FAILS_ALONE):
                 failures[run.out] = str(outcome)
                 outcome = failed_analysis(str(outcome))
             elif isinstance(outcome, Exception):

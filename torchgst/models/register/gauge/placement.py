@@ -83,5 +83,5 @@ def _open_errors(refitter: Refitter, result: FitResult, point: Factors) -> OpenE
 def _deviance_limit(result: FitResult, left_open: OpenErrors | None) -> float:
     """Each open error can have followed the noise, or the misfit, for about one frequency's worth of deviance."""
     count = left_open.size if left_open else 0
-    per_frequency = max(1.0, result.deviance / result.data.n_independent)
+    per_frequency = max(1.0, result.deviance / max(1, result.data.n_independent))
     return result.deviance + SAME_FIT + per_frequency * (count + 5 * math.sqrt(2 * count))
