@@ -47,7 +47,8 @@ def test_products_on_a_cluster_are_the_kronecker_product(n_qubits):
 
     close(product(state, matrices, inputs), reference(state, matrices))
     adjoints = normal(2**n_qubits, 3, 2)
-    by_state, by_matrices = product_adjoint(adjoints, matrices, inputs)
+    by_matrices = matrices.new_full((2, 4, 3, n_qubits, 2), torch.nan)
+    by_state = product_adjoint(adjoints, matrices, inputs, by_matrices)
     _, pull = torch.func.vjp(reference, state, matrices)
     for row in range(3):
         expected = pull(adjoints[:, row, None])
