@@ -29,6 +29,9 @@ from torchgst.fitting.curvature.base import (
 )
 from torchgst.vectorise import vectorised
 
+# 32 MB. Copying so many takes longer than two more calls of any figure.
+_MANY_NUMBERS = 1 << 22
+
 
 class Linearisation(ABC):
     """The data's response to small changes of one estimate, in P coordinates of the model's choice."""
@@ -82,8 +85,11 @@ class LinearEstimate(NamedTuple):
         return LinearEstimate(*(torch.linalg.qr(rows, "r").R if len(rows) > rows.shape[1] else rows for rows in self))
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> LinearEstimate:
-        """Through one call of a linear function of rows."""
-        return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
+        """Through a linear function of rows. Small ones share one call of it, and large ones are spared the copy."""
+        if self.deviations.numel() < _MANY_NUMBERS:
+            return LinearEstimate(*function(torch.cat(self)).split([len(rows) for rows in self]))
+        shift, deviations = function(self.shift), function(self.deviations)
+        return LinearEstimate(shift, deviations, function(self.sandwich) if len(self.sandwich) else shift[:0])
 
 
 def absorbed_by_fit(
@@ -117,10 +123,14 @@ def _linear_estimate(
 ) -> LinearEstimate:
     right_sides = linearisation.score + prior.times(prior.centre[None])
     if scores is not None:
-        noise = scores + prior.times(white_noise(len(scores), scores), 0.5)
-        right_sides = torch.cat([right_sides, noise / len(noise) ** 0.5])
+        right_sides = torch.cat([right_sides, _sandwich_noise(scores, prior)])
     solutions, samples = linearisation.curvature(prior).solve_and_sample(right_sides)
-    in_coordinates = LinearEstimate(solutions[:1], samples / len(samples) ** 0.5, solutions[1:])
+    in_coordinates = LinearEstimate(solutions[:1], samples.div_(len(samples) ** 0.5), solutions[1:])
     if average and (other := linearisation.shift_of_simpler_model(prior, solutions[:1])) is not None:
         in_coordinates = in_coordinates.averaged_with(other)
     return in_coordinates.mapped(linearisation.changes)
+
+
+def _sandwich_noise(scores: Tensor, prior: GaussianPrior) -> Tensor:
+    """Rows (C, P) whose outer products sum to the scatter of the `scores`, plus Λ."""
+    return (scores + prior.times(white_noise(len(scores), scores), 0.5)) / len(scores) ** 0.5

@@ -187,8 +187,11 @@ class Coordinates(NamedTuple):
 
     def pushed(self, rows: Tensor) -> Tensor:
         """The adjoint of `pulled`, for rows: from (k, coordinates) to (k, numbers)."""
-        parts = zip(self.split(rows.mT), self.jacobians, strict=True)
-        return torch.cat([(own.mT @ jacobian).transpose(0, 1).flatten(1) for own, jacobian in parts], 1)
+        widths = [len(jacobian) * jacobian.shape[2] for jacobian in self.jacobians]
+        changes = rows.new_empty(len(rows), sum(widths))
+        for own, jacobian, place in zip(self.split(rows.mT), self.jacobians, changes.split(widths, 1), strict=True):
+            place.unflatten(1, (len(jacobian), jacobian.shape[2])).copy_((own.mT @ jacobian).transpose(0, 1))
+        return changes
 
     def of_free(self, is_free: Sequence[Tensor]) -> Coordinates:
         """Those of fixed entries move nothing."""
@@ -212,12 +215,14 @@ class Coordinates(NamedTuple):
 
 
 def _from_left(jacobians: Sequence[Tensor], columns: Tensor) -> Tensor:
-    parts = columns.split([len(jacobian) * jacobian.shape[2] for jacobian in jacobians])
-    products = [
-        jacobian @ part.view(len(jacobian), jacobian.shape[2], columns.shape[1])
-        for jacobian, part in zip(jacobians, parts, strict=True)
-    ]
-    return torch.cat([product.flatten(0, 1) for product in products])
+    """The block-diagonal matrix of all blocks (n, a, b), times `columns` (Σ n·b, k)."""
+    heights = [len(blocks) * blocks.shape[1] for blocks in jacobians]
+    widths = [len(blocks) * blocks.shape[2] for blocks in jacobians]
+    products = columns.new_empty(sum(heights), columns.shape[1])
+    for blocks, part, place in zip(jacobians, columns.split(widths), products.split(heights), strict=True):
+        count, height, width = blocks.shape
+        torch.bmm(blocks, part.unflatten(0, (count, width)), out=place.unflatten(0, (count, height)))
+    return products
 
 
 class System:

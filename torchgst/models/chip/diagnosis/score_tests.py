@@ -198,13 +198,13 @@ class _Layers:
             table.index_add_(0, batch.own_fields.flatten(), sweep.by_error.flatten(2).permute(2, 1, 0))
         return loss.group.sum(table).view(len(self.schedule.layer), -1, n_rows, 6)
 
-    def _summed(self, features: np.ndarray, sensitivity: Tensor) -> np.ndarray:
+    def _summed(self, features: np.ndarray | Tensor, sensitivity: Tensor) -> np.ndarray:
         """(N, f, r, 6): for each circuit, Σ over its layers of features (moments, f) × sensitivity (moments, r, 6).
 
         The sensitivities stay on the device, and only these sums come to the host.
         """
         moment, is_layer = self._on_device
-        by_layer = torch.from_numpy(features).to(sensitivity)[moment] * is_layer[..., None]
+        by_layer = torch.as_tensor(features).to(sensitivity)[moment] * is_layer[..., None]
         summed = by_layer.mT @ sensitivity.flatten(1).contiguous()[moment]
         return summed.unflatten(2, sensitivity.shape[1:]).cpu().numpy()
 
@@ -212,6 +212,15 @@ class _Layers:
         """The qubit's gates (k,), and which of them it has at each moment (moments, k)."""
         gates = np.unique(self.gate_at[:, qubit])
         return gates, (self.gate_at[:, qubit, None] == gates).astype(np.float32)
+
+    def _beyond_own_gates(self, features: np.ndarray, qubit: int) -> Tensor:
+        """Features (moments, f) without their mean at each of the qubit's gates.
+
+        NumPy must not take these products: its threads would go on spinning, and stall those of torch in `_summed`.
+        """
+        _, has_gate = self._own_gates(qubit)
+        values, is_at = (torch.from_numpy(each).to(self.sensitivity) for each in (features, has_gate))
+        return values - is_at @ (is_at.mT @ values / is_at.sum(0)[:, None])
 
     def crosstalk(self, distances: np.ndarray, is_tested: np.ndarray, has_drives: bool) -> Iterator[_Family]:
         """Noise and rotations from other qubits' gates, and ZZ with qubits that share no edge."""
@@ -224,8 +233,7 @@ class _Layers:
             gates = np.flatnonzero(is_tested[qubit, ends].any(1) & (ends != qubit).all(1) & ~is_idle)
             partners = np.flatnonzero(is_tested[qubit] & (distances[qubit] > 1))
             features = np.concatenate([self.gate_at[:, ends[gates, 0]] == gates, self.zz_time * self.z[:, partners]], 1)
-            _, has_gate = self._own_gates(qubit)
-            centred = features - has_gate @ (has_gate.T @ features / has_gate.sum(0)[:, None])
+            centred = self._beyond_own_gates(features, qubit)
             by_gate, by_partner = np.split(self._summed(centred, self.sensitivity[:, qubit]), [len(gates)], 1)
 
             is_far = distances[qubit, ends[gates]].min(1, initial=_NEAR) > reach_of_model
