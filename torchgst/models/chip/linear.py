@@ -71,7 +71,9 @@ class ClusterLinearisation(Linearisation):
         self.channels = channels
         self.derivatives = derivatives
         # The loss is twice the negative log-likelihood, and so are its derivatives.
-        self.information = [matrix.div_(2) for matrix in derivatives.matrices]
+        self.information = derivatives.matrices
+        for matrix in self.information:
+            matrix.div_(2)
 
     @abstractmethod
     def pulled(self, gradients: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ class ChipLinearisation(ClusterLinearisation):
 
     def wide_prior(self) -> GaussianPrior:
         """Wide for the gates whose noise may be strong. If its strength is known, positivity bounds its shape."""
-        _, samples = self._wide_system[1].solve_and_sample(self.score[None], _ROUGH_SAMPLES)
+        _, samples = self._wide_curvature.solve_and_sample(self.score[None], _ROUGH_SAMPLES)
         errors = self.coordinates.split(samples.square().mean(0).sqrt()[:, None])
         # The strength follows the D − 1 rotations.
         is_unknown = [own[:, size - 1] > PROBABILITY.open_from for own, size in zip(errors, (4, 16), strict=False)]
@@ -141,10 +143,13 @@ class ChipLinearisation(ClusterLinearisation):
         return self._widened([torch.ones_like(part.widths[:, :1], dtype=torch.bool) for part in self.parts[:2]])
 
     @cached_property
-    def _wide_system(self) -> tuple[System, SparseCurvature]:
+    def _wide_system(self) -> System:
+        return self._system(self.coordinates, self._blocks_of(self._wide_prior))
+
+    @cached_property
+    def _wide_curvature(self) -> SparseCurvature:
         """Both the count of parameters and the open errors need it."""
-        system = self._system(self.coordinates, self._blocks_of(self._wide_prior))
-        return system, system.factorised(0.0)
+        return self._wide_system.factorised(0.0)
 
     def _blocks_of(self, prior: GaussianPrior) -> list[Tensor]:
         precisions, sharing = self.coordinates.split(prior.precisions[:, None]), self.objective.prior.sharing
@@ -155,30 +160,34 @@ class ChipLinearisation(ClusterLinearisation):
     def curvature(self, prior: GaussianPrior) -> SparseCurvature:
         # The error bars and the open errors mostly share their prior, and then its factorisation.
         if self._factorised is None or self._factorised[0] is not prior:
-            self._factorised = prior, self._wide_system[0].with_blocks(self._blocks_of(prior)).factorised(0.0)
+            self._factorised = prior, self._wide_system.with_blocks(self._blocks_of(prior)).factorised(0.0)
         return self._factorised[1]
 
     def changes(self, coordinates: Tensor) -> Tensor:
         return self.coordinates.pushed(coordinates)
 
     def count_parameters(self) -> ParameterCount:
-        """At the fit's own rank, where the curvature of the Kraus map holds unneeded operators at zero.
-
-        That count is too low by about an eighth, since operators that still grow when the fit stops count too little.
-        The linear fit has no such bias, but is misled if the rank is too low. So the larger of the two is right.
+        """The count at the fit's own rank is too low by about an eighth, since operators that still grow when the fit
+        stops count too little. The linear fit has no such bias, but is misled if the rank is too low. So the larger of
+        the two is right.
         """
+        count, wide_system = self._count_at_own_rank, self._wide_system
+        # All else needs F only in coordinates. By the channels' numbers, it is a quarter of the analysis's memory.
+        self.information.clear()
+        times_information = partial(wide_system.times, only_data=True)
+        linear = absorbed_by_fit(self, self._wide_prior, self._wide_curvature, times_information, TRACE_PROBES)
+        return count._replace(absorbed_deviance=max(count.absorbed_deviance, linear.absorbed_deviance))
+
+    @cached_property
+    def _count_at_own_rank(self) -> ParameterCount:
+        """There, the curvature of the Kraus map holds unneeded operators at zero."""
         objective = self.objective
         gradient = objective.at_anchor.signed_gradients[:, 0] + objective.pull(self.channels)[1]
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free, objective.prior.sharing)
         blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
         system = self._system(space.coordinates, blocks)
         probes = trace_probes(len(system.pattern.group_of), TRACE_PROBES, gradient)
-        count = system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)
-        wide_system, curvature = self._wide_system
-        linear = absorbed_by_fit(
-            self, self._wide_prior, curvature, partial(wide_system.times, only_data=True), TRACE_PROBES
-        )
-        return count._replace(absorbed_deviance=max(count.absorbed_deviance, linear.absorbed_deviance))
+        return system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)
 
     def _system(self, coordinates: Coordinates, blocks: list[Tensor]) -> System:
         gauge, loss = self.objective.gauge, self.objective.loss
