@@ -204,7 +204,8 @@ class _Layers:
         The sensitivities stay on the device, and only these sums come to the host.
         """
         moment, is_layer = self._on_device
-        by_layer = torch.as_tensor(features).to(sensitivity)[moment] * is_layer[..., None]
+        by_moment = torch.as_tensor(features, dtype=sensitivity.dtype, device=sensitivity.device)
+        by_layer = by_moment[moment] * is_layer[..., None]
         summed = by_layer.mT @ sensitivity.flatten(1).contiguous()[moment]
         return summed.unflatten(2, sensitivity.shape[1:]).cpu().numpy()
 
