@@ -357,10 +357,7 @@ def test_durations_remove_the_phantoms_and_are_asked_for(tmp_path, transmons):
     assert {(term["gate"], *term["qubits"], term["term"]) for term in timed["crosstalk"] if term["gate"]} <= {
         ("Gxpi2:1", 2, "Z")
     }
-    # Longer layers show at 2 to 5σ in the data above, around the threshold of 3.7σ. Here six devices gave 5 to 12σ.
-    transmons.write(5, tmp_path / "more.txt", count=1600, shots=2000)
-    more = torchgst.read_dataset(tmp_path / "more.txt")
-    untimed = torchgst.analyze(torchgst.fit(more, family="Gzr", fix="Gzr", **options)).summary
+    untimed = torchgst.analyze(torchgst.fit(data, family="Gzr", fix="Gzr", **options)).summary
     assert untimed["diagnosis"]["cause"] == "durations"
 
 

@@ -27,7 +27,6 @@ from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
 from torchgst.models.chip.description import DescribedChip
 from torchgst.models.chip.diagnosis.score_tests import missing_terms
-from torchgst.models.chip.diagnosis.term_sizes import with_refined_sizes
 from torchgst.models.chip.diagnosis.verdict import with_diagnosis
 from torchgst.models.chip.findings import chip_findings, of_free_gates
 from torchgst.models.chip.linear import ChipLinearisation, ClusterLinearisation
@@ -72,16 +71,9 @@ class ClusterEstimate(DescribedChip[Point]):
         if self.result.status != "converged" or sections.test.verdict == "underdetermined":
             return sections
         is_thorough = self.result.options.diagnose
-        terms = missing_terms(
-            self.loss,
-            self.likelihood.marginals,
-            self.channels,
-            self._derivatives,
-            timeline,
-            is_thorough,
-            self.has_free_rotations,
-        )
-        return with_diagnosis(sections, with_refined_sizes(terms, self._linearisation), is_asked=is_thorough)
+        marginals = self.likelihood.marginals
+        terms = missing_terms(self._linearisation, marginals, timeline, is_thorough, self.has_free_rotations)
+        return with_diagnosis(sections, terms, is_asked=is_thorough)
 
 
 class ChipEstimate(ClusterEstimate[Points]):

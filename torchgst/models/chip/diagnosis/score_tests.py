@@ -24,13 +24,16 @@ from torch import Tensor
 from torchgst.contraction.plan import on_device
 from torchgst.data.marginals import Marginals
 from torchgst.data.timeline import Timeline
-from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss, Derivatives
+from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss
 from torchgst.models.chip.clusters.moments import USUAL_ZZ
 from torchgst.models.chip.clusters.network import Sweep
 from torchgst.models.chip.clusters.records import counts_of
+from torchgst.models.chip.diagnosis.longer_layers import angles_of_longer_layers
 from torchgst.models.chip.diagnosis.stray_drives import StrayDrives
+from torchgst.models.chip.diagnosis.term_sizes import with_refined_sizes
 from torchgst.models.chip.diagnosis.terms import Term
 from torchgst.models.chip.layout import Chip
+from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.parts import Channels
 
@@ -64,15 +67,14 @@ class _Family(NamedTuple):
 
 
 def missing_terms(
-    loss: ClusterLoss,
+    linearisation: ClusterLinearisation,
     marginals: Marginals,
-    channels: Channels,
-    derivatives: Derivatives,
     timeline: Timeline | None,
     is_thorough: bool,
     has_free_rotations: bool,
 ) -> list[Term]:
     """Those that stand out, best first. Each must do so beyond what the ones before it explain."""
+    loss, channels, derivatives = linearisation.loss, linearisation.channels, linearisation.derivatives
     chip = loss.schedule.chip
     distances = _distances(chip)
     is_tested = (distances > 0) & ((distances <= _NEAR) | is_thorough)
@@ -101,8 +103,11 @@ def missing_terms(
     else:
         # It is one term for the whole chip, and would otherwise be named piece by piece.
         of_time = [each for family in layers.durations() for each in _promising(family)]
-        terms = _one_by_one(of_time, NormalDist().inv_cdf(1 - _FALSE_ALARMS / 20)) + terms
-    return terms
+        terms = _one_by_one(of_time, threshold=0) + terms
+    terms = with_refined_sizes(terms, linearisation)
+    # The model's parameters absorb much of longer layers, so these are judged by their refined size.
+    threshold_of_time = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 20)
+    return [term for term in terms if term.kind != "durations" or term.value > threshold_of_time * term.standard_error]
 
 
 def _promising(family: _Family) -> list[_Candidate]:
@@ -267,23 +272,9 @@ class _Layers:
             yield _family(terms, scores.reshape(len(scores), len(terms), -1))
 
     def durations(self) -> Iterator[_Family]:
-        """Layers with gates on two qubits last longer than the others by the share θ.
-
-        In them, each idle's rotation about Z and each ZZ then act for that much longer. A qubit's gates and their
-        drives have absorbed all that goes with them, so each context's mean is taken off.
-        """
-        chip, schedule = self.chip, self.schedule
-        is_long = np.asarray((self.gate_at >= chip.n_single).any(1))
-        idles = self.tables.channels.single.cpu().numpy()[chip.idles]
-        zz = self.tables.zz.cpu().numpy()
+        """Layers with gates on two qubits last longer than the others by the share θ."""
         total = np.zeros((len(self.moment), 1, 1 + RESIDUAL_PROBES), np.float32)
-        for qubit, idle in enumerate(idles):
-            context = np.unique(schedule.context_at[schedule.layer, qubit], return_inverse=True)[1]
-            angles = np.arctan2(idle[2, 1], idle[1, 1]) * _centred(is_long, context)
-            for other in chip.neighbours[qubit]:
-                gate = self.gate_at[:, qubit]
-                own_gate = np.where(gate == self.gate_at[:, other], gate + 1, 0)
-                angles = angles + zz[chip.edge_between(qubit, other)] * _centred(is_long, own_gate) * self.z[:, other]
+        for qubit, angles in enumerate(angles_of_longer_layers(self.loss, self.tables, self.z).T):
             total += self._summed(angles[:, None], self.sensitivity[:, qubit])[..., 2]
         yield _family([Term("durations", None, (), "")], total)
 
@@ -311,10 +302,6 @@ class _Layers:
             probes = probes[:, :, None] * amplitudes[:, None, :, None, None]
             terms = [Term("drift", label, (qubit,), axis) for label in labels for _ in waves for axis in AXES]
             yield _Family(terms, scores.reshape(len(scores), -1), probes.reshape(len(scores), -1, RESIDUAL_PROBES))
-
-
-def _centred(feature: np.ndarray, group: np.ndarray) -> np.ndarray:
-    return feature - (np.bincount(group, feature) / np.bincount(group).clip(1))[group]
 
 
 def _family(terms: list[Term], rows: np.ndarray) -> _Family:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgst.models.chip.clusters.batch import Batch
+from torchgst.models.chip.diagnosis.longer_layers import angles_of_longer_layers
 from torchgst.models.chip.diagnosis.terms import SweepWithErrors, Term
 from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
@@ -25,9 +26,7 @@ _MOST_REFINED = 5
 
 def with_refined_sizes(terms: list[Term], linearisation: ClusterLinearisation) -> list[Term]:
     """Those of readout and drift overlap with no parameter, and stay as they are."""
-    chosen = [term for term in terms if term.kind in ("hamiltonian", "stochastic") and not term.is_fitted][
-        :_MOST_REFINED
-    ]
+    chosen = [term for term in terms if term.kind not in ("readout", "drift") and not term.is_fitted][:_MOST_REFINED]
     if not chosen:
         return terms
     loss, channels, prior = linearisation.loss, linearisation.channels, linearisation.prior()
@@ -58,7 +57,10 @@ def _changes(term: Term, linearisation: ClusterLinearisation) -> list[Tensor]:
     loss = linearisation.loss
     schedule, tables = loss.schedule, loss.tables(linearisation.channels)
     strengths = tables.zz.new_zeros(len(schedule.layer), len(schedule.chip.qubits) + 1)
-    if term.gate is None:
+    if term.kind == "durations":
+        z = loss.polarisations(linearisation.channels)
+        strengths[:, :-1] = torch.from_numpy(angles_of_longer_layers(loss, tables, z.cpu().numpy())).to(strengths)
+    elif term.gate is None:
         z = loss.polarisations(linearisation.channels)
         strengths[:, list(term.qubits)] = z[:, list(term.qubits[::-1])]
         if schedule.moments is not None:
@@ -66,13 +68,15 @@ def _changes(term: Term, linearisation: ClusterLinearisation) -> list[Tensor]:
     else:
         is_applied = (schedule.gate_at == schedule.chip.gate(term.gate)).any(1)[schedule.layer]
         strengths[:, term.qubits[0]] = torch.from_numpy(is_applied).to(strengths)
-    axis = AXES.index(term.term[0])
+    axis = AXES.index("Z" if term.kind == "durations" else term.term[0])
     generator = unitary_generators(2, strengths)[axis] / 2**0.5
     if term.kind == "stochastic":
         generator = 2 * generator @ generator  # it reverses the two components that the rotation would turn
+
+    step = _STEP / min(1.0, float(strengths.abs().max()))  # weak terms would be lost in single precision
 
     def probabilities(batch: Batch, size: float) -> Tensor:
         errors = size * strengths.flatten()[batch.own_fields][..., None, None] * generator
         return SweepWithErrors(batch, tables, loss.fields, errors).probabilities.double()
 
-    return [(probabilities(batch, _STEP) - probabilities(batch, -_STEP)) / (2 * _STEP) for batch in loss.batches]
+    return [(probabilities(batch, step) - probabilities(batch, -step)) / (2 * step) for batch in loss.batches]
