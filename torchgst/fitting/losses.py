@@ -118,7 +118,7 @@ class Deviance(Loss):
     def steering(self, probabilities: Tensor, stiffness: Tensor) -> Tensor:
         """An outcome that was never seen has the term 2np. If p is the square of an amplitude, as it is for coherent
         leakage, the curvature along that amplitude is that of a stiffness n/p."""
-        of_amplitude = self._added / torch.maximum(probabilities, 0.5 / self.shots)
+        of_amplitude = self._added / probabilities.clamp_min(_FLOOR)
         return torch.where(self.counts > 0, stiffness, of_amplitude)
 
 

@@ -30,7 +30,7 @@ from torchgst.quantum.factors import Movable, Ranks, parameter_count
 
 # Per parameter. Most parameters of two qutrits describe states that circuits barely reach. Finer steps would go on
 # for minutes, following the noise with them, and move no leakage by its standard error.
-_QUTRIT_PAIR_TOLERANCE = 7e-3
+_QUTRIT_PAIR_TOLERANCE = 4e-3
 
 
 def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) -> Setup:
