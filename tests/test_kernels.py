@@ -9,11 +9,17 @@ from support import close, kraus_probabilities, measure, objective_of, pair
 import torchgst
 from torchgst import noise, random_circuits
 from torchgst.contraction import Layout, layout
+from torchgst.contraction.jacobian import outer_products
 from torchgst.contraction.real_form import to_transfer
+from torchgst.fitting.curvature.base import GaussianPrior
 from torchgst.fitting.curvature.low_rank import LowRankCurvature
+from torchgst.fitting.curvature.matrix_free import Block, MatrixFreeCurvature
 from torchgst.fitting.losses import Deviance
+from torchgst.fitting.runtime.group import ALONE
 from torchgst.fitting.tree import frozen
+from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.models.chip.clusters.products import product, product_adjoint
+from torchgst.models.register.errors import linear, tangent
 from torchgst.models.register.errors.tangent import crossings
 from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.models.register.parametrisation import KrausParametrisation
@@ -123,3 +129,68 @@ def test_the_metric_and_the_pull_back_are_those_of_the_jacobian(dim):
     close(coordinates.pulled(gradients), free.in_coordinates(coordinates.jacobians, gradients), 1e-10)
     rows = torch.randn(1, 2, free.dimension, dtype=torch.float64)
     close(coordinates.changes(rows).flat(), free.changes(coordinates.jacobians, rows).flat(), 1e-10)
+
+
+@pytest.mark.parametrize("movable", [Movable.everything(3), Movable((1, 2), state=False)])
+@pytest.mark.parametrize("lengths", [range(6), [3, 200]], ids=["short", "with-words"])
+def test_rows_by_kraus_operators_are_those_by_transfer_matrices(movable, lengths):
+    device = noise.random_channels(["a", "b", "c"], 6, rank=2)
+    data = torchgst.simulate(device, random_circuits(device.labels, 12, lengths), 100)
+    objective = objective_of(data.circuits, data.counts[None], device.double_factors().take(None), movable, Deviance)
+    expansion = objective.expand(objective.parametrisation.parameters())
+    coordinates, expected = expansion.coordinates, expansion.gauss_newton()
+    assert coordinates.pairing is not outer_products
+    found = expansion.in_transfer_space.gauss_newton(coordinates.pulled, len(expected[0]), pairing=coordinates.pairing)
+    close(found, expected, 1e-10 * float(expected.abs().max()))
+
+
+@pytest.mark.parametrize("rank", [1, 4])
+def test_the_loose_block_is_that_of_the_fisher_information(rank, monkeypatch):
+    monkeypatch.setattr(linear, "_SINGLE_UP_TO", 0)
+    device = noise.random_channels(["a", "b"], 4, rank=rank)
+    data = measure(device, 30)
+    likelihood = TreeLikelihood(data.circuits, data.counts[None])
+    model = linear.PlainLinearisation(likelihood, device.double_factors(), Movable.everything(2), 1 << 28)
+    places, block = model._loose_block()
+    assert len(places) == 2 * (16 + 30 * (rank > 1)) + 5 * 16
+    close(block, model.fisher[places][:, places], 1e-10 * float(block.abs().max()))
+
+
+def test_conjugate_gradients_with_a_loose_block_need_few_products():
+    rows, products = normal(60, 90), []
+    information, precisions = rows.mT @ rows, torch.cat([torch.full((40,), 1e-3), torch.full((50,), 1e4)]).double()
+    curvature = MatrixFreeCurvature(
+        times_information=lambda vectors: products.append(0) or vectors @ information,
+        prior=GaussianPrior(precisions, torch.zeros_like(precisions)),
+        shot_noise=normal(2, 60) @ rows,
+        slow_directions=rows[:0],
+        loose=Block(torch.arange(40), information[:40, :40].clone()),
+        watched=lambda solutions: solutions,
+        group=ALONE,
+    )
+    right_side, total = 100 * normal(1, 60) @ rows, information + precisions.diag()
+    error = curvature.solve_and_sample(right_side)[0] - torch.linalg.solve(total, right_side, left=False)
+    assert float(error @ total @ error.mT) < 5 and len(products) <= 6
+
+
+def test_a_prior_in_blocks_multiplies_adds_and_samples_as_its_matrix():
+    roots, precisions = [normal(1, 2, 3, 3), normal(1, 1, 2, 2)], normal(8).exp()
+    prior, root = (
+        GaussianPrior(precisions, torch.zeros_like(precisions), roots),
+        torch.block_diag(*roots[0][0], *roots[1][0]),
+    )
+    matrix, identity = root * precisions @ root.mT, torch.eye(8, dtype=torch.float64)
+    close(prior.times(identity), matrix)
+    close(prior.added_to(identity), matrix + identity)
+    samples = prior.noise(40_000)
+    close(samples.mT @ samples / len(samples), matrix, 0.03 * float(matrix.abs().max()))
+
+
+@pytest.mark.parametrize("size", [1e-3, 10.0])
+def test_a_strength_is_freed_only_if_its_prior_is_narrow(size):
+    root, slopes = torch.linalg.cholesky(torch.cov(normal(4, 50)))[None, None], size * normal(1, 1, 4)
+    variances = [
+        float(slopes[0] @ torch.linalg.solve(each[0, 0] @ each[0, 0].mT, slopes[0].mT))
+        for each in (root, tangent._with_free_strength(root, slopes))
+    ]
+    assert variances[1] == pytest.approx(max(variances[0], 0.1**2))

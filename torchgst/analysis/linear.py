@@ -25,7 +25,6 @@ from torchgst.fitting.curvature.base import (
     GaussianPrior,
     ParameterCount,
     trace_probes,
-    white_noise,
 )
 from torchgst.vectorise import vectorised
 
@@ -133,4 +132,4 @@ def _linear_estimate(
 
 def _sandwich_noise(scores: Tensor, prior: GaussianPrior) -> Tensor:
     """Rows (C, P) whose outer products sum to the scatter of the `scores`, plus Λ."""
-    return (scores + prior.times(white_noise(len(scores), scores), 0.5)) / len(scores) ** 0.5
+    return (scores + prior.noise(len(scores))) / len(scores) ** 0.5

@@ -5,6 +5,8 @@
 
 If tokens are products, either the chain rule leads from them to the gates, or the circuits are followed gate by
 gate. The first is cheaper for small matrices or high powers, and the second otherwise.
+
+A caller who wants only a few combinations of a large ∂p_j/∂W can give a `Pairing`, which takes them from λ and ρ.
 """
 
 from __future__ import annotations
@@ -35,20 +37,39 @@ _ROUND_OVERHEAD = 5000
 _SLABS_PER_PIECE = 4
 
 Slab = tuple[Tensor, Transfer]
+# From each step's shares of the gates (C, l, n), its ρ (S, C, l, D) and its λ (S, C, r, l, D) to derivatives by each
+# gate (S, C, r, n, ...). They are linear in all three.
+Pairing = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def jacobian_slabs(layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int) -> Iterator[Slab]:
+def outer_products(shares: Tensor, states: Tensor, effects: Tensor) -> Tensor:
+    """The `Pairing` that gives the gradients (S, C, r, n, D, D) by the transfer matrices."""
+    (_, n_steps, n_gates), size = shares.shape, states.shape[-1]
+    states_by_gate = states.unsqueeze(3) * shares.unsqueeze(-1)
+    sums = contract(
+        "cat,ctb->cab",
+        effects.mT.reshape(-1, effects.shape[2] * size, n_steps),
+        states_by_gate.reshape(-1, n_steps, n_gates * size),
+    )
+    return sums.view(*effects.shape[:3], size, n_gates, size).transpose(3, 4)
+
+
+def jacobian_slabs(
+    layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int, pairing: Pairing = outer_products
+) -> Iterator[Slab]:
     """Yield circuit indices (C,) and the gradients (S, C, r, ...) of r combinations of each one's probabilities.
 
     Those are `mixing` (S, N, r, k) times the first k probabilities.
     """
-    if not layout.products or _is_chain_rule_cheaper(layout, mixing.shape[-1], len(mixing)):
-        yield from _Rows(layout, transfer, mixing, slab_bytes).slabs()
+    if not layout.products or (
+        pairing is outer_products and _is_chain_rule_cheaper(layout, mixing.shape[-1], len(mixing))
+    ):
+        yield from _Rows(layout, transfer, mixing, slab_bytes, pairing).slabs()
         return
     bytes_per_layer = 3 * (1 + mixing.shape[-1]) * transfer.state.numel() * transfer.state.element_size()
     for circuits, piece in _gate_by_gate(layout, max(1, _SLABS_PER_PIECE * slab_bytes // bytes_per_layer)):
         index = on_device(circuits, mixing.device)
-        for within, slab in _Rows(piece, transfer, mixing.index_select(1, index), slab_bytes).slabs():
+        for within, slab in _Rows(piece, transfer, mixing.index_select(1, index), slab_bytes, pairing).slabs():
             yield index.index_select(0, within), slab
 
 
@@ -98,8 +119,9 @@ class _Steps(NamedTuple):
 class _Rows:
     """Both sweeps of S models through one layout."""
 
-    def __init__(self, layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int) -> None:
+    def __init__(self, layout: Layout, transfer: Transfer, mixing: Tensor, slab_bytes: int, pairing: Pairing) -> None:
         self.layout = layout
+        self.pairing = pairing
         self.transfer = transfer
         self.mixing = mixing
         self.slab_bytes = slab_bytes
@@ -157,22 +179,15 @@ class _Rows:
         return sweep.rows.index_select(0, on_device(rows, self.device).flatten())
 
     def _of_gates(self, gate: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
-        """(S, C, r, n, D, D), from the gates (C, l), states (S, C, l, D) and effects (S, C, r, l, D)."""
-        n_gates, size, n_steps = self.n_gates, self.size, gate.shape[1]
+        """The `Pairing` of the gates (C, l), states (S, C, l, D) and effects (S, C, r, l, D)."""
         token = on_device(gate, self.device)
-        shares = torch.eye(n_gates, dtype=states.dtype, device=self.device)
+        shares = torch.eye(self.n_gates, dtype=states.dtype, device=self.device)
         if (blend := self.forward.plan.blend) is not None:
             shares = blend.weights.to(states.dtype)
             rotations = blend.rotations.to(states.dtype)[token.clamp_max(len(shares) - 1)]
             states = torch.einsum("ctij,sctj->scti", rotations, states)
         # The extra last row is zero, for the steps that pad a short circuit.
-        states_by_gate = states.unsqueeze(3) * torch.nn.functional.pad(shares, (0, 0, 0, 1))[token].unsqueeze(-1)
-        sums = contract(
-            "cat,ctb->cab",
-            effects.mT.reshape(-1, effects.shape[2] * size, n_steps),
-            states_by_gate.reshape(-1, n_steps, n_gates * size),
-        )
-        return sums.view(*effects.shape[:3], size, n_gates, size).transpose(3, 4)
+        return self.pairing(torch.nn.functional.pad(shares, (0, 0, 0, 1))[token], states, effects)
 
     def _through_products(self, token: np.ndarray, states: Tensor, effects: Tensor) -> Tensor:
         """The same for tokens. Each entry of λρᵀ weighs one row of the table of ∂W/∂G."""

@@ -97,3 +97,25 @@ def gram_gradient(form: RealForm, gradient: Tensor) -> Tensor:
 def factor_gradient(form: RealForm, rows: Tensor, gradient: Tensor) -> Tensor:
     """The Euclidean gradient with respect to `rows` (..., rank, q), from that with respect to their real form."""
     return rows @ gram_gradient(form, gradient)
+
+
+def by_kraus_operators(kraus: Tensor, shares: Tensor, states: Tensor, effects: Tensor) -> Tensor:
+    """A `jacobian.Pairing` in the real form: the gradients 2 Σ_t Λ_t K ρ_t (S, C, r, n, rank, d²) by the operators
+    `kraus` (S, n, rank, d, d). For a low rank, these are far fewer numbers than a transfer matrix has."""
+    n_models, n_gates, rank, dim, _ = kraus.shape
+    _, n_circuits, n_rows, n_steps, _ = effects.shape
+    states, effects = _hermitian(states), _hermitian(effects)
+    # Kρ with the indices (S, C, l, column of Kρ, row of Kρ, gate, operator).
+    operators = 2 * kraus.to(states.dtype).permute(0, 4, 3, 1, 2).flatten(2)
+    images = (states.mT.flatten(1, 3) @ operators).view(n_models, n_circuits, n_steps, dim, dim, n_gates, rank)
+    images = (images.transpose(3, 4) * shares[:, :, None, None, :, None]).reshape(
+        -1, n_steps * dim, dim * n_gates * rank
+    )
+    sums = torch.bmm(effects.transpose(3, 4).reshape(-1, n_rows * dim, n_steps * dim), images)
+    return sums.view(n_models, n_circuits, n_rows, dim**2, n_gates, rank).movedim(3, -1)
+
+
+def _hermitian(real_forms: Tensor) -> Tensor:
+    """X (..., d, d) from Re X + Im X (..., d²)."""
+    halves = _as_square(real_forms) / 2
+    return torch.complex(halves + halves.mT, halves - halves.mT)

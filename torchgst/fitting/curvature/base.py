@@ -26,26 +26,32 @@ N_SAMPLES = 200
 
 
 class GaussianPrior(NamedTuple):
-    """On P coordinates. Λ is diagonal, or has the eigenvectors `axes`: the columns of blocks (1, n, p, p)."""
+    """On P coordinates. Λ is diagonal, or R diag(precisions) Rᵀ with the blocks `roots` (1, n, p, p) of R."""
 
-    precisions: Tensor  # (P,) the eigenvalues of Λ
+    precisions: Tensor  # (P,)
     centre: Tensor  # (P,)
-    axes: list[Tensor] | None = None
+    roots: list[Tensor] | None = None
 
-    def times(self, rows: Tensor, power: float = 1.0) -> Tensor:
-        """A power of Λ, applied to rows (V, P)."""
-        if self.axes is None:
-            return rows * self.precisions**power
-        along_axes = times_blocks(rows[None], self.axes) * self.precisions**power
-        return times_blocks(along_axes, [block.mT for block in self.axes])[0]
+    def times(self, rows: Tensor) -> Tensor:
+        """Λ applied to rows (V, P)."""
+        if self.roots is None:
+            return rows * self.precisions
+        return self._by_root(times_blocks(rows[None], self.roots)[0] * self.precisions)
+
+    def noise(self, count: int) -> Tensor:
+        """Random rows (count, P) whose covariance is Λ."""
+        return self._by_root(white_noise(count, self.centre) * self.precisions.sqrt())
+
+    def _by_root(self, rows: Tensor) -> Tensor:
+        return rows if self.roots is None else times_blocks(rows[None], [root.mT for root in self.roots])[0]
 
     def added_to(self, information: Tensor) -> Tensor:
         """F + Λ (P, P), in the precision of F."""
-        if self.axes is None:
+        if self.roots is None:
             return information.diagonal_scatter(information.diagonal() + self.precisions.to(information.dtype))
-        values = self.precisions.split([block.shape[1] * block.shape[2] for block in self.axes])
-        pairs = zip(self.axes, values, strict=True)
-        blocks = [axes * own.view(*axes.shape[:2], 1, -1) @ axes.mT for axes, own in pairs]
+        values = self.precisions.split([root.shape[1] * root.shape[2] for root in self.roots])
+        pairs = zip(self.roots, values, strict=True)
+        blocks = [root * own.view(*root.shape[:2], 1, -1) @ root.mT for root, own in pairs]
         return add_blocks(information.clone()[None], blocks)[0]
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchgst.caching import cached_property
 from torchgst.contraction import Adjoint, Sweep
-from torchgst.contraction.jacobian import jacobian_slabs
+from torchgst.contraction.jacobian import Pairing, jacobian_slabs, outer_products
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.losses import Loss, circuit_deviances
 from torchgst.fitting.runtime.group import ALONE, Group
@@ -237,16 +237,20 @@ class TransferExpansion:
         return change
 
     def gauss_newton(
-        self, in_coordinates: Callable[[Transfer], Tensor], size: int, dtype: torch.dtype | None = None
+        self,
+        in_coordinates: Callable[[Transfer], Tensor],
+        size: int,
+        dtype: torch.dtype | None = None,
+        pairing: Pairing = outer_products,
     ) -> Tensor:
         """Jᵀ (∂²loss/∂p²) J of shape (S, p, p), without the prior. For the deviance it is twice the information.
 
-        `in_coordinates` turns gradients (S, C, r, ...) into derivatives (S, C·r, p) along p directions that keep
-        every trace. Their products are summed in `dtype`, if that is finer than the curvature's.
+        `in_coordinates` turns the `pairing`'s gradients (S, C, r, ...) into derivatives (S, C·r, p) along p directions
+        that keep every trace. Their products are summed in `dtype`, if that is finer than the curvature's.
         """
         total = self.value.new_zeros(len(self.value), size, size, dtype=dtype or self.curvature_dtype)
         pending: list[Tensor] = []
-        for _, _, slab in self.weighted_gradients():
+        for _, _, slab in self.weighted_gradients(pairing):
             pending.append(in_coordinates(slab).to(total.dtype))
             # Adding a few rows to a large matrix would take as long as adding many.
             if 4 * sum(rows.shape[1] for rows in pending) >= size:
@@ -256,17 +260,17 @@ class TransferExpansion:
             add_gram(total, torch.cat(pending, 1))
         return mirrored(self.loss.group.sum(total))
 
-    def rows(self, in_coordinates: Callable[[Transfer], Tensor]) -> Tensor:
+    def rows(self, in_coordinates: Callable[[Transfer], Tensor], pairing: Pairing = outer_products) -> Tensor:
         """R (S, k, p), from all processes, for which `gauss_newton` is RᵀR."""
-        mine = torch.cat([in_coordinates(slab) for _, _, slab in self.weighted_gradients()], 1)
+        mine = torch.cat([in_coordinates(slab) for _, _, slab in self.weighted_gradients(pairing)], 1)
         return self.loss.group.gather(mine.transpose(0, 1)).transpose(0, 1)
 
-    def weighted_gradients(self) -> Iterator[tuple[Chunk, Tensor, Transfer]]:
+    def weighted_gradients(self, pairing: Pairing = outer_products) -> Iterator[tuple[Chunk, Tensor, Transfer]]:
         """C circuits of a chunk at a time, and gradients (S, C, r, ...) whose outer products sum to `gauss_newton`."""
         transfer = self.transfer.map(lambda part: part.to(self.curvature_dtype))
         for chunk, (_, stiffness) in zip(self.loss.chunks, self._rough_derivatives, strict=True):
             mixing = without_last_outcome(stiffness) if self.loss.has_whole_rows else stiffness.sqrt().diag_embed()
-            for circuits, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes):
+            for circuits, slab in jacobian_slabs(chunk.layout, transfer, mixing, self.loss.slab_bytes, pairing):
                 yield chunk, circuits, slab
 
     def curvature_by_entry(self) -> Tensor:

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchgst.caching import cached_property
 from torchgst.contraction.einsum import contract
-from torchgst.contraction.real_form import factor_gradient, gram_gradient
+from torchgst.contraction.jacobian import Pairing, outer_products
+from torchgst.contraction.real_form import by_kraus_operators, factor_gradient, gram_gradient
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.tree.expansion import as_real, from_real
 from torchgst.fitting.tree.transfer_loss import Prior
@@ -40,6 +42,7 @@ class TangentSpace:
         self.part = part
         self.point = point.detach().unsqueeze(1)
         self.rows = self._as_rows(self.point)
+        self._real_bases: dict[torch.dtype, Tensor] = {}
         self.gram_gradient = gram_gradient(part.form, gradient.unsqueeze(1))
         self.geometry = StiefelGeometry(self.point, self._as_point(self.rows @ self.gram_gradient))
 
@@ -90,13 +93,22 @@ class TangentSpace:
         return change.reshape(*self.basis.shape[:3], -1).transpose(1, 2).contiguous()
 
     def pulled(self, gradients: Tensor) -> Tensor:
-        """From gradients (S, R, *real_shape) to derivatives (S, R, n·p) along `basis`, in their precision."""
-        if gradients[0, 0].numel() <= _TABULATED_UP_TO * self.point.shape[2]:
-            return pulled_back([self.jacobian.to(gradients.dtype)], [gradients])
-        rows = self.rows.to(gradients.dtype.to_complex())
-        pieces = gradients.split(self._at_once(gradients), 1)
-        by_rows = torch.cat([factor_gradient(self.part.form, rows, own) for own in pieces], 1)
-        return pulled_back([self.real_basis.to(gradients.dtype)], [as_real(by_rows, 2)])
+        """From gradients (S, R, *real_shape) to derivatives (S, R, n·p) along `basis`, in their precision.
+
+        Complex gradients (S, R, *rows_shape) are those by the rows F.
+        """
+        if not gradients.is_complex():
+            if gradients[0, 0].numel() <= _TABULATED_UP_TO * self.point.shape[2]:
+                return pulled_back([self.jacobian.to(gradients.dtype)], [gradients])
+            rows = self.rows.to(gradients.dtype.to_complex())
+            pieces = gradients.split(self._at_once(gradients), 1)
+            gradients = torch.cat([factor_gradient(self.part.form, rows, own) for own in pieces], 1)
+        return pulled_back([self._real_basis_in(gradients.dtype.to_real())], [as_real(gradients, 2)])
+
+    def _real_basis_in(self, precision: torch.dtype) -> Tensor:
+        if precision not in self._real_bases:
+            self._real_bases[precision] = self.real_basis.to(precision)
+        return self._real_bases[precision]
 
     def pushed(self, coordinates: Tensor) -> Tensor:
         """The adjoint of `pulled`."""
@@ -173,6 +185,14 @@ class KrausCoordinates:
     @property
     def bases(self) -> list[Tensor]:
         return [space.real_basis for space in self.spaces]
+
+    @property
+    def pairing(self) -> Pairing:
+        """The quickest one whose gradients `pulled` takes."""
+        factors = self.free.factors([space.point[:, 0] for space in self.spaces])
+        if factors.dim**4 <= _TABULATED_UP_TO or factors.ranks.kraus > factors.dim:
+            return outer_products
+        return partial(by_kraus_operators, factors.kraus)
 
     def pulled(self, gradients: Transfer) -> Tensor:
         """From gradients (S, ...) to rows (S, R, p)."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgst.analysis.linear import Linearisation, absorbed_by_fit
 from torchgst.caching import cached_property
 from torchgst.contraction.plan import on_device
-from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, Factorised, GaussianPrior, ParameterCount, white_noise
+from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, Factorised, GaussianPrior, ParameterCount
 from torchgst.fitting.losses import ExpectedDeviance
 from torchgst.geometry import random_signs, seeded
 from torchgst.models.chip.linear import SIGN_PROBES
@@ -73,7 +73,7 @@ class PathLinearisation(Linearisation):
 
     def curvature(self, prior: GaussianPrior) -> Curvature:
         """The wide prior is the usual one."""
-        of_prior = prior.times(white_noise(N_SAMPLES, self.score), 0.5)
+        of_prior = prior.noise(N_SAMPLES)
         return _WithScoreNoise(self.factorised, self._score_noise + of_prior)
 
     def signed_scores(self) -> Tensor:

@@ -107,6 +107,34 @@ class ErrorCoordinates(Stackable):
             by_gate = torch.cat([by_gate, self.shape.without_core(by_error).flatten(-2)], -1)
         return by_gate, (effects - effects.mean(-2, keepdim=True)).flatten(-2), state
 
+    def loose(self) -> Tensor:
+        """The indices (k,) of the coordinates that the prior leaves to the data: all but the unusual entries of Z."""
+        indices = torch.arange(self.size, device=self.is_free.device)
+        core, entries, effects, state = self.parts(indices)
+        if self.has_noise:
+            entries = entries.unflatten(-1, self.point.gates.shape[1:])
+            core = torch.cat([core, entries.diagonal(dim1=1, dim2=2)[:, 1:], entries[:, 1:, 0]], 1)
+        return torch.cat([core.flatten(), effects, state])
+
+    def loose_pairing(self, shares: Tensor, states: Tensor, effects: Tensor) -> Tensor:
+        """The `Pairing` for the `loose` coordinates of the gates. An error E changes a probability by λᵀEσ, σ = Uρ."""
+        size = states.shape[-1]
+        under_each_gate = torch.einsum("gij,sctj->sctgi", self.shape.unitaries.to(states.dtype), states)
+        turned = (shares[..., None] * under_each_gate).sum(3)
+        effects = effects.transpose(2, 3)  # (S, C, l, r, D)
+        core_images = turned @ self.shape.core.to(states.dtype).view(-1, size).mT
+        by_step = [effects @ core_images.unflatten(-1, (-1, size)).mT]
+        if self.has_noise:
+            diagonal = (effects * turned.unsqueeze(3))[..., 1:]
+            # Of the core, only depolarising noise overlaps with these entries.
+            by_step += [diagonal - diagonal.mean(-1, keepdim=True), effects[..., 1:] * turned[..., None, :1]]
+        return torch.einsum("ctg,sctrk->scrgk", shares, torch.cat(by_step, -1))
+
+    def loose_gradient(self, paired: Transfer) -> Tensor:
+        """`gradient` (..., k) at the indices `loose`, from the results of `loose_pairing`."""
+        by_gate, effects, state = paired
+        return torch.cat([by_gate.flatten(-2), (effects - effects.mean(-2, keepdim=True)).flatten(-2), state], -1)
+
     def as_blocks(self) -> list[Tensor]:
         """`change` as a block-diagonal matrix: (1, count, coordinates, numbers) for the gates, effects and state."""
         gates, effects, state = self.point

@@ -104,10 +104,11 @@ def count_parameters(
         blocks = [
             space.curvature(torch.relu) + 2 * _GAUGE_FLOOR * space.metric() for space in expansion.coordinates.spaces
         ]
-        return LowRankCurvature(of_data.rows(expansion.coordinates.pulled)[0], blocks).count()
+        rows = of_data.rows(expansion.coordinates.pulled, expansion.coordinates.pairing)
+        return LowRankCurvature(rows[0], blocks).count()
 
     def information_in(coordinates: KrausCoordinates) -> Tensor:
-        return of_data.gauss_newton(coordinates.pulled, size)[0] / 2
+        return of_data.gauss_newton(coordinates.pulled, size, pairing=coordinates.pairing)[0] / 2
 
     traces = _dense_traces(point, movable, of_data.gradient, prior, group, information_in, of_data.value.new_zeros(()))
     return ParameterCount.of(*traces.tolist())

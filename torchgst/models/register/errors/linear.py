@@ -12,9 +12,10 @@ from torchgst.caching import cached_property
 from torchgst.contraction.real_form import to_pauli
 from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, GaussianPrior
 from torchgst.fitting.curvature.dense import DenseCurvature, relative_rounding
-from torchgst.fitting.curvature.matrix_free import N_ITERATIVE_SAMPLES, MatrixFreeCurvature
+from torchgst.fitting.curvature.matrix_free import N_ITERATIVE_SAMPLES, Block, MatrixFreeCurvature
 from torchgst.fitting.losses import Pearson
 from torchgst.fitting.runtime.group import ALONE, Group
+from torchgst.fitting.tree.frozen import sample_of
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH, TransferExpansion
 from torchgst.geometry.blocks import form_in_blocks
@@ -26,6 +27,10 @@ from torchgst.vectorise import Stackable, vectorised
 
 # Coordinates up to which F is built: nine gates on two qubits. For any number of circuits, that is the faster way.
 _DENSE_LIMIT = 2600
+# Loose coordinates up to which their block preconditions the iteration: 18 gates on three qubits, in 65 MB.
+_BLOCK_LIMIT = 4096
+# Its rows are cheap beside an iteration, so its sample is so many times as large as one that steers a fit.
+_BLOCK_OVERSAMPLING = 4
 # Below this many coordinates, single precision saves no time worth having.
 _SMALL = 150
 # In single precision, a millionth of the information is lost to rounding. Up to here that is at most 10, which
@@ -99,9 +104,25 @@ class PlainLinearisation(KrausLinearisation, Stackable):
             prior=prior,
             shot_noise=self.coordinates.gradient(gradients)[0] / 2**0.5,
             slow_directions=self.coordinates.contrast_directions(),
+            loose=self._loose_block(),
             watched=self._slowest_figures,
             group=self.group,
         )
+
+    def _loose_block(self) -> Block | None:
+        """From a sample of the circuits."""
+        coordinates = self.coordinates
+        places = coordinates.loose()
+        if len(places) > _BLOCK_LIMIT:
+            return None
+        sample = sample_of(self.likelihood, _BLOCK_OVERSAMPLING * len(places))
+        loss = sample.loss(Pearson, self.point.dim, self.memory, self.group)
+        matrix = loss.expanded(self.point, self.precision).gauss_newton(
+            lambda paired: coordinates.loose_gradient(paired).flatten(1, 2),
+            len(places),
+            pairing=coordinates.loose_pairing,
+        )
+        return Block(places, matrix[0].div_(2))
 
     def _slowest_figures(self, rows: Tensor) -> Tensor:
         gates = self.coordinates.change(rows).gates

@@ -46,6 +46,8 @@ _READOUT_NOISE = 0.05
 _LARGE_NOISE = 0.1
 # Its square is the standard error of a leakage in a usual experiment. Intervals then cover as they should.
 AMPLITUDE_WIDTH = 0.01
+# Of a block's largest precision: what double precision cannot tell from none.
+_ROUNDING = 1e-14
 # A width that outweighs what even 1e5 shots per circuit say about an amplitude.
 _PINNED = 1e-5
 # Following the noise with coherent leakage gains a deviance of up to 15 per gate. Twice that is evidence for it.
@@ -106,7 +108,9 @@ class TangentLinearisation(KrausLinearisation):
         free = coordinates.free
         if self._by_entry is not None:
             return free.form_in_coordinates(coordinates.jacobians, self._by_entry, self.transfer)[0]
-        return self.expansion.gauss_newton(coordinates.pulled, free.dimension, torch.float64)[0].div_(2)
+        return self.expansion.gauss_newton(coordinates.pulled, free.dimension, torch.float64, coordinates.pairing)[
+            0
+        ].div_(2)
 
     @cached_property
     def _amplitude_metrics(self) -> list[Tensor]:
@@ -179,7 +183,7 @@ class TangentLinearisation(KrausLinearisation):
         return self.coordinates.changes(coordinates[None]).flat()[0]
 
     def _prior(self, least_noise: list[Tensor]) -> GaussianPrior:
-        precisions, eigenvectors = [], []
+        roots = []
         for space, of_amplitudes, least in zip(self.spaces, self._amplitude_metrics, least_noise, strict=True):
             weights, axes = eigh(space.rows @ space.rows.mH)
             # One operator alone can take the whole noise, which must be only a few widths away.
@@ -188,11 +192,11 @@ class TangentLinearisation(KrausLinearisation):
             # A change Δ of an operator changes the Choi matrix by √λ Δ.
             precision = axes * (weights.clamp_min(1e-14) / allowed**2).unsqueeze(-2) @ axes.mH
             basis = space.basis.reshape(*space.basis.shape[:2], *space.part.rows_shape)
-            values, vectors = eigh(space.as_form(precision @ basis) + of_amplitudes / AMPLITUDE_WIDTH**2)
-            values, vectors = _with_free_strength(values.clamp_min(1e-14), vectors, self._strength_slopes(space))
-            precisions.append(values.clamp_min(1e-14).flatten())
-            eigenvectors.append(vectors)
-        return GaussianPrior(torch.cat(precisions), torch.zeros_like(self.score), eigenvectors)
+            form = space.as_form(precision @ basis) + of_amplitudes / AMPLITUDE_WIDTH**2
+            diagonal = form.diagonal(dim1=-2, dim2=-1)
+            diagonal += _ROUNDING * diagonal.amax(-1, keepdim=True)
+            roots.append(_with_free_strength(torch.linalg.cholesky_ex(form).L, self._strength_slopes(space)))
+        return GaussianPrior(torch.ones_like(self.score), torch.zeros_like(self.score), roots)
 
 
 def _least_noise(space: TangentSpace) -> float:
@@ -200,12 +204,10 @@ def _least_noise(space: TangentSpace) -> float:
     return _READOUT_NOISE if space.part.form is EFFECTS else _LEAST_NOISE
 
 
-def _with_free_strength(precisions: Tensor, axes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Widen Λ, given by its eigenvalues (1, n, p) and eigenvectors, until the figure with these `slopes` (1, n, p) has
-    the width `_LARGE_NOISE`. For any one value of that figure, the prior stays as it is."""
-    along_axes = (slopes[..., None, :] @ axes)[..., 0, :]
-    variance = (along_axes.square() / precisions).sum(-1, keepdim=True).clamp_min(1e-100)
-    excess = (1 / variance - _LARGE_NOISE**-2).clamp_min(0)
-    widened = precisions.diag_embed() - (excess * along_axes)[..., None] * along_axes[..., None, :]
-    precisions, turn = eigh(widened)
-    return precisions, axes @ turn
+def _with_free_strength(root: Tensor, slopes: Tensor) -> Tensor:
+    """Widen Λ = LLᵀ (1, n, p, p) until the figure with these `slopes` (1, n, p) has the width `_LARGE_NOISE`, and
+    return the new root. For any one value of that figure, the prior stays as it is."""
+    whitened = torch.linalg.solve_triangular(root, slopes[..., None], upper=False)
+    width = whitened.norm(dim=-2, keepdim=True).clamp_min(1e-50)
+    direction = whitened / width
+    return root - (1 - width / _LARGE_NOISE).clamp_min(0) * (root @ direction) @ direction.mT
