@@ -184,7 +184,7 @@ class ChipLinearisation(ClusterLinearisation):
         objective = self.objective
         gradient = objective.at_anchor.signed_gradients[:, 0] + objective.pull(self.channels)[1]
         space = Tangents(self.points, self.channels.like(gradient), objective.is_free, objective.prior.sharing)
-        blocks = [block / 2 for block in space.blocks(torch.relu, objective.prior.strengths)]
+        blocks = [block / 2 for block in space.blocks(objective.prior.strengths, for_step=False)]
         system = self._system(space.coordinates, blocks)
         probes = trace_probes(len(system.pattern.group_of), TRACE_PROBES, gradient)
         return system.factorised(1e-6).count_parameters(partial(system.times, only_data=True), probes)

@@ -44,6 +44,9 @@ LOOSE = (4.0,) * len(WIDTHS)
 # Far from the optimum, all but the readouts get a width of 0.05. Else the gates of a qubit whose readout is dead
 # would bend to mimic that, and never come back.
 FIRM = tuple(4.0 if part == EFFECTS else 400.0 for part in range(len(WIDTHS)))
+# Shares for `_relieved`. Positive curvature partly stays at the optimum, and below a half a step would overshoot by
+# more than it gains. From 0.5 to 0.75, and from 0.2 to 0.4, fits take as many steps.
+_KEPT_POSITIVE, _KEPT_NEGATIVE = 0.65, 0.3
 
 
 class ChipPrior(NamedTuple):
@@ -92,6 +95,15 @@ def _transfer_form(dim: int, device: torch.device) -> Tensor:
     return choi_to_ptm(half + half.mH).flatten(1)
 
 
+def _relieved(curvatures: Tensor) -> Tensor:
+    """The curvature of a two-qubit gate's Kraus map, as it is on average along a step.
+
+    It is proportional to the gradient, which the step itself takes away. At its full size it holds back the turning
+    of the few noise operators towards the noise that there is, and a fit takes a third more steps.
+    """
+    return torch.where(curvatures > 0, _KEPT_POSITIVE * curvatures, -_KEPT_NEGATIVE * curvatures)
+
+
 class Tangents:
     """The coordinates of all points, where the loss has `gradient`."""
 
@@ -117,11 +129,16 @@ class Tangents:
                 jacobians.append(self.spaces[part].jacobian[:, 0] @ to_pauli.mT)
         self.coordinates = Coordinates(tuple(jacobians)).of_free(is_free).shared(sharing)
 
-    def blocks(self, spectrum: Callable[[Tensor], Tensor], strengths: Sequence[float]) -> list[Tensor]:
-        """The prior's Hessian, and the curvature of the Kraus map with `spectrum` applied to its eigenvalues."""
+    def blocks(self, strengths: Sequence[float], *, for_step: bool) -> list[Tensor]:
+        """The prior's Hessian, and the curvature of the Kraus map.
+
+        A step moves away from negative curvature, and for a count of parameters that holds nothing in place.
+        """
+        spectrum = torch.abs if for_step else torch.relu
         blocks = [2 * own * each @ each.mT for own, each in zip(strengths, self.coordinates.jacobians, strict=True)]
         for part, space in self.spaces.items():
-            curvature = space.curvature(spectrum)[:, 0]
+            is_relieved = for_step and part == DOUBLE
+            curvature = (space.rough_curvature(_relieved) if is_relieved else space.curvature(spectrum))[:, 0]
             blocks[part] += curvature if self.sharing is None else curvature[self.sharing.indices[part]]
         blocks[DEPHASING] += spectrum(2 * self.by_dephasing)[:, None, None]
         # Any regular block keeps a fixed entry, which has no gradient, where it is.
@@ -190,7 +207,7 @@ class LocalExpansion:
         if objective.pattern is None:
             supports = list(loss.regions.values())
             objective.pattern = Pattern(loss.schedule.chip, supports, channels, coordinates.widths, objective.gauge)
-        blocks = self.space.blocks(torch.abs, objective.prior.strengths)
+        blocks = self.space.blocks(objective.prior.strengths, for_step=True)
         for block, jacobian, tilts in zip(blocks, coordinates.jacobians, objective.held_still or (), strict=False):
             block += PIN * (jacobian @ tilts.mT) @ (tilts @ jacobian.mT)
         self.system = System(objective.pattern, coordinates, objective.at_anchor.matrices, blocks, objective.gauge)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgst.data.dataset import Dataset
 from torchgst.data.events import count_measurements
 from torchgst.data.grammar import gate_texts
-from torchgst.data.marginals import bits_of, results_of
+from torchgst.data.marginals import Marginals, results_of
 from torchgst.data.qubits import register_of
 from torchgst.errors import InputError, listed, located
 from torchgst.fitting.model import Padding, Setup
@@ -36,7 +36,7 @@ _BYTES_PER_COUPLER, _BYTES_PER_QUBIT = 3 << 20, 1 << 19
 def checked_setup(data: Dataset, target: Any, init: Any, options: FitOptions) -> Setup:
     """Its gate sets have exactly the data's gates, and an idle on each qubit."""
     _refuse_unsupported(options, init)
-    bits_of(data.outcomes)
+    Marginals.of_data(data)  # refuses outcomes that are no bit strings
     _require_results(data, options)
     for name, given in ("target", target), ("init", init):
         if not isinstance(given, LocalGateSet) and given not in (None, "target"):

@@ -141,10 +141,13 @@ class TangentSpace:
 
     def curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
         """The parametrisation's curvature (S, n, p, p) in `basis`, with `spectrum` applied to its eigenvalues."""
-        multiplier = self.positivity_multiplier()
         if self.basis.shape[1] <= _DIAGONALISED_UP_TO:
-            return _with_spectrum(self._curvature_of(multiplier), spectrum)
-        return self._curvature_of(_with_spectrum(multiplier, spectrum))
+            return _with_spectrum(self._curvature_of(self.positivity_multiplier()), spectrum)
+        return self.rough_curvature(spectrum)
+
+    def rough_curvature(self, spectrum: Callable[[Tensor], Tensor]) -> Tensor:
+        """The same, with `spectrum` applied to the far fewer eigenvalues of Z."""
+        return self._curvature_of(_with_spectrum(self.positivity_multiplier(), spectrum))
 
     def _curvature_of(self, multiplier: Tensor) -> Tensor:
         return self.as_form(contract("svbrq,sbqc->svbrc", self._as_rows(self.basis), multiplier[:, 0]))
