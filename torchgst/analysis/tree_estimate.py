@@ -34,7 +34,7 @@ class TreeEstimate(Estimate[Point]):
 
     def residuals(self) -> Residuals:
         data, likelihood = self.result.data, self.likelihood
-        predicted = self.model.predict(likelihood, self.point, self.session.memory)
+        predicted = self.model.predict(likelihood, self.point, self.session.memory, self.session.group)
         circuit = likelihood.circuit_of_rows
         deviances = np.bincount(circuit, likelihood.deviances(predicted)[0].cpu().numpy(), len(data))
         probabilities, counts = predicted[0].cpu().numpy(), likelihood.counts[0].cpu().numpy()

@@ -74,9 +74,12 @@ def predict(circuits: Circuits, factors: Factors, memory: int) -> Tensor:
     return predict_from(circuits, to_transfer(factors.map(Tensor.detach)), memory)
 
 
-def predict_from(circuits: Circuits, transfer: Transfer, memory: int) -> Tensor:
-    limit = memory // (_FORWARD_COPIES * len(transfer.state))
-    chunks = split_circuits(circuits, transfer.dim, limit, transfer.state.device)
-    by_chunk = torch.cat([chunk.probabilities(transfer) for chunk in chunks], 1)
-    original_order = np.argsort(np.concatenate([chunk.indices for chunk in chunks]))
-    return by_chunk.index_select(1, torch.from_numpy(original_order).to(by_chunk.device))
+def predict_from(circuits: Circuits, transfer: Transfer, memory: int, group: Group = ALONE) -> Tensor:
+    """The processes of `group` share the circuits, and each gets all probabilities."""
+    group = group if len(circuits) >= group.size else ALONE
+    n_models, n_outcomes, _ = transfer.effects.shape
+    limit, device = memory // (_FORWARD_COPIES * n_models), transfer.state.device
+    found = transfer.state.new_zeros(n_models, len(circuits), n_outcomes)
+    for chunk in split_circuits(circuits, transfer.dim, limit, device, group):
+        found.index_copy_(1, torch.from_numpy(chunk.indices).to(device), chunk.probabilities(transfer))
+    return group.sum(found)

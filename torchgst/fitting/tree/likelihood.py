@@ -145,9 +145,9 @@ class TreeLikelihood(Likelihood):
         (S, T, T). Data sets on the same circuits share the pass."""
         return _derivatives(self.counts, at, self._shared, kind, memory, group, precision)
 
-    def predicted(self, transfer: Transfer, memory: int) -> Tensor:
+    def predicted(self, transfer: Transfer, memory: int, group: Group = ALONE) -> Tensor:
         """The probabilities (S, N, m), in a pass that is shared likewise."""
-        return _predicted(transfer, self._shared, memory)
+        return _predicted(transfer, self._shared, memory, group)
 
     @property
     def _shared(self) -> _SharedCircuits:
@@ -201,8 +201,8 @@ class _SharedCircuits(NamedTuple):
 
 
 @along_batch(0)
-def _predicted(transfer: Transfer, shared: _SharedCircuits, memory: int) -> Tensor:
-    return predict_from(shared.circuits, transfer, memory)
+def _predicted(transfer: Transfer, shared: _SharedCircuits, memory: int, group: Group) -> Tensor:
+    return predict_from(shared.circuits, transfer, memory, group)
 
 
 @along_batch(0, 1)

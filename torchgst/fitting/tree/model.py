@@ -11,6 +11,7 @@ from torchgst.fitting.losses import Deviance, LeastSquares
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.model import Model
 from torchgst.fitting.objective import Stage
+from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.chunks import sweep_bytes
@@ -45,9 +46,9 @@ class TreeModel(Model[Point, TreeLikelihood]):
     def bytes_beside_sweeps(self, point: Point, n_circuits: int) -> int:
         """What a step of one model needs however finely its circuits are chunked."""
 
-    def predict(self, likelihood: TreeLikelihood, points: Point, memory: int) -> Tensor:
+    def predict(self, likelihood: TreeLikelihood, points: Point, memory: int, group: Group = ALONE) -> Tensor:
         """The probabilities (S, N, m)."""
-        return likelihood.predicted(self.transfer(points), memory)
+        return likelihood.predicted(self.transfer(points), memory, group)
 
     def final_stage(self, session: Session) -> Stage:
         name = session.options.loss

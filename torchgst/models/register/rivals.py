@@ -81,7 +81,8 @@ def _turned(refitter: Refitter, estimate: Factors, labels: list[str], unitaries:
     with_identity = torch.cat([unitaries, identity_like(unitaries).expand(len(unitaries), 1, -1, -1)], 1)
     own = [labels.index(label) if label in labels else len(labels) for label in model.template.operation_of_slot]
     points = estimate.take(None).repeated(len(unitaries))._replace(kraus=with_identity[:, own, None] @ estimate.kraus)
-    deviances = likelihood.deviances(likelihood.predicted(vectorised(to_transfer)(points), session.memory)).sum(-1)
+    predicted = likelihood.predicted(vectorised(to_transfer)(points), session.memory, session.group)
+    deviances = likelihood.deviances(predicted).sum(-1)
     return points, session.group.broadcast(deviances).cpu().numpy()
 
 
