@@ -87,8 +87,7 @@ class Factorised(Curvature):
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
         size = rows.shape[-1]
         noise = white_noise(most_samples, rows) if size > most_samples else _whitened(most_samples, size).to(rows)
-        both = self.backward(torch.cat([self.forward(rows.mT), noise.mT], 1)).mT
-        return both[: len(rows)], both[len(rows) :]
+        return self.solve(rows.mT).mT, self.backward(noise.mT).mT
 
     def count_parameters(self, times_information: Callable[[Tensor], Tensor], probes: Tensor) -> ParameterCount:
         return ParameterCount.of(*self.traces(times_information, probes).tolist())

@@ -103,10 +103,11 @@ class ChipLinearisation(ClusterLinearisation):
         self.objective = LocalObjective(loss, is_free, prior)
         self.objective.anchor_at(points, ROWS, SIGN_PROBES)
         super().__init__(loss, points.channels(), self.objective.at_anchor)
-        self.parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
-        self.coordinates = (
-            Coordinates(tuple(part.jacobian for part in self.parts)).of_free(is_free).shared(prior.sharing)
-        )
+        parts = [*map(_of_gates, self.channels, points.kraus()), *self._of_the_rest()]
+        self.coordinates = Coordinates(tuple(part.jacobian for part in parts)).of_free(is_free).shared(prior.sharing)
+        self._widths = [part.widths for part in parts]
+        widths = torch.cat([own.flatten() for own in self._widths])
+        self._usual_prior = GaussianPrior(widths**-2, torch.cat([part.centre.flatten() for part in parts]))
         self._factorised: tuple[GaussianPrior, SparseCurvature] | None = None
 
     def pulled(self, gradients: Tensor) -> Tensor:
@@ -115,14 +116,13 @@ class ChipLinearisation(ClusterLinearisation):
     def prior(self) -> GaussianPrior:
         return self._usual_prior
 
-    @cached_property
-    def _usual_prior(self) -> GaussianPrior:
-        widths = torch.cat([part.widths.flatten() for part in self.parts])
-        return GaussianPrior(widths**-2, torch.cat([part.centre.flatten() for part in self.parts]))
-
     def wide_prior(self) -> GaussianPrior:
         """Wide for the gates whose noise may be strong. If its strength is known, positivity bounds its shape."""
-        _, samples = self._wide_curvature.solve_and_sample(self.score[None], _ROUGH_SAMPLES)
+        return self._prior_of_open_errors
+
+    @cached_property
+    def _prior_of_open_errors(self) -> GaussianPrior:
+        _, samples = self.curvature(self._wide_prior).solve_and_sample(self.score[None], _ROUGH_SAMPLES)
         errors = self.coordinates.split(samples.square().mean(0).sqrt()[:, None])
         # The strength follows the D − 1 rotations.
         is_unknown = [own[:, size - 1] > PROBABILITY.open_from for own, size in zip(errors, (4, 16), strict=False)]
@@ -132,7 +132,7 @@ class ChipLinearisation(ClusterLinearisation):
 
     def _widened(self, is_chosen: Sequence[Tensor]) -> GaussianPrior:
         """`is_chosen` (n, 1) marks gates on one qubit, and then those on two."""
-        widths = [part.widths for part in self.parts]
+        widths = list(self._widths)
         for index, chosen in enumerate(is_chosen):
             widths[index] = torch.maximum(widths[index], _LARGE_NOISE[index] * chosen)
         return self._usual_prior._replace(precisions=torch.cat([own.flatten() for own in widths]) ** -2)
@@ -140,16 +140,11 @@ class ChipLinearisation(ClusterLinearisation):
     @cached_property
     def _wide_prior(self) -> GaussianPrior:
         """For all gates."""
-        return self._widened([torch.ones_like(part.widths[:, :1], dtype=torch.bool) for part in self.parts[:2]])
+        return self._widened([torch.ones_like(widths[:, :1], dtype=torch.bool) for widths in self._widths[:2]])
 
     @cached_property
     def _wide_system(self) -> System:
         return self._system(self.coordinates, self._blocks_of(self._wide_prior))
-
-    @cached_property
-    def _wide_curvature(self) -> SparseCurvature:
-        """Both the count of parameters and the open errors need it."""
-        return self._wide_system.factorised(0.0)
 
     def _blocks_of(self, prior: GaussianPrior) -> list[Tensor]:
         precisions, sharing = self.coordinates.split(prior.precisions[:, None]), self.objective.prior.sharing
@@ -158,9 +153,12 @@ class ChipLinearisation(ClusterLinearisation):
         return [own[..., 0].diag_embed() for own in precisions]
 
     def curvature(self, prior: GaussianPrior) -> SparseCurvature:
-        # The error bars and the open errors mostly share their prior, and then its factorisation.
+        # Each factorisation is as large as F, so only the latest is kept. Steps in a row mostly share their prior.
         if self._factorised is None or self._factorised[0] is not prior:
-            self._factorised = prior, self._wide_system.with_blocks(self._blocks_of(prior)).factorised(0.0)
+            self._factorised, system = None, self._wide_system
+            if prior is not self._wide_prior:
+                system = system.with_blocks(self._blocks_of(prior))
+            self._factorised = prior, system.factorised(0.0)
         return self._factorised[1]
 
     def changes(self, coordinates: Tensor) -> Tensor:
@@ -175,7 +173,9 @@ class ChipLinearisation(ClusterLinearisation):
         # All else needs F only in coordinates. By the channels' numbers, it is a quarter of the analysis's memory.
         self.information.clear()
         times_information = partial(wide_system.times, only_data=True)
-        linear = absorbed_by_fit(self, self._wide_prior, self._wide_curvature, times_information, TRACE_PROBES)
+        curvature = self.curvature(self._wide_prior)
+        linear = absorbed_by_fit(self, self._wide_prior, curvature, times_information, TRACE_PROBES)
+        self.wide_prior()  # while the factorisation that it needs is at hand
         return count._replace(absorbed_deviance=max(count.absorbed_deviance, linear.absorbed_deviance))
 
     @cached_property
