@@ -151,7 +151,7 @@ def test_the_loose_block_is_that_of_the_fisher_information(rank, monkeypatch):
     data = measure(device, 30)
     likelihood = TreeLikelihood(data.circuits, data.counts[None])
     model = linear.PlainLinearisation(likelihood, device.double_factors(), Movable.everything(2), 1 << 28)
-    places, block = model._loose_block()
+    places, block = model._loose_block(torch.ones_like(model.score))
     assert len(places) == 2 * (16 + 30 * (rank > 1)) + 5 * 16
     close(block, model.fisher[places][:, places], 1e-10 * float(block.abs().max()))
 
@@ -163,9 +163,7 @@ def test_conjugate_gradients_with_a_loose_block_need_few_products():
         times_information=lambda vectors: products.append(0) or vectors @ information,
         prior=GaussianPrior(precisions, torch.zeros_like(precisions)),
         shot_noise=normal(2, 60) @ rows,
-        slow_directions=rows[:0],
         loose=Block(torch.arange(40), information[:40, :40].clone()),
-        watched=lambda solutions: solutions,
         group=ALONE,
     )
     right_side, total = 100 * normal(1, 60) @ rows, information + precisions.diag()

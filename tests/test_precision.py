@@ -117,6 +117,27 @@ def test_hessian_vector_products_give_the_bars_of_the_dense_matrix(monkeypatch):
             assert gate[name] == pytest.approx(dense[label][name], abs=0.3 * error)
 
 
+@pytest.mark.parametrize("block_size", [356, 340, 110], ids=["whole", "nearly", "starved"])
+def test_conjugate_gradients_give_the_right_bars_of_many_shots_or_none(block_size, monkeypatch):
+    device = noise.noisy_device("2q-xyi-cnot", depolarizing=1e-2, gamma=1e-2)
+    data = measure(device, 400, shots=100_000)
+    arguments = TreeLikelihood(data.circuits, data.counts[None]), device.double_factors(), Movable.everything(6)
+    dense = linear.PlainLinearisation(*arguments, 1 << 30)
+    prior, slopes = dense.prior(), dense.coordinates.strength_slopes()
+    variances = (dense.curvature(prior).solve(slopes.mT).mT * slopes).sum(1)
+    exact = dense.curvature(prior).solve(dense.score[:, None])[:, 0]
+
+    monkeypatch.setattr(linear, "_DENSE_LIMIT", block_size)
+    monkeypatch.setattr(linear, "_BLOCK_COPIES", 1 << 30)
+    iterative = linear.PlainLinearisation(*arguments, 1 << 30).curvature(prior)
+    assert len(iterative.loose.coordinates) == block_size
+    (solution,), samples = iterative.solve_and_sample(dense.score[None])
+    if block_size < 300 and solution.isnan().all() and samples.isnan().all():
+        return
+    assert float(((slopes @ (solution - exact)).abs() / variances.sqrt()).max()) < 0.15
+    assert float(((samples @ slopes.mT).square().mean(0) / variances).mean().sqrt()) == pytest.approx(1, abs=0.3)
+
+
 def test_a_poor_fit_also_gets_bars_that_follow_its_scatter():
     data = measure(qubit()[1], 300, shots=2000)
     # Each shot counted 16 times: the scatter is four times what shot noise would be.

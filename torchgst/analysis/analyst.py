@@ -91,7 +91,9 @@ def _linear_estimate(estimate: Estimate, is_poor: bool) -> LinearEstimate | None
         linearisation, linearisation.prior(), sandwich=is_poor or linearisation.shares_shots, average=True
     )
     if not estimate.session.group.agree(linear.deviations.isfinite().all()):
-        estimate.notes.append("The Hessian could not be inverted, so it gives no error bars.")
+        estimate.notes.append(
+            "The Hessian could not be inverted, so it gives no error bars; try more --memory, or --bootstrap."
+        )
         return None
     return linear.mapped(estimate.without_gauge)
 

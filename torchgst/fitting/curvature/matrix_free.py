@@ -23,13 +23,10 @@ from torchgst.fitting.runtime.group import Group
 
 # Each sample costs a solve, so there are fewer. They give each standard error to 14%.
 N_ITERATIVE_SAMPLES = 24
-# With a loose block, rᵀM⁻¹r of a residual is about the sum of its solution's squared errors, in standard errors.
-# That sum runs over thousands of directions, and below this one no figure was off by more than 0.05 of its error.
+# The sum of a solution's squared errors, in standard errors, over thousands of directions. Below it, figures were
+# within 0.15 of an error of their limits. Watching the figures themselves would not do: they can rest for many steps
+# while their errors are far too small.
 _CONVERGED = 4.0
-# The iteration also ends once six steps move the watched figures by less than this share of their spread.
-# What is left then changes a standard error by under a tenth.
-_SETTLED = 0.25
-_STEPS_BETWEEN_TESTS = 3
 _MAX_STEPS = 300
 # Far above the rounding of double precision, and below any ratio of curvatures that single precision resolves.
 _DEPENDENT = 1e-10
@@ -50,11 +47,7 @@ class MatrixFreeCurvature(Curvature):
     """A diagonal one."""
     shot_noise: Tensor
     """Random scores (N_ITERATIVE_SAMPLES, P), whose covariance is F."""
-    slow_directions: Tensor
-    """A few rows (k, P) that would converge last. The preconditioner solves them exactly, if it has no block."""
-    loose: Block | None = None
-    watched: Callable[[Tensor], Tensor]
-    """From solutions (V, P) to the figures (V, ...) that settle last."""
+    loose: Block
     group: Group
 
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
@@ -67,21 +60,23 @@ class MatrixFreeCurvature(Curvature):
 
     def _preconditioner(self) -> Callable[[Tensor], Tensor]:
         diagonal = self.prior.precisions + self.shot_noise.square().mean(0)
-        if self.loose is not None:
-            places, information = self.loose
-            block = DenseCurvature(information + self.prior.precisions[places].to(information).diag())
-            return lambda residuals: (residuals / diagonal).index_copy_(1, places, block.solve(residuals.mT[places]).mT)
-        slow = self.slow_directions * self.prior.precisions.rsqrt()
-        among_slow = torch.linalg.pinv(self._times(slow) @ slow.mT, hermitian=True)
-        return lambda residuals: residuals / diagonal + residuals @ slow.mT @ among_slow @ slow
+        places, information = self.loose
+        matrix = information.diagonal_scatter(information.diagonal() + self.prior.precisions[places].to(information))
+        block = DenseCurvature(matrix)
+        return lambda residuals: (residuals / diagonal).index_copy_(1, places, block.solve(residuals.mT[places]).mT)
+
+    def _squared_errors(self, residuals: Tensor, preconditioned: Tensor) -> Tensor:
+        """rᵀH⁻¹r (V,). Outside the block, H may be as small as Λ along some direction, whatever its diagonal is."""
+        places = self.loose.coordinates
+        errors = (residuals / self.prior.precisions).index_copy_(1, places, preconditioned[:, places])
+        return torch.linalg.vecdot(residuals, errors)
 
     def _solved(self, right_sides: Tensor) -> Tensor:
-        """NaN if the iteration does not settle."""
+        """NaN if the iteration does not converge."""
         precondition = self._preconditioner()
         solutions, residuals = torch.zeros_like(right_sides), right_sides
         directions = precondition(residuals)
-        history: list[Tensor | float] = [0.0, 0.0]
-        for step in range(1, _MAX_STEPS + 1):
+        for _ in range(_MAX_STEPS):
             directions = normalize(directions, dim=1, eps=1e-300)
             images = self._times(directions)
             # Directions can come to depend on each other, as a solution converges.
@@ -89,13 +84,8 @@ class MatrixFreeCurvature(Curvature):
             lengths = residuals @ directions.mT @ inverse
             solutions, residuals = solutions.addmm(lengths, directions), residuals.addmm(lengths, images, alpha=-1)
             preconditioned = precondition(residuals)
-            squared_errors = torch.linalg.vecdot(residuals, preconditioned)
-            if self.loose is not None and self.group.agree(squared_errors.max() < _CONVERGED):
-                return solutions
+            squared_error = self._squared_errors(residuals, preconditioned).max()
+            if self.group.agree(~(squared_error >= _CONVERGED)):  # a NaN ends it too, and marks the solutions
+                return solutions + 0 * squared_error
             directions = preconditioned.addmm(preconditioned @ images.mT @ inverse, directions, alpha=-1)
-
-            if step % _STEPS_BETWEEN_TESTS == 0:
-                history.append(watched := self.watched(solutions))
-                if self.group.agree((watched - history[-3]).norm() <= _SETTLED * watched[1:].norm()):
-                    return solutions
         return torch.full_like(solutions, torch.nan)

@@ -5,6 +5,8 @@ Its prior has the widths that positivity allows, and is centred on depolarising 
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -27,8 +29,8 @@ from torchgst.vectorise import Stackable, vectorised
 
 # Coordinates up to which F is built: nine gates on two qubits. For any number of circuits, that is the faster way.
 _DENSE_LIMIT = 2600
-# Loose coordinates up to which their block preconditions the iteration: 18 gates on three qubits, in 65 MB.
-_BLOCK_LIMIT = 4096
+# Copies of the block of loose coordinates that are alive while it is factorised.
+_BLOCK_COPIES = 3
 # Its rows are cheap beside an iteration, so its sample is so many times as large as one that steers a fit.
 _BLOCK_OVERSAMPLING = 4
 # Below this many coordinates, single precision saves no time worth having.
@@ -99,34 +101,29 @@ class PlainLinearisation(KrausLinearisation, Stackable):
         if self.fisher is not None:
             return DenseCurvature(prior.added_to(self.fisher))
         gradients = self._as_double(self.expansion.random_gradients(N_ITERATIVE_SAMPLES))
+        shot_noise = self.coordinates.gradient(gradients)[0] / 2**0.5
         return MatrixFreeCurvature(
             times_information=self._times_fisher,
             prior=prior,
-            shot_noise=self.coordinates.gradient(gradients)[0] / 2**0.5,
-            slow_directions=self.coordinates.contrast_directions(),
-            loose=self._loose_block(),
-            watched=self._slowest_figures,
+            shot_noise=shot_noise,
+            loose=self._loose_block(shot_noise.square().mean(0) / prior.precisions),
             group=self.group,
         )
 
-    def _loose_block(self) -> Block | None:
-        """From a sample of the circuits."""
-        coordinates = self.coordinates
-        places = coordinates.loose()
-        if len(places) > _BLOCK_LIMIT:
-            return None
-        sample = sample_of(self.likelihood, _BLOCK_OVERSAMPLING * len(places))
-        loss = sample.loss(Pearson, self.point.dim, self.memory, self.group)
-        matrix = loss.expanded(self.point, self.precision).gauss_newton(
-            lambda paired: coordinates.loose_gradient(paired).flatten(1, 2),
-            len(places),
-            pairing=coordinates.loose_pairing,
-        )
-        return Block(places, matrix[0].div_(2))
+    def _loose_block(self, data_over_prior: Tensor) -> Block:
+        """From a sample of the circuits. If memory is short, of the coordinates where the data weigh most (P,)."""
+        coordinates, places = self.coordinates, self.coordinates.loose()
+        affordable = max(_DENSE_LIMIT, math.isqrt(self.memory // (_BLOCK_COPIES * self.precision.itemsize)))
+        by_weight = self.group.broadcast(data_over_prior[places].argsort(descending=True))
+        chosen = by_weight[:affordable].sort().values
 
-    def _slowest_figures(self, rows: Tensor) -> Tensor:
-        gates = self.coordinates.change(rows).gates
-        return 1 - self.coordinates.shape.strength(gates) if self.coordinates.has_noise else gates
+        def rows_of(paired: Transfer) -> Tensor:
+            return coordinates.loose_gradient(paired).flatten(1, 2).index_select(2, chosen)
+
+        sample = sample_of(self.likelihood, _BLOCK_OVERSAMPLING * len(chosen))
+        expansion = sample.loss(Pearson, self.point.dim, self.memory, self.group).expanded(self.point, self.precision)
+        matrix = expansion.gauss_newton(rows_of, len(chosen), pairing=coordinates.loose_pairing)
+        return Block(places[chosen], matrix[0].div_(2))
 
     def signed_scores(self) -> Tensor:
         count = N_SAMPLES if self.is_dense else N_ITERATIVE_SAMPLES
