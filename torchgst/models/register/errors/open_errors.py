@@ -48,7 +48,7 @@ def open_errors(
 ) -> OpenErrors:
     """A part that is fixed has no errors, and one of rank 1 no noise.
 
-    More circuits can only see more. So the shortest are tried first, and a complete design ends early.
+    More circuits can only see more. So a few are tried first, and a complete design ends early.
     """
     n_gates, dim = len(gates.unitaries), len(gates.state)
     is_free = [*(gate in movable.gates for gate in range(n_gates)), movable.state, movable.povm]
@@ -59,14 +59,18 @@ def open_errors(
     information = shots.new_zeros(size, size)
     jumps = torch.zeros_like(effect_forms)
 
-    order = np.argsort(circuits.lengths, kind="stable")[: np.count_nonzero(circuits.lengths <= _LONGEST)]
+    lengths = circuits.lengths
+    # The shortest circuits see least, so the quick ones are taken at random.
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(lengths <= _LONGEST))
+    order = shuffled[np.argsort(lengths[shuffled].clip(_QUICK), kind="stable")]
     at_once = max(1, min(memory, _CPU_BYTES if shots.is_cpu else memory) // bytes_per_circuit(gates))
-    # Random circuits of about twice the minimal number usually suffice, if they are not the very shortest.
+    # Random circuits of about twice the minimal number usually suffice.
     done, goal = 0, max(200, 6 * size // len(gates.povm))
-    goal = min(goal, max(size, int((circuits.lengths <= _QUICK).sum())))
+    goal = min(goal, max(size, int((lengths <= _QUICK).sum())))
     while True:
-        for first in range(done, min(goal, len(order)), at_once):
-            chosen = order[first : min(first + at_once, goal)]
+        by_length = order[done:goal][np.argsort(lengths[order[done:goal]], kind="stable")]
+        for first in range(0, len(by_length), at_once):
+            chosen = by_length[first : first + at_once]
             seen = visibility(gates, circuits.select(chosen).codes, shots[torch.from_numpy(chosen).to(shots.device)])
             rows = seen.rotation_rows.flatten(0, 1)
             rows = rows[rows.abs().amax(1) > 0]

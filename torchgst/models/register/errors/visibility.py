@@ -26,8 +26,6 @@ from torchgst.quantum.factors import Factors
 
 # Rounding leaves about 1e-30 in a probability that should be zero, and a target typed with 4 digits 1e-8.
 _IMPOSSIBLE = 1e-7
-# An eigenvalue of an effect that rounding cannot tell from zero.
-_NO_WEIGHT = 1e-14
 
 
 class NoiselessGates(NamedTuple):
@@ -38,10 +36,7 @@ class NoiselessGates(NamedTuple):
     @classmethod
     def of(cls, model: Factors) -> NoiselessGates:
         state = channels.positive_factor(model.rho(), 1)[0]
-        # The work grows with the rows of the effects, of which a projective measurement needs only one.
-        povm = channels.positive_factor(model.effects()).conj().resolve_conj()
-        rank = int((povm.abs().square().sum(-1).amax(0) > _NO_WEIGHT).sum())
-        return cls(channels.nearest_unitary(model.kraus), povm[:, :rank], state / state.norm())
+        return cls(channels.nearest_unitary(model.kraus), model.povm, state / state.norm())
 
 
 class Visibility(NamedTuple):
