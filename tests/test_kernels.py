@@ -18,6 +18,7 @@ from torchgst.fitting.losses import Deviance
 from torchgst.fitting.runtime.group import ALONE
 from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.models.chip.clusters.products import product, product_adjoint
 from torchgst.models.register.errors import linear, tangent
 from torchgst.models.register.errors.tangent import crossings
@@ -192,3 +193,21 @@ def test_a_strength_is_freed_only_if_its_prior_is_narrow(size):
         for each in (root, tangent._with_free_strength(root, slopes))
     ]
     assert variances[1] == pytest.approx(max(variances[0], 0.1**2))
+
+
+def test_large_unitary_gates_get_their_information_without_a_matrix_of_all_entries(monkeypatch):
+    device = noise.random_channels(["a", "b"], 5, rank=1)
+    data = measure(device, 30)
+    arguments = (
+        TreeLikelihood(data.circuits, data.counts[None]),
+        device.double_factors(),
+        Movable.everything(2),
+        1 << 28,
+    )
+    monkeypatch.setattr(linear, "_SINGLE_UP_TO", 0)
+    by_entries = linear.PlainLinearisation(*arguments)
+    monkeypatch.setattr(linear, "_DENSE_LIMIT", len(by_entries.score))
+    monkeypatch.delattr(TransferExpansion, "curvature_by_entry")
+    direct = linear.PlainLinearisation(*arguments)
+    close(direct.fisher, by_entries.fisher, 1e-10 * float(by_entries.fisher.abs().max()))
+    close(direct.score, by_entries.score, 1e-8)

@@ -69,11 +69,15 @@ class PlainLinearisation(KrausLinearisation, Stackable):
             allows_single = int(likelihood.lengths.max()) < STIFF_LENGTH
         self.precision = torch.float32 if allows_single else torch.float64
         self.point = self.coordinates.point.map(lambda part: part[None])
-        if self.is_dense:
+        # F by the entries of the transfer matrices is the quickest, and the data sets of a list share its pass.
+        if self.is_dense and self.point.n_entries <= _DENSE_LIMIT:
             derivatives = likelihood.derivatives(Pearson, self.point, memory, group, self.precision)
-        else:
-            derivatives = [self.expansion.gradient.flat()]
-        self.score, self.fisher = _in_coordinates(self.coordinates, *derivatives)
+            self.score, self.fisher = _in_coordinates(self.coordinates, *derivatives)
+            return
+        self.score, self.fisher = _in_coordinates(self.coordinates, self.expansion.gradient.flat())
+        if self.is_dense:
+            # Only unitary gates have fewer coordinates than entries, and all of theirs are loose.
+            self.fisher = self._loose_information(self.expansion, self.coordinates.loose())
 
     @cached_property
     def expansion(self) -> TransferExpansion:
@@ -112,18 +116,21 @@ class PlainLinearisation(KrausLinearisation, Stackable):
 
     def _loose_block(self, data_over_prior: Tensor) -> Block:
         """From a sample of the circuits. If memory is short, of the coordinates where the data weigh most (P,)."""
-        coordinates, places = self.coordinates, self.coordinates.loose()
+        places = self.coordinates.loose()
         affordable = max(_DENSE_LIMIT, math.isqrt(self.memory // (_BLOCK_COPIES * self.precision.itemsize)))
         by_weight = self.group.broadcast(data_over_prior[places].argsort(descending=True))
         chosen = by_weight[:affordable].sort().values
-
-        def rows_of(paired: Transfer) -> Tensor:
-            return coordinates.loose_gradient(paired).flatten(1, 2).index_select(2, chosen)
-
         sample = sample_of(self.likelihood, _BLOCK_OVERSAMPLING * len(chosen))
         expansion = sample.loss(Pearson, self.point.dim, self.memory, self.group).expanded(self.point, self.precision)
-        matrix = expansion.gauss_newton(rows_of, len(chosen), pairing=coordinates.loose_pairing)
-        return Block(places[chosen], matrix[0].div_(2))
+        return Block(places[chosen], self._loose_information(expansion, chosen))
+
+    def _loose_information(self, expansion: TransferExpansion, chosen: Tensor) -> Tensor:
+        """F (k, k) among the `chosen` (k,) of the loose coordinates."""
+
+        def rows_of(paired: Transfer) -> Tensor:
+            return self.coordinates.loose_gradient(paired).flatten(1, 2).index_select(2, chosen)
+
+        return expansion.gauss_newton(rows_of, len(chosen), pairing=self.coordinates.loose_pairing)[0].div_(2)
 
     def signed_scores(self) -> Tensor:
         count = N_SAMPLES if self.is_dense else N_ITERATIVE_SAMPLES
