@@ -34,7 +34,7 @@ def channels(seed: int) -> GateSet:
     return noise.depolarize(noise.random_channels(["G0", "G1", "G2"], 2, seed=seed), state=0.01)
 
 
-GATE_SETS = {1: "1q-xyi", 2: "2q-xyi-cnot"}
+GATE_SETS = {1: "1q-xyi", 2: "2q-xyi-cnot", 3: "3q-xyi-cnot"}
 
 
 def lab(n_qubits: int, seed: int, *, rotation: float = 0.002) -> GateSet:

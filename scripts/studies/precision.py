@@ -57,6 +57,7 @@ CASES = [
     Case("lab", 2, None, 50, 16, 0.12),
     Case("unitary", 2, None, 1000, 4, 0.12),
     Case("depolarising", 2, None, 1000, 16, 0.12),
+    Case("lab", 3, None, 1000, 4, 0.08),
 ]
 
 
