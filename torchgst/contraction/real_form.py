@@ -105,13 +105,15 @@ def by_kraus_operators(kraus: Tensor, shares: Tensor, states: Tensor, effects: T
     n_models, n_gates, rank, dim, _ = kraus.shape
     _, n_circuits, n_rows, n_steps, _ = effects.shape
     states, effects = _hermitian(states), _hermitian(effects)
-    # Kρ with the indices (S, C, l, column of Kρ, row of Kρ, gate, operator).
-    operators = 2 * kraus.to(states.dtype).permute(0, 4, 3, 1, 2).flatten(2)
-    images = (states.mT.flatten(1, 3) @ operators).view(n_models, n_circuits, n_steps, dim, dim, n_gates, rank)
-    images = (images.transpose(3, 4) * shares[:, :, None, None, :, None]).reshape(
-        -1, n_steps * dim, dim * n_gates * rank
-    )
-    sums = torch.bmm(effects.transpose(3, 4).reshape(-1, n_rows * dim, n_steps * dim), images)
+    operators = 2 * kraus.to(states.dtype).permute(0, 4, 3, 1, 2).flatten(2)  # (S, d, d·n·rank)
+    # Kρ under every gate, with the indices (S, C, l, row, column, gate, operator).
+    images = states.mT.flatten(1, 3) @ operators
+    images = images.view(n_models, n_circuits, n_steps, dim, dim, n_gates, rank).transpose(3, 4)
+    under_own_gate = images * shares[:, :, None, None, :, None]
+    # One product for each circuit sums over its steps, and over the index that Λ and Kρ share.
+    left = effects.transpose(3, 4).reshape(-1, n_rows * dim, n_steps * dim)
+    right = under_own_gate.reshape(-1, n_steps * dim, dim * n_gates * rank)
+    sums = torch.bmm(left, right)
     return sums.view(n_models, n_circuits, n_rows, dim**2, n_gates, rank).movedim(3, -1)
 
 

@@ -18,6 +18,8 @@ from torch import Tensor
 # Below this fraction of the observed frequency, the logarithm continues as a parabola, so that a start may
 # predict zero for an outcome that occurred. No optimum lies that low, and float32 can still square its inverse.
 _FLOOR = 1e-6
+# The probability at which the stiffness n/p of an unseen outcome stops growing. It only keeps that finite.
+_RAREST_STEERED = 1e-6
 # A probability that rounding cannot tell from zero.
 _ROUNDING = 1e-15
 # A record that is expected so often is seen in 95% of all data sets.
@@ -118,7 +120,7 @@ class Deviance(Loss):
     def steering(self, probabilities: Tensor, stiffness: Tensor) -> Tensor:
         """An outcome that was never seen has the term 2np. If p is the square of an amplitude, as it is for coherent
         leakage, the curvature along that amplitude is that of a stiffness n/p."""
-        of_amplitude = self._added / probabilities.clamp_min(_FLOOR)
+        of_amplitude = self._added / probabilities.clamp_min(_RAREST_STEERED)
         return torch.where(self.counts > 0, stiffness, of_amplitude)
 
 

@@ -48,6 +48,7 @@ class MatrixFreeCurvature(Curvature):
     shot_noise: Tensor
     """Random scores (N_ITERATIVE_SAMPLES, P), whose covariance is F."""
     loose: Block
+    """F where the data outweigh the prior."""
     group: Group
 
     def solve_and_sample(self, rows: Tensor, most_samples: int = N_SAMPLES) -> tuple[Tensor, Tensor]:
@@ -61,8 +62,8 @@ class MatrixFreeCurvature(Curvature):
     def _preconditioner(self) -> Callable[[Tensor], Tensor]:
         diagonal = self.prior.precisions + self.shot_noise.square().mean(0)
         places, information = self.loose
-        matrix = information.diagonal_scatter(information.diagonal() + self.prior.precisions[places].to(information))
-        block = DenseCurvature(matrix)
+        own_prior = GaussianPrior(self.prior.precisions[places], self.prior.centre[places])
+        block = DenseCurvature(own_prior.added_to(information))
         return lambda residuals: (residuals / diagonal).index_copy_(1, places, block.solve(residuals.mT[places]).mT)
 
     def _squared_errors(self, residuals: Tensor, preconditioned: Tensor) -> Tensor:
@@ -85,7 +86,9 @@ class MatrixFreeCurvature(Curvature):
             solutions, residuals = solutions.addmm(lengths, directions), residuals.addmm(lengths, images, alpha=-1)
             preconditioned = precondition(residuals)
             squared_error = self._squared_errors(residuals, preconditioned).max()
-            if self.group.agree(~(squared_error >= _CONVERGED)):  # a NaN ends it too, and marks the solutions
-                return solutions + 0 * squared_error
+            if self.group.agree(squared_error < _CONVERGED):
+                return solutions
+            if self.group.agree(squared_error.isnan()):
+                break
             directions = preconditioned.addmm(preconditioned @ images.mT @ inverse, directions, alpha=-1)
         return torch.full_like(solutions, torch.nan)

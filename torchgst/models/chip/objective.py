@@ -44,8 +44,8 @@ LOOSE = (4.0,) * len(WIDTHS)
 # Far from the optimum, all but the readouts get a width of 0.05. Else the gates of a qubit whose readout is dead
 # would bend to mimic that, and never come back.
 FIRM = tuple(4.0 if part == EFFECTS else 400.0 for part in range(len(WIDTHS)))
-# Shares for `_relieved`. Positive curvature partly stays at the optimum, and below a half a step would overshoot by
-# more than it gains. From 0.5 to 0.75, and from 0.2 to 0.4, fits take as many steps.
+# Shares for `_relieved`, from a scan on five simulated chips: from 0.5 to 0.75, and from 0.2 to 0.4, fits take about as
+# many steps. Positive curvature partly stays at the optimum, so below a half a step would overshoot.
 _KEPT_POSITIVE, _KEPT_NEGATIVE = 0.65, 0.3
 
 
@@ -96,7 +96,7 @@ def _transfer_form(dim: int, device: torch.device) -> Tensor:
 
 
 def _relieved(curvatures: Tensor) -> Tensor:
-    """The curvature of a two-qubit gate's Kraus map, as it is on average along a step.
+    """The curvature of a two-qubit gate's Kraus map, scaled down for a step. It moves no optimum.
 
     It is proportional to the gradient, which the step itself takes away. At its full size it holds back the turning
     of the few noise operators towards the noise that there is, and a fit takes a third more steps.
