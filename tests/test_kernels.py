@@ -46,20 +46,20 @@ def test_few_rows_beside_blocks_solve_sample_and_count_as_the_dense_matrix():
 
 @pytest.mark.parametrize("n_qubits", [1, 3, 4, 5])
 def test_products_on_a_cluster_are_the_kronecker_product(n_qubits):
-    state, matrices, inputs = normal(4**n_qubits, 1, 2), normal(2, 4, n_qubits, 2), []
+    state, matrices, inputs = normal(1, 4**n_qubits, 2), normal(2, 4, n_qubits, 2), []
 
     def reference(state, matrices):
         whole = torch.stack([reduce(torch.kron, own) for own in matrices.permute(3, 2, 0, 1).contiguous()])
-        return torch.einsum("cab,brc->arc", whole, state)
+        return torch.einsum("cab,rbc->rac", whole, state)
 
     close(product(state, matrices, inputs), reference(state, matrices))
-    adjoints = normal(2**n_qubits, 3, 2)
+    adjoints = normal(3, 2**n_qubits, 2)
     by_matrices = matrices.new_full((2, 4, 3, n_qubits, 2), torch.nan)
     by_state = product_adjoint(adjoints, matrices, inputs, by_matrices)
     _, pull = torch.func.vjp(reference, state, matrices)
     for row in range(3):
-        expected = pull(adjoints[:, row, None])
-        close(by_state[:, row], expected[0][:, 0])
+        expected = pull(adjoints[row, None])
+        close(by_state[row], expected[0][0])
         close(by_matrices[:, :, row], expected[1])
 
 

@@ -6,7 +6,7 @@ leaves it acts through the other qubit's ⟨Z⟩ = z, which is a bond of dimensi
     x + iy  →  (cos θ + i z sin θ)(x + iy)
 
 These *fields* z come from an earlier pass. Preparation, a layer's one-qubit operations and readout are all products
-of k small matrices. States have the shape (4^k, r, B), with r = 1 forward, and r sums of probabilities backward.
+of k small matrices. States have the shape (r, 4^k, B), with r = 1 forward, and r sums of probabilities backward.
 As in `products`, the clusters or their steps run along the last axis.
 """
 
@@ -130,13 +130,13 @@ class Sweep:
                 state = self._couple(state, group)
             state = product(state, matrices, self.inputs)
             if fields is None:
-                own_fields.append(state[z_entries, 0] / state[0])
+                own_fields.append(state[0, z_entries] / state[0, 0])
             for bond in bonds:
                 state = bond.applied(state, 1)
             self.inputs = [*self.inputs, state] if keep else []
         self.own_fields = torch.cat(own_fields, 1)  # (k, steps)
         final = torch.cat([state, *finals[::-1]], 2)
-        self.probabilities = product(final, self._readout(), self.inputs)[:, 0].mT.contiguous()  # (B, 2^k)
+        self.probabilities = product(final, self._readout(), self.inputs)[0].mT.contiguous()  # (B, 2^k)
 
     def _levels(self) -> Iterator[tuple[int, Tensor, list[Coupled], list[Bond]]]:
         """For each moment in turn: the clusters that are still running, their matrices, gates on two, and bonds."""
@@ -207,7 +207,7 @@ class Sweep:
         by_level, n_doubles_left = list(by_step.split(batch.active, -1)), len(by_double)
         by_angle = [weights.new_zeros(n_rows, len(batch.bonds), 0)]
 
-        at_ends = product_adjoint(weights.permute(2, 1, 0).contiguous(), self._readout(), inputs, by_effects)
+        at_ends = product_adjoint(weights.permute(1, 2, 0).contiguous(), self._readout(), inputs, by_effects)
         adjoint = at_ends[..., :0]
         for count, matrices, coupled, bonds in reversed(list(self._levels())):
             adjoint, state = _joined_by(at_ends, adjoint, count), inputs.pop()

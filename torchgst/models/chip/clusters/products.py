@@ -1,7 +1,8 @@
 """Products of small matrices with the states of B clusters, each with matrices of its own.
 
 The clusters run along the last axis of every tensor. A product of 4 × 4 matrices is then four operations on long rows
-of numbers, where a batched matrix product would set up each small one anew. States have the shape (4^k, r, B).
+of numbers, where a batched matrix product would set up each small one anew. States have the shape (r, 4^k, B).
+Threads divide the first axis, so in a backward pass each keeps to its own rows r, and to its own cache.
 """
 
 from __future__ import annotations
@@ -52,12 +53,13 @@ def looked_up(table: Tensor, index: Tensor) -> Tensor:
 
 def _on_index(matrix: Tensor, state: Tensor, n_before: int) -> Tensor:
     """`matrix` (a, b, B) on the index of a state that follows others with `n_before` values in all."""
-    by_index = state.view(n_before, matrix.shape[1], 1, -1, state.shape[-1]).transpose(0, 1)
-    return summed_products(matrix.transpose(0, 1)[:, None, :, None], by_index).reshape(-1, *state.shape[1:])
+    n_rows, _, count = state.shape
+    by_index = state.view(n_rows * n_before, matrix.shape[1], 1, -1, count).transpose(0, 1)
+    return summed_products(matrix.transpose(0, 1)[:, None, :, None], by_index).reshape(n_rows, -1, count)
 
 
 def product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
-    """Apply (a, b, k, B), one to each index of the state (b^k, 1, B). What the adjoint needs is added to `inputs`."""
+    """Apply (a, b, k, B), one to each index of the state (1, b^k, B). What the adjoint needs is added to `inputs`."""
     for place, matrix in enumerate(matrices.unbind(2)):
         inputs.append(state)
         state = _on_index(matrix, state, len(matrix) ** place)
@@ -69,31 +71,38 @@ def product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor], gra
     n_outputs, n_inputs, _, count = matrices.shape
     for place, matrix in reversed(list(enumerate(matrices.unbind(2)))):
         n_before = n_outputs**place
-        by_output = adjoint.view(n_before, n_outputs, -1, *adjoint.shape[1:]).transpose(1, 2)
-        by_input = inputs.pop().view(n_before, n_inputs, -1, 1, count).transpose(1, 2)
-        gradients[:, :, :, place] = _outer_products(by_output, by_input)
+        by_output = adjoint.view(len(adjoint), n_before, n_outputs, -1, count).transpose(2, 3)
+        by_input = inputs.pop().view(1, n_before, n_inputs, -1, count).transpose(2, 3)
+        gradients[:, :, :, place] = _outer_products(by_output, by_input).permute(1, 2, 0, 3)
         adjoint = _on_index(matrix.transpose(0, 1), adjoint, n_before)
     return adjoint
 
 
 def _outer_products(left: Tensor, right: Tensor) -> Tensor:
-    """(a, b, r, B) of (u, v, a, r, B) and (u, v, b, 1, B), summed over u and v."""
-    left, right = left.unsqueeze(3), right.unsqueeze(2)
-    if len(left) < left.shape[1]:
-        left, right = left.transpose(0, 1), right.transpose(0, 1)
+    """(r, a, b, B) of (r, u, v, a, B) and (1, u, v, b, B), summed over u and v."""
+    left, right = left.unsqueeze(4), right.unsqueeze(3)
+    if left.shape[1] < left.shape[2]:
+        left, right = left.transpose(1, 2), right.transpose(1, 2)
     # Adding up parts on the way spares a tensor that is four times as large as the state.
-    n_parts = min(len(left), 16 if left.numel() > _LARGE_STATE else 4)
-    if len(left) % n_parts:
+    n_parts = min(left.shape[1], 16 if left.numel() > _LARGE_STATE else 4)
+    if left.shape[1] % n_parts:
         n_parts = 1
-    sums = summed_products(left.unflatten(0, (n_parts, -1)), right.unflatten(0, (n_parts, -1)))
-    return _summed_rows(sums if sums.is_contiguous() else sums.transpose(0, 1), 2)
+    sums = _summed_parts(left, right, n_parts)
+    in_memory_order = sums if sums.is_contiguous() else sums.transpose(1, 2)
+    return _summed_rows(in_memory_order.flatten(1, 2))
 
 
-def _summed_rows(terms: Tensor, n_axes: int) -> Tensor:
-    """Over the first axes. As a product with ones, this takes a third of the time of `sum`."""
-    rows = terms.reshape(terms.shape[:n_axes].numel(), -1)
-    total = rows if len(rows) == 1 else rows.new_ones(1, len(rows)) @ rows
-    return total.view(terms.shape[n_axes:])
+def _summed_parts(left: Tensor, right: Tensor, n_parts: int) -> Tensor:
+    """The product of two tensors, with its second axis cut into parts that are added up."""
+    left, right = (each.unflatten(1, (n_parts, -1)).transpose(0, 1) for each in (left, right))
+    return summed_products(left, right)
+
+
+def _summed_rows(terms: Tensor) -> Tensor:
+    """Over the second axis. As a product with ones, this takes a third of the time of `sum`."""
+    n_rows, n_terms, *shape = terms.shape
+    total = terms if n_terms == 1 else torch.bmm(terms.new_ones(n_rows, 1, n_terms), terms.flatten(2))
+    return total.view(n_rows, *shape)
 
 
 class Bond(NamedTuple):
@@ -116,7 +125,7 @@ class Bond(NamedTuple):
 
     def _by_place(self, state: Tensor) -> Tensor:
         first, second = self.places
-        return state.view(4**first, 4, 4 ** (second - first - 1), 4, -1, state.shape[-1])
+        return state.view(len(state) * 4**first, 4, 4 ** (second - first - 1), 4, -1, state.shape[-1])
 
     def applied(self, state: Tensor, direction: int) -> Tensor:
         """This may overwrite `state`."""
@@ -129,7 +138,7 @@ class Bond(NamedTuple):
     def slope(self, adjoint: Tensor, state: Tensor) -> Tensor:
         """λ · Lρ of shape (r, B)."""
         generated = (self._by_place(state).flip(1, 3) * _zz_signs(state)).reshape(state.shape)
-        return _summed_rows(summed_products(adjoint.unflatten(0, (4, -1)), generated.unflatten(0, (4, -1))), 1)
+        return _summed_rows(_summed_parts(adjoint, generated, 4))
 
 
 @untraced
@@ -149,7 +158,7 @@ def taken_out(state: Tensor, clusters: Tensor, places: tuple[int, int]) -> Tenso
 
     Gates on two qubits are rare and large enough for a batched matrix product.
     """
-    return _clusters_first(state, places)[clusters].contiguous().view(len(clusters), 16 * state.shape[1], -1)
+    return _clusters_first(state, places)[clusters].contiguous().view(len(clusters), 16 * len(state), -1)
 
 
 def put_back(state: Tensor, clusters: Tensor, places: tuple[int, int], matrices: Tensor) -> Tensor:
@@ -161,8 +170,8 @@ def put_back(state: Tensor, clusters: Tensor, places: tuple[int, int], matrices:
 
 
 def _clusters_first(state: Tensor, places: tuple[int, int]) -> Tensor:
-    size = len(state).bit_length() // 2
-    return state.unflatten(0, (4,) * size).movedim((-1, -2, *places), (0, 1, 2, 3))
+    size = state.shape[1].bit_length() // 2
+    return state.unflatten(1, (4,) * size).movedim((-1, 0, places[0] + 1, places[1] + 1), (0, 1, 2, 3))
 
 
 def from_left(gates: Tensor, matrices: Tensor) -> Tensor:
