@@ -14,11 +14,10 @@ import torchgst
 from torchgst.data.marginals import Marginals
 from torchgst.fitting.curvature.elimination import Elimination
 from torchgst.fitting.runtime.group import ALONE
-from torchgst.models.chip.clusters.loss import ClusterLoss, positions
+from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.network import Tables
 from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.clusters.rows import Mixer
-from torchgst.models.chip.parts import WIDTHS
 
 CPU = torch.device("cpu")
 
@@ -66,7 +65,7 @@ def test_derivatives_agree_with_autograd(n_qubits, merged, memory):
     stiffness = [
         own.derivatives(p)[1].flatten() for own, p in zip(loss.losses, loss.probabilities(channels), strict=True)
     ]
-    parts = (direction.flat()[positions(support, channels, WIDTHS)] for support in loss.regions.values())
+    parts = (direction.flat()[places] for places in loss.places(channels))
     form = sum(part @ matrix @ part for part, matrix in zip(parts, loss.curvature(channels, 64).matrices, strict=True))
     assert float(form) == pytest.approx(float(torch.cat(stiffness) @ change.square()), rel=1e-6)
 

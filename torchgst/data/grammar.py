@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import groupby, zip_longest
@@ -62,10 +63,19 @@ def _gate(text: str) -> Gate:
 
 def gate_texts(label: str) -> list[str] | None:
     """`layer_gates`, as they are spelled without their durations."""
+    texts = _gate_texts(label)
+    return None if texts is None else list(texts)
+
+
+# A chip's thousands of layers are each looked at several times. Interned, their texts take a few megabytes.
+@lru_cache(maxsize=1 << 14)
+def _gate_texts(label: str) -> tuple[str, ...] | None:
     texts = _GATE_PATTERN.findall(label)
     if label != f"[{''.join(texts)}]" and [label] != texts:
         return None
-    return [text.partition("!")[0] for text in texts] if "!" in label else texts
+    if "!" in label:
+        texts = [text.partition("!")[0] for text in texts]
+    return tuple(map(sys.intern, texts))
 
 
 def _is_instrument(gate: Gate) -> bool:

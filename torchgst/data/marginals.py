@@ -15,6 +15,8 @@ from torchgst.data.events import results_in
 from torchgst.errors import InputError, excerpt
 
 _ROWS_IN_CACHE = 2048
+# Qubits. Their joint outcomes are still far fewer than a circuit's events.
+_COUNTED_TOGETHER = 6
 
 
 class RecordCounts(NamedTuple):
@@ -118,12 +120,33 @@ class Marginals:
         """(B, 2^k), for the cells (B,) and the qubits (B, k) of some clusters."""
         counts = np.empty((len(cell), 2 ** qubits.shape[1]))
         regions, region = distinct_rows(qubits)
-        for index, own in enumerate(map(tuple, regions.tolist())):
-            if own not in self._known:
-                self._known[own] = self.of(own)
+        wanted = list(map(tuple, regions.tolist()))
+        for together in _overlapping([own for own in wanted if own not in self._known]):
+            self._count_together(together)
+        for index, own in enumerate(wanted):
             is_member = region == index
             counts[is_member] = self._known[own][cell[is_member]]
         return counts
+
+    def _count_together(self, regions: list[tuple[int, ...]]) -> None:
+        """One pass over the events gives the joint counts of all their qubits, of which each region's are sums."""
+        qubits = sorted(set().union(*regions))
+        joint = self.of(qubits)
+        bits = np.indices((2,) * len(qubits)).reshape(len(qubits), -1)
+        for region in regions:
+            outcome = np.ravel_multi_index([bits[qubits.index(qubit)] for qubit in region], (2,) * len(region))
+            self._known[region] = np.einsum("cj,jo->co", joint, np.eye(2 ** len(region))[outcome])
+
+
+def _overlapping(regions: list[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
+    """Runs of regions that have few qubits in all."""
+    runs: list[list[tuple[int, ...]]] = []
+    for region in regions:
+        if runs and len(set(region).union(*runs[-1])) <= _COUNTED_TOGETHER:
+            runs[-1].append(region)
+        else:
+            runs.append([region])
+    return runs
 
 
 def _transposed(rows: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchgst import threads
 
-# Columns that one product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run slower.
-_PANEL = 256
+# Columns of a Gram matrix from which a second thread pays.
+_WIDE = 256
 # Rows from which it pays to apply the reflections of a QR decomposition, and never form their product.
 _REFLECTED_FROM = 300
 
@@ -43,19 +43,25 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def _panels(size: int) -> list[slice]:
+    """The columns that each product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run
+    slower; these were the fastest for 300 to 4,400 columns."""
+    width = size if size <= _WIDE else 96 if size < 1500 else 256
+    return [slice(first, first + width) for first in range(0, size, width or 1)]
+
+
 def add_gram(total: Tensor, rows: Tensor) -> None:
     """Add RᵀR to the lower triangle of `total` (S, p, p), for rows (S, r, p). `mirrored` completes the matrix."""
     size = rows.shape[-1]
-    with threads.widened() if size > _PANEL else nullcontext():
-        for first in range(0, size, _PANEL):
-            last = min(first + _PANEL, size)
-            total[:, first:last, :last].add_(rows[..., first:last].mT @ rows[..., :last])
+    with threads.widened() if size > _WIDE else nullcontext():
+        for panel in _panels(size):
+            total[:, panel, : panel.stop].add_(rows[..., panel].mT @ rows[..., : panel.stop])
 
 
 def mirrored(lower: Tensor) -> Tensor:
     """Complete the matrices of `add_gram`, in place."""
-    for first in range(_PANEL, lower.shape[-1], _PANEL):
-        lower[:, :first, first : first + _PANEL] = lower[:, first : first + _PANEL, :first].mT
+    for panel in _panels(lower.shape[-1])[1:]:
+        lower[:, : panel.start, panel] = lower[:, panel, : panel.start].mT
     return lower
 
 

@@ -22,7 +22,7 @@ from torchgst.models.chip.clusters.loss import positions
 from torchgst.models.chip.clusters.rows import Support
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, Channels
+from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, TRACE_WIDTHS, Channels
 from torchgst.models.chip.sharing import Sharing
 from torchgst.quantum.channels import unitary_generators
 
@@ -206,7 +206,8 @@ class Coordinates(NamedTuple):
 
     def in_regions(self, matrices: Sequence[Tensor], supports: Sequence[list[Tensor]]) -> list[Tensor]:
         """J F Jᵀ for each. The products have the precision of F."""
-        jacobians, found = [jacobian.to(matrices[0].dtype) for jacobian in self.jacobians], []
+        of_free = (jacobian[..., first:] for jacobian, first in zip(self.jacobians, TRACE_WIDTHS, strict=True))
+        jacobians, found = [jacobian.to(matrices[0].dtype) for jacobian in of_free], []
         for matrix, support in zip(matrices, supports, strict=True):
             parts = zip(jacobians, support, strict=True)
             own = [jacobian.index_select(0, entries) for jacobian, entries in parts if len(entries)]

@@ -29,7 +29,7 @@ from torchgst.models.chip.clusters.products import looked_up, summed_products, t
 from torchgst.models.chip.clusters.records import counts_of
 from torchgst.models.chip.clusters.rows import ByRegion, Mixer, Support, summed_by_group
 from torchgst.models.chip.clusters.schedule import Schedule, clusters_in
-from torchgst.models.chip.parts import WIDTHS, Channels
+from torchgst.models.chip.parts import TRACE_WIDTHS, WIDTHS, Channels
 
 # Over a few hundred circuits, so many random residuals give the standard error of a score to about 5%.
 RESIDUAL_PROBES = 3
@@ -37,7 +37,7 @@ RESIDUAL_PROBES = 3
 
 class Derivatives(NamedTuple):
     value: Tensor
-    matrices: list[Tensor]  # for each region, in the numbers of its support; without probes in the loss's precision
+    matrices: list[Tensor]  # for each region, in its `places`; without probes in the loss's precision
     # (numbers, 1 or probes): the gradient, and then the same with a random sign on each circuit's term.
     signed_gradients: Tensor
     # (moments·(n + 1), 1 + RESIDUAL_PROBES, 6): the gradient by `Sweep.by_error` on each qubit after each layer, and
@@ -155,9 +155,10 @@ class ClusterLoss:
         return flat[0], channels.like(flat[1:])
 
     def places(self, like: Channels) -> list[Tensor]:
-        """Where the numbers of each region lie in `Channels.flat`."""
+        """Where the free numbers of each region lie in `Channels.flat`."""
         if not self._places:
-            self._places = [on_device(positions(own, like, WIDTHS), like.zz.device) for own in self.regions.values()]
+            free = (positions(own, like, WIDTHS, TRACE_WIDTHS) for own in self.regions.values())
+            self._places = [on_device(own, like.zz.device) for own in free]
         return self._places
 
     @cached_property
@@ -192,7 +193,9 @@ class ClusterLoss:
             probabilities.append(sweep.probabilities.double())
             mixtures = (each.to(self.dtype).split(ROWS_AT_ONCE, 1) for each in mixer(slope, stiffness))
             for weights, residuals in zip(*mixtures, strict=True):
-                by_region = zip(layout.rows(sweep.pull_back(weights)), layout.split(residuals), strict=True)
+                by_region = zip(
+                    layout.rows(sweep.pull_back(weights, keeps_traces=True)), layout.split(residuals), strict=True
+                )
                 for (region, circuits, rows), own_residuals in by_region:
                     add_gram(matrices[index_of[region]], rows.flatten(1).mT.to(precision)[None])
                     by_circuit = summed_products(rows.transpose(0, 1), own_residuals.mT[:, None]).double()
@@ -218,13 +221,17 @@ def _by_error_for(sweep: Sweep, residuals: Tensor, generator: torch.Generator) -
     return times(sweep.by_error, by_step.unsqueeze(2))
 
 
-def positions(support: Support, like: Channels, widths: tuple[int, ...]) -> np.ndarray:
-    """Where the numbers of these entries lie in a flat vector, in which each entry has its part's width."""
+def positions(
+    support: Support, like: Channels, widths: tuple[int, ...], skipped: tuple[int, ...] = (0,) * len(WIDTHS)
+) -> np.ndarray:
+    """Where the numbers of these entries lie in a flat vector, in which each entry has its part's width. So many of
+    each entry's first numbers are `skipped`."""
     starts = np.cumsum([0, *(len(part) * width for part, width in zip(like, widths, strict=True))])
-    parts = zip(starts, support, widths, strict=False)
-    return np.concatenate(
-        [(start + entries[:, None] * width + np.arange(width)).ravel() for start, entries, width in parts]
-    )
+    places = [
+        start + entries[:, None] * width + np.arange(first, width)
+        for start, entries, width, first in zip(starts, support, widths, skipped, strict=False)
+    ]
+    return np.concatenate([own.ravel() for own in places])
 
 
 def _regions(schedule: Schedule, partition: np.ndarray, is_wanted: np.ndarray) -> dict[tuple[int, ...], Support]:

@@ -193,16 +193,19 @@ class Sweep:
         return put_back(state, group.rows, group.places, after)
 
     @torch.inference_mode()
-    def pull_back(self, weights: Tensor) -> list[Tensor]:
+    def pull_back(self, weights: Tensor, *, keeps_traces: bool = False) -> list[Tensor]:
         """For each part of `Channels`, the gradients (width, r, U) of `weights` (B, r, 2^k) · p at each of its uses.
 
         The sweep must have been kept. The fields count as constants. Afterwards `by_error` (6, r, k, steps) has the
         gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
+        With `keeps_traces`, only changes that keep every trace are of interest, which saves a tenth of the time.
         """
+        keeps_traces = keeps_traces and self.batch.measured is None  # one branch of an instrument does not
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         by_effects = weights.new_empty(2, 4, n_rows, batch.size, len(weights))
         by_states = weights.new_empty(4, 1, n_rows, batch.size, len(weights))
         by_step = weights.new_empty(4, 4, n_rows, *batch.contexts.shape)
+        by_step[_I] = 0
         by_double = weights.new_empty(len(batch.entries[DOUBLE]), n_rows, 256)
         by_level, n_doubles_left = list(by_step.split(batch.active, -1)), len(by_double)
         by_angle = [weights.new_zeros(n_rows, len(batch.bonds), 0)]
@@ -215,7 +218,7 @@ class Sweep:
                 by_angle.append(torch.stack([bond.slope(adjoint, state) for bond in bonds], 1))
             for bond in bonds:
                 adjoint = bond.applied(adjoint, -1)
-            adjoint = product_adjoint(adjoint, matrices, inputs, by_level.pop())
+            adjoint = product_adjoint(adjoint, matrices, inputs, by_level.pop(), keeps_traces=keeps_traces)
             for group in reversed(coupled):
                 after = taken_out(adjoint, group.rows, group.places)
                 n_doubles_left -= len(after)

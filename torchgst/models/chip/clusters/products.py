@@ -51,30 +51,40 @@ def looked_up(table: Tensor, index: Tensor) -> Tensor:
     return columns.gather(1, index.flatten().expand(len(columns), -1)).view(*table.shape[1:], *index.shape)
 
 
-def _on_index(matrix: Tensor, state: Tensor, n_before: int) -> Tensor:
-    """`matrix` (a, b, B) on the index of a state that follows others with `n_before` values in all."""
-    n_rows, _, count = state.shape
-    by_index = state.view(n_rows * n_before, matrix.shape[1], 1, -1, count).transpose(0, 1)
-    return summed_products(matrix.transpose(0, 1)[:, None, :, None], by_index).reshape(n_rows, -1, count)
+def _on_index(matrix: Tensor, state: Tensor) -> Tensor:
+    """`matrix` (a, b, B) on the second axis of a state (u, b, v, B)."""
+    return summed_products(matrix.transpose(0, 1)[:, None, :, None], state.unsqueeze(2).transpose(0, 1))
 
 
 def product(state: Tensor, matrices: Tensor, inputs: list[Tensor]) -> Tensor:
     """Apply (a, b, k, B), one to each index of the state (1, b^k, B). What the adjoint needs is added to `inputs`."""
+    count = state.shape[2]
     for place, matrix in enumerate(matrices.unbind(2)):
         inputs.append(state)
-        state = _on_index(matrix, state, len(matrix) ** place)
+        by_index = state.view(len(matrix) ** place, matrix.shape[1], -1, count)
+        state = _on_index(matrix, by_index).reshape(1, -1, count)
     return state
 
 
-def product_adjoint(adjoint: Tensor, matrices: Tensor, inputs: list[Tensor], gradients: Tensor) -> Tensor:
-    """The adjoint state before `product`. It uses up `inputs`, and fills in the `gradients` (a, b, r, k, B)."""
+def product_adjoint(
+    adjoint: Tensor, matrices: Tensor, inputs: list[Tensor], gradients: Tensor, *, keeps_traces: bool = False
+) -> Tensor:
+    """The adjoint state before `product`. It uses up `inputs`, and fills in the `gradients` (a, b, r, k, B).
+
+    With `keeps_traces`, each matrix has the first row (1, 0, 0, 0), and the gradients by that row are left alone.
+    """
     n_outputs, n_inputs, _, count = matrices.shape
-    for place, matrix in reversed(list(enumerate(matrices.unbind(2)))):
-        n_before = n_outputs**place
-        by_output = adjoint.view(len(adjoint), n_before, n_outputs, -1, count).transpose(2, 3)
-        by_input = inputs.pop().view(1, n_before, n_inputs, -1, count).transpose(2, 3)
-        gradients[:, :, :, place] = _outer_products(by_output, by_input).permute(1, 2, 0, 3)
-        adjoint = _on_index(matrix.transpose(0, 1), adjoint, n_before)
+    n_rows, varying = len(adjoint), slice(int(keeps_traces), None)
+    for place, matrix in reversed(list(enumerate(matrices[varying].unbind(2)))):
+        by_output = adjoint.view(n_rows, n_outputs**place, n_outputs, -1, count)
+        by_input = inputs.pop().view(1, n_outputs**place, n_inputs, -1, count)
+        by_varying = by_output[:, :, varying]
+        outer = _outer_products(by_varying.transpose(2, 3), by_input.transpose(2, 3))
+        gradients[varying, :, :, place] = outer.permute(1, 2, 0, 3)
+        before = _on_index(matrix.transpose(0, 1), by_varying.flatten(0, 1))
+        if keeps_traces:
+            before[:, 0] += by_output.flatten(0, 1)[:, 0]
+        adjoint = before.reshape(n_rows, -1, count)
     return adjoint
 
 

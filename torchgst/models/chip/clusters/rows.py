@@ -20,6 +20,7 @@ from torchgst.data.marginals import distinct_rows
 from torchgst.geometry import random_signs
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.batch import Batch
+from torchgst.models.chip.parts import TRACE_WIDTHS
 
 # For each part of `Channels`, some of its entries, ascending.
 Support = tuple[np.ndarray, ...]
@@ -93,7 +94,7 @@ def summed_by_group(gradients: Tensor, groups: Tensor, n_groups: int) -> Tensor:
 
 
 class ByRegion:
-    """Adds up a batch's gradients by use to one dense row for each cluster, in the numbers of its region."""
+    """Adds up a batch's gradients by use to one dense row for each cluster, in the free numbers of its region."""
 
     def __init__(self, batch: Batch, supports: dict[tuple[int, ...], Support]) -> None:
         regions, region = distinct_rows(batch.qubits)
@@ -125,9 +126,10 @@ class ByRegion:
 
     def rows(self, by_use: list[Tensor]) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
         """Each region, its clusters' circuits (b,) and their rows (numbers, r, b)."""
+        by_part = zip(by_use, self.destinations, self.sizes, TRACE_WIDTHS, strict=True)
         parts = [
-            summed_by_group(gradients, destination, sum(sizes) + 1)[..., :-1].split(sizes, 2)
-            for gradients, destination, sizes in zip(by_use, self.destinations, self.sizes, strict=True)
+            summed_by_group(gradients, destination, sum(sizes) + 1)[first_free:, :, :-1].split(sizes, 2)
+            for gradients, destination, sizes, first_free in by_part
         ]
         for region, circuits, *own in zip(self.regions, self.circuits, *parts, strict=True):
             # (entries, width, r, b) for each part
