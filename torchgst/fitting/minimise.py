@@ -169,10 +169,6 @@ class _Batch(Generic[Point]):
             self.optimizer.step(objective)
         step = self.optimizer.info
         assert step is not None
-        if self.group.size > 1:
-            shared = self.group.broadcast_each(objective.parameters)
-            for parameter, own in zip(objective.parameters, shared, strict=True):
-                parameter.copy_(own)
 
         moved = replace(
             before,
@@ -182,9 +178,16 @@ class _Batch(Generic[Point]):
             steps=before.steps + 1,
         )
         judged = self._judged(step, moved)
-        received = iter(self.group.broadcast_each([*judged.point, *judged.numbers().values()]))
-        self.state = judged.combine(lambda _: next(received))
+        self.state = judged if self.group.size == 1 else self._of_first_process(judged)
         return step
+
+    def _of_first_process(self, state: Iterate[Point]) -> Iterate[Point]:
+        """Its state. The same message brings its parameters."""
+        parameters = self.objective.parameters
+        received = iter(self.group.broadcast_each([*parameters, *state.point, *state.numbers().values()]))
+        for parameter in parameters:
+            parameter.copy_(next(received))
+        return state.combine(lambda _: next(received))
 
     def _judged(self, step: StepInfo, state: Iterate[Point]) -> Iterate[Point]:
         """With the step counted as small or as failed."""

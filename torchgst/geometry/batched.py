@@ -46,7 +46,7 @@ def identity_like(matrix: Tensor) -> Tensor:
 def _panels(size: int) -> list[slice]:
     """The columns that each product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run
     slower; these were the fastest for 300 to 4,400 columns."""
-    width = size if size <= _WIDE else 96 if size < 1500 else 256
+    width = size if size <= _WIDE else 96 if size < 2000 else 192
     return [slice(first, first + width) for first in range(0, size, width or 1)]
 
 

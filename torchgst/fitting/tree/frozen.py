@@ -60,7 +60,7 @@ class Frozen(NamedTuple):
         if loss.prior is not None:
             responses = responses + loss.prior.pull(candidates.like(changes))
         predicted = torch.linalg.vecdot(changes, torch.add(expansion.gradient.flat(), responses, alpha=0.5))
-        best = loss.group.broadcast(predicted.nan_to_num(torch.inf).argmin(0))
+        best = predicted.nan_to_num(torch.inf).argmin(0)  # all processes then evaluate the choice of the first
         value = loss.values(candidates.like(flat.index_select(0, best)))
         return torch.full_like(predicted, torch.inf).index_copy_(0, best, value)
 

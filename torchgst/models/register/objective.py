@@ -87,6 +87,8 @@ class KrausExpansion(Expansion):
         is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
         # A stiff problem needs the circuits' own curvature, and a frozen matrix only preconditions it.
         self.trusts_matrix = self.frozen is not None and not is_stiff
+        if self.trusts_matrix and not self.is_exact:
+            self.agree = bool  # a product then sends no message, so processes need not take equally many
         has_cheap_matrix = has_few_entries or self.frozen is not None
         self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and has_cheap_matrix))
         if self._factorises and (self._builds_curvature or self.frozen):

@@ -73,7 +73,8 @@ class Network:
     def in_batches(self, all_clusters: Iterable[Clusters]) -> list[Batch]:
         batches = []
         for clusters in (each for each in all_clusters if len(each.circuit)):
-            n_rows = min(2 ** clusters.qubits.shape[1], ROWS_AT_ONCE)
+            n_independent = 2 ** clusters.qubits.shape[1] - (clusters.record is None)
+            n_rows = min(n_independent, ROWS_AT_ONCE)
             batches += batches_of(self.schedule, clusters, n_rows, self.most_numbers, self.device)
         return batches
 
