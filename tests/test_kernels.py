@@ -19,6 +19,7 @@ from torchgst.fitting.runtime.group import ALONE
 from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
+from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.models.chip.clusters.products import product, product_adjoint
 from torchgst.models.register.errors import linear, tangent
 from torchgst.models.register.errors.tangent import crossings
@@ -63,6 +64,15 @@ def test_products_on_a_cluster_are_the_kronecker_product(n_qubits):
         close(by_matrices[:, :, row], expected[1])
 
 
+@pytest.mark.parametrize("size", [1, 256, 300, 750])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_gram_matrix_in_panels_is_the_whole_one(size, dtype):
+    rows, total = normal(1, 9, size).to(dtype), torch.zeros(1, size, size, dtype=dtype)
+    for own in rows.split(5, 1):
+        add_gram(total, own)
+    close(mirrored(total), rows.mT @ rows, 1e-4)
+
+
 def test_a_section_for_each_level_changes_no_derivative(monkeypatch):
     device, found = noise.random_channels(["a", "b", "c"], 8, rank=1), []
     for section_cost in 0, 1e12:
@@ -76,6 +86,23 @@ def test_a_section_for_each_level_changes_no_derivative(monkeypatch):
         found.append([expansion.gradient, expansion.hessian_product(expansion.gradient), expansion.gauss_newton()])
     for by_levels, by_blocks in zip(*found, strict=True):
         close(by_levels, by_blocks, 1e-9 * float(by_blocks.abs().max()))
+
+
+def test_the_sampled_count_solves_with_a_positive_matrix():
+    """A fit of too low a rank ends where some new Kraus operator would still lower the deviance."""
+    data, factors = pair()[0], torchgst.fit(pair()[0], rank=2, max_steps=3).model.double_factors().take(None)
+    objective = objective_of(data.circuits, data.counts[None], factors, Movable.everything(factors.n_gates), Deviance)
+    objective.exact_hessian = False
+    expansion = objective.expand(objective.parametrisation.parameters())
+    basis = expansion.lift(torch.eye(expansion.dimension, dtype=torch.float64)[None])
+
+    def lowest_curvature():
+        images = expansion.blocks.hessian_product(basis, lambda change: change.map(torch.zeros_like))
+        return float(torch.linalg.eigvalsh(basis @ images.mT).min())
+
+    assert lowest_curvature() < -100
+    expansion.blocks.drop_negative_curvature()
+    assert lowest_curvature() > -1e-6
 
 
 def test_a_matrix_that_stands_in_for_the_circuits_finds_their_optimum(monkeypatch):

@@ -12,11 +12,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torchgst import threads
 
-# Columns of a Gram matrix from which a second thread pays.
-_WIDE = 256
+# Columns of a Gram matrix from which a second thread pays, and from which each product outweighs oneDNN's set-up.
+_WIDE, _VERY_WIDE = 256, 700
 # Rows from which it pays to apply the reflections of a QR decomposition, and never form their product.
 _REFLECTED_FROM = 300
 
@@ -46,16 +47,27 @@ def identity_like(matrix: Tensor) -> Tensor:
 def _panels(size: int) -> list[slice]:
     """The columns that each product of a Gram matrix covers. Narrower panels skip more of the upper triangle, but run
     slower; these were the fastest for 300 to 4,400 columns."""
-    width = size if size <= _WIDE else 96 if size < 2000 else 192
+    width = size if size <= _WIDE else 96 if size < _VERY_WIDE else 192
     return [slice(first, first + width) for first in range(0, size, width or 1)]
 
 
 def add_gram(total: Tensor, rows: Tensor) -> None:
     """Add RᵀR to the lower triangle of `total` (S, p, p), for rows (S, r, p). `mirrored` completes the matrix."""
-    size = rows.shape[-1]
+    size, columns = rows.shape[-1], rows.mT
+    uses_onednn = size >= _VERY_WIDE and _suits_onednn(rows)
+    if uses_onednn:
+        columns = columns.contiguous()
     with threads.widened() if size > _WIDE else nullcontext():
         for panel in _panels(size):
-            total[:, panel, : panel.stop].add_(rows[..., panel].mT @ rows[..., : panel.stop])
+            own, earlier = columns[:, panel], columns[:, : panel.stop]
+            product = linear(own[0].to_mkldnn(), earlier[0]).to_dense() if uses_onednn else own @ earlier.mT
+            total[:, panel, : panel.stop].add_(product)
+
+
+def _suits_onednn(rows: Tensor) -> bool:
+    """On AMD's cores that library multiplies twice as fast as MKL does, but only one matrix in single precision."""
+    is_usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
+    return is_usable and rows.is_cpu and rows.dtype == torch.float32 and len(rows) == 1
 
 
 def mirrored(lower: Tensor) -> Tensor:

@@ -40,6 +40,9 @@ _TIMED_LENGTH_FACTOR = 2.5
 _WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
 # The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
 FINAL = Stage("likelihood", Deviance, tolerance=4e-3, confirm=True)
+# Per parameter, for free gates. Their last steps only turn each gate's weakest noise to follow the counts. On ten
+# simulated chips, finer ones lowered the deviance by 0.01 per parameter.
+_FREE_TOLERANCE = 7e-3
 
 
 @dataclass(frozen=True)
@@ -165,7 +168,8 @@ class ChipModel(ClusterModel[Points]):
 
     def final_stage(self, session: Session) -> Stage:
         return FINAL._replace(
-            prior=ChipPrior(self.target_channels(session.device), sharing=self.sharing(session.device))
+            tolerance=_FREE_TOLERANCE,
+            prior=ChipPrior(self.target_channels(session.device), sharing=self.sharing(session.device)),
         )
 
     def start(self, session: Session, setup: Setup, likelihood: ClusterLikelihood) -> Start:

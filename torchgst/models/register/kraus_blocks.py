@@ -136,6 +136,12 @@ class KrausBlocks:
             for batch, own in zip(self.batches, tangents, strict=True)
         )
 
+    def drop_negative_curvature(self) -> None:
+        """From now on Z has no negative eigenvalue, as at an optimum of full rank."""
+        for batch in self.batches:
+            costs, axes = eigh(batch.positivity_multiplier)
+            batch.positivity_multiplier = axes * costs.relu().unsqueeze(-2) @ axes.mH
+
     def without_added_noise(self, vectors: Tensor) -> Tensor:
         """Steps that turn each block's noise, the rows N beside its leading one, on a circle.
 

@@ -141,6 +141,8 @@ def _dense_traces(
 
 def _sampled_count(expansion: KrausExpansion) -> ParameterCount:
     """The same traces as the means of x·b and x·Fx, with x = H⁻¹b for random gradients b."""
+    # Negative curvature holds nothing in place, and would leave H with eigenvalues near zero that dominate x.
+    expansion.blocks.drop_negative_curvature()
     traces = []
     for probe in expansion.random_gradients(_PROBES).unbind(1):
         expansion.gradient = probe
