@@ -91,6 +91,16 @@ def test_a_gradient_from_earlier_work_is_the_same(most_rows):
             close(gradient(at), wanted, 1e-6)
 
 
+@pytest.mark.parametrize("shots", [3, 3000])
+def test_marginals_that_are_counted_together_are_those_of_each_region(shots):
+    chip = rough_chip([(qubit, qubit + 1) for qubit in range(11)])
+    data = torchgst.simulate(chip, torchgst.design(chip, 6, lengths=[5], model="local").circuits, shots)
+    regions = np.array([[0, 1], [1, 2], [3, 2], [2, 7], [10, 11], [11, 0]])
+    cells, marginals = np.arange(len(regions)) % len(data), Marginals(data)
+    expected = [marginals.of(region)[cell] for cell, region in zip(cells, regions, strict=True)]
+    close(marginals.of_clusters(cells, regions), np.stack(expected))
+
+
 def test_a_sketch_of_the_outcomes_is_right_on_average():
     count, generator = 20_000, torch.Generator().manual_seed(0)
     stiffness, slope, change = torch.rand(3, 1, 8, dtype=torch.float64, generator=generator) + 0.05

@@ -15,8 +15,9 @@ from torchgst.data.events import results_in
 from torchgst.errors import InputError, excerpt
 
 _ROWS_IN_CACHE = 2048
-# Qubits. Their joint outcomes are still far fewer than a circuit's events.
-_COUNTED_TOGETHER = 6
+# Events in a cell for each joint outcome that is counted. With fewer, the sums would cost more than the passes saved.
+_EVENTS_PER_OUTCOME = 8
+_MOST_JOINT_OUTCOMES = 64
 
 
 class RecordCounts(NamedTuple):
@@ -121,7 +122,8 @@ class Marginals:
         counts = np.empty((len(cell), 2 ** qubits.shape[1]))
         regions, region = distinct_rows(qubits)
         wanted = list(map(tuple, regions.tolist()))
-        for together in _overlapping([own for own in wanted if own not in self._known]):
+        most_outcomes = len(self.cells) / (_EVENTS_PER_OUTCOME * self.n_cells)
+        for together in _in_runs([own for own in wanted if own not in self._known], most_outcomes):
             self._count_together(together)
         for index, own in enumerate(wanted):
             is_member = region == index
@@ -138,11 +140,11 @@ class Marginals:
             self._known[region] = np.einsum("cj,jo->co", joint, np.eye(2 ** len(region))[outcome])
 
 
-def _overlapping(regions: list[tuple[int, ...]]) -> list[list[tuple[int, ...]]]:
-    """Runs of regions that have few qubits in all."""
+def _in_runs(regions: list[tuple[int, ...]], most_outcomes: float) -> list[list[tuple[int, ...]]]:
+    """Consecutive regions whose qubits have at most so many joint outcomes, or else single ones."""
     runs: list[list[tuple[int, ...]]] = []
     for region in regions:
-        if runs and len(set(region).union(*runs[-1])) <= _COUNTED_TOGETHER:
+        if runs and 2 ** len(set(region).union(*runs[-1])) <= min(most_outcomes, _MOST_JOINT_OUTCOMES):
             runs[-1].append(region)
         else:
             runs.append([region])
