@@ -17,6 +17,7 @@ from torchgst.errors import InputError, excerpt
 _ROWS_IN_CACHE = 2048
 # Events in a cell for each joint outcome that is counted. With fewer, the sums would cost more than the passes saved.
 _EVENTS_PER_OUTCOME = 8
+# Six qubits. Along a line, one pass then serves five pairs, and little is left to save.
 _MOST_JOINT_OUTCOMES = 64
 
 
@@ -122,7 +123,8 @@ class Marginals:
         counts = np.empty((len(cell), 2 ** qubits.shape[1]))
         regions, region = distinct_rows(qubits)
         wanted = list(map(tuple, regions.tolist()))
-        most_outcomes = len(self.cells) / (_EVENTS_PER_OUTCOME * self.n_cells)
+        events_per_cell = len(self.cells) / self.n_cells
+        most_outcomes = min(events_per_cell / _EVENTS_PER_OUTCOME, _MOST_JOINT_OUTCOMES)
         for together in _in_runs([own for own in wanted if own not in self._known], most_outcomes):
             self._count_together(together)
         for index, own in enumerate(wanted):
@@ -144,7 +146,7 @@ def _in_runs(regions: list[tuple[int, ...]], most_outcomes: float) -> list[list[
     """Consecutive regions whose qubits have at most so many joint outcomes, or else single ones."""
     runs: list[list[tuple[int, ...]]] = []
     for region in regions:
-        if runs and 2 ** len(set(region).union(*runs[-1])) <= min(most_outcomes, _MOST_JOINT_OUTCOMES):
+        if runs and 2 ** len(set(region).union(*runs[-1])) <= most_outcomes:
             runs[-1].append(region)
         else:
             runs.append([region])

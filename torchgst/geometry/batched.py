@@ -65,7 +65,7 @@ def add_gram(total: Tensor, rows: Tensor) -> None:
 
 
 def _suits_onednn(rows: Tensor) -> bool:
-    """On AMD's cores that library multiplies twice as fast as MKL does, but only one matrix in single precision."""
+    """On an AMD EPYC that library multiplies twice as fast as MKL, but only one matrix in single precision."""
     is_usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
     return is_usable and rows.is_cpu and rows.dtype == torch.float32 and len(rows) == 1
 

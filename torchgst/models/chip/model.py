@@ -41,7 +41,7 @@ _WARM_UP = Stage("likelihood", Deviance, tolerance=0.0, relative_tolerance=0.1)
 # The error bars take one more step, so the tolerance need not be as fine as a dense fit's.
 FINAL = Stage("likelihood", Deviance, tolerance=4e-3, confirm=True)
 # Per parameter, for free gates. Their last steps only turn each gate's weakest noise to follow the counts. On ten
-# simulated chips, finer ones lowered the deviance by 0.01 per parameter.
+# simulated chips, going from 8e-3 to 4e-3 lowered the deviance by about 0.01 per parameter at most.
 _FREE_TOLERANCE = 7e-3
 
 

@@ -55,7 +55,7 @@ class Channels(NamedTuple):
 
 # The numbers in one entry of each part of `Channels`.
 WIDTHS = (16, 256, 8, 4, 1, 3, 32, 1)
-# Of these, so many at the start are set by the trace. The others are *free*, and only they have a curvature.
+# Of these, so many at the start are set by the trace. Only the others vary, so only they enter F.
 TRACE_WIDTHS = (4, 16, 0, 1, 0, 0, 0, 0)
 SINGLE, DOUBLE, EFFECTS, STATES, ZZ, DRIVES, INSTRUMENTS, DEPHASING = range(8)
 # Kraus operators for each result of an instrument. Four are needed for the errors of a classical bit alone.

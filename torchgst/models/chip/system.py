@@ -206,8 +206,8 @@ class Coordinates(NamedTuple):
 
     def in_regions(self, matrices: Sequence[Tensor], supports: Sequence[list[Tensor]]) -> list[Tensor]:
         """J F Jᵀ for each. The products have the precision of F."""
-        of_free = (jacobian[..., first:] for jacobian, first in zip(self.jacobians, TRACE_WIDTHS, strict=True))
-        jacobians, found = [jacobian.to(matrices[0].dtype) for jacobian in of_free], []
+        of_varying = (jacobian[..., first:] for jacobian, first in zip(self.jacobians, TRACE_WIDTHS, strict=True))
+        jacobians, found = [jacobian.to(matrices[0].dtype) for jacobian in of_varying], []
         for matrix, support in zip(matrices, supports, strict=True):
             parts = zip(jacobians, support, strict=True)
             own = [jacobian.index_select(0, entries) for jacobian, entries in parts if len(entries)]

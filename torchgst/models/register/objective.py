@@ -18,7 +18,6 @@ from torch import Tensor
 
 from torchgst.caching import cached_property
 from torchgst.contraction.real_form import factor_gradient
-from torchgst.fitting.runtime.group import ALONE
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.frozen import FEW_ENTRIES, Frozen
 from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
@@ -88,8 +87,6 @@ class KrausExpansion(Expansion):
         is_stiff = self.loss.is_stiff or (prior is not None and prior.metric is not None)
         # A stiff problem needs the circuits' own curvature, and a frozen matrix only preconditions it.
         self.trusts_matrix = self.frozen is not None and not is_stiff
-        if self.trusts_matrix and not self.is_exact:
-            self.agree = ALONE.agree  # a product then sends no message, so processes need not take equally many
         has_cheap_matrix = has_few_entries or self.frozen is not None
         self._factorises = self.dimension <= CHOLESKY_LIMIT and (is_stiff or (self.is_exact and has_cheap_matrix))
         if self._factorises and (self._builds_curvature or self.frozen):

@@ -155,10 +155,10 @@ class ClusterLoss:
         return flat[0], channels.like(flat[1:])
 
     def places(self, like: Channels) -> list[Tensor]:
-        """Where the free numbers of each region lie in `Channels.flat`."""
+        """Where the varying numbers of each region lie in `Channels.flat`."""
         if not self._places:
-            free = (positions(own, like, WIDTHS, TRACE_WIDTHS) for own in self.regions.values())
-            self._places = [on_device(own, like.zz.device) for own in free]
+            varying = (positions(own, like, WIDTHS, TRACE_WIDTHS) for own in self.regions.values())
+            self._places = [on_device(own, like.zz.device) for own in varying]
         return self._places
 
     @cached_property
@@ -193,9 +193,8 @@ class ClusterLoss:
             probabilities.append(sweep.probabilities.double())
             mixtures = (each.to(self.dtype).split(ROWS_AT_ONCE, 1) for each in mixer(slope, stiffness))
             for weights, residuals in zip(*mixtures, strict=True):
-                by_region = zip(
-                    layout.rows(sweep.pull_back(weights, keeps_traces=True)), layout.split(residuals), strict=True
-                )
+                region_rows = layout.rows(sweep.pull_back(weights, keeps_traces=True))
+                by_region = zip(region_rows, layout.split(residuals), strict=True)
                 for (region, circuits, rows), own_residuals in by_region:
                     add_gram(matrices[index_of[region]], rows.flatten(1).mT.to(precision)[None])
                     by_circuit = summed_products(rows.transpose(0, 1), own_residuals.mT[:, None]).double()

@@ -198,14 +198,15 @@ class Sweep:
 
         The sweep must have been kept. The fields count as constants. Afterwards `by_error` (6, r, k, steps) has the
         gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
-        With `keeps_traces`, only changes that keep every trace are of interest, which saves a tenth of the time.
+        With `keeps_traces`, only changes that keep every trace are of interest, so the first rows are skipped.
         """
         keeps_traces = keeps_traces and self.batch.measured is None  # one branch of an instrument does not
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         by_effects = weights.new_empty(2, 4, n_rows, batch.size, len(weights))
         by_states = weights.new_empty(4, 1, n_rows, batch.size, len(weights))
         by_step = weights.new_empty(4, 4, n_rows, *batch.contexts.shape)
-        by_step[_I] = 0
+        if keeps_traces:
+            by_step[_I] = 0  # `product_adjoint` then leaves this row alone
         by_double = weights.new_empty(len(batch.entries[DOUBLE]), n_rows, 256)
         by_level, n_doubles_left = list(by_step.split(batch.active, -1)), len(by_double)
         by_angle = [weights.new_zeros(n_rows, len(batch.bonds), 0)]

@@ -109,7 +109,7 @@ def _summed_parts(left: Tensor, right: Tensor, n_parts: int) -> Tensor:
 
 
 def _summed_rows(terms: Tensor) -> Tensor:
-    """Over the second axis. As a product with ones, this takes a third of the time of `sum`."""
+    """Over the second axis. On a CPU, a product with ones is faster than `sum`."""
     n_rows, n_terms, *shape = terms.shape
     total = terms if n_terms == 1 else torch.bmm(terms.new_ones(n_rows, 1, n_terms), terms.flatten(2))
     return total.view(n_rows, *shape)

@@ -94,7 +94,7 @@ def summed_by_group(gradients: Tensor, groups: Tensor, n_groups: int) -> Tensor:
 
 
 class ByRegion:
-    """Adds up a batch's gradients by use to one dense row for each cluster, in the free numbers of its region."""
+    """Adds up a batch's gradients by use to one dense row for each cluster, in the varying numbers of its region."""
 
     def __init__(self, batch: Batch, supports: dict[tuple[int, ...], Support]) -> None:
         regions, region = distinct_rows(batch.qubits)
@@ -128,8 +128,8 @@ class ByRegion:
         """Each region, its clusters' circuits (b,) and their rows (numbers, r, b)."""
         by_part = zip(by_use, self.destinations, self.sizes, TRACE_WIDTHS, strict=True)
         parts = [
-            summed_by_group(gradients, destination, sum(sizes) + 1)[first_free:, :, :-1].split(sizes, 2)
-            for gradients, destination, sizes, first_free in by_part
+            summed_by_group(gradients, destination, sum(sizes) + 1)[n_skipped:, :, :-1].split(sizes, 2)
+            for gradients, destination, sizes, n_skipped in by_part
         ]
         for region, circuits, *own in zip(self.regions, self.circuits, *parts, strict=True):
             # (entries, width, r, b) for each part
