@@ -77,3 +77,10 @@ def slow_probabilities(chip, circuit, side_effects=None):
         split = rho.reshape(len(rho), 2, rho.shape[1] // 2, 2, -1)
         rho = np.einsum("oba,paibj->poij", effects, split).reshape(2 * len(rho), split.shape[2], -1)
     return rho.ravel().real
+
+
+def at_fixed_traces(gradient):
+    """With zeros for the numbers of each gate and state that its trace sets."""
+    gradient = gradient.map(torch.clone)
+    gradient.single[:, 0] = gradient.double[:, 0] = gradient.states[:, 0] = 0
+    return gradient

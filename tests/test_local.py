@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from chips import LINE, any_circuits, ideal_chip, rough_chip, slow_probabilities
+from chips import LINE, any_circuits, at_fixed_traces, ideal_chip, rough_chip, slow_probabilities
 from hypothesis import given
 from hypothesis import strategies as st
 from support import close
@@ -54,7 +54,7 @@ def test_derivatives_agree_with_autograd(n_qubits, merged, memory):
 
     flat = channels.flat().clone().requires_grad_()
     (expected,) = torch.autograd.grad(loss.value(channels.like(flat)), flat)
-    close(loss.value_and_gradient(channels)[1].flat(), expected, 1e-5)
+    close(loss.value_and_gradient(channels)[1].flat(), at_fixed_traces(channels.like(expected)).flat(), 1e-5)
 
     # Along a direction that keeps every trace.
     direction = channels.like(torch.randn_like(flat).detach())

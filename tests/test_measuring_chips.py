@@ -88,6 +88,7 @@ def test_the_adjoint_of_instruments_and_their_neighbours():
     loss.hold_fields(own)
     leaves = own.map(lambda part: part.clone().requires_grad_())
     expected = torch.autograd.grad(loss.value(leaves), [leaves.instruments, leaves.dephasing, leaves.double])
+    expected[2][:, 0] = 0  # the trace sets that row
     gradient = loss.value_and_gradient(own)[1]
     for found, wanted in zip((gradient.instruments, gradient.dephasing, gradient.double), expected, strict=True):
         assert wanted.abs().max() > 1

@@ -15,7 +15,9 @@ from support import close, kraus_probabilities, measure, pair, qubit
 
 import torchgst
 from torchgst import Circuits, GateSet, heap, noise, random_circuits, threads
+from torchgst.analysis.figures.merit import Merit
 from torchgst.analysis.figures.spectrum import _best_matches
+from torchgst.analysis.posterior import slopes_of
 from torchgst.contraction import Layout, Sweep, final_probabilities, jacobian
 from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.driver import run_fit
@@ -24,6 +26,7 @@ from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.io.stored.checkpoints import progress_arrays, progress_from_arrays
+from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.kinds import checked_setup
 from torchgst.models.register.errors import count as information
 from torchgst.models.register.errors import linear
@@ -276,3 +279,42 @@ assert torch.allclose(torch.linalg.inv(matrices) @ matrices, torch.eye(300).doub
 """
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     assert subprocess.run([sys.executable, "-c", script], env=environment, timeout=120).returncode == 0
+
+
+@pytest.mark.parametrize(("name", "angle"), [("1q-xyi", 0.02), ("2q-xyi-cz", 0.02), ("2q-xyi-cz", 0.9)])
+def test_figures_to_first_order_have_the_values_and_slopes_of_the_exact_ones(name, angle):
+    target = torchgst.builtin(name)
+    device = noise.amplitude_damp(noise.rotate_randomly(target, angle), 1 - angle / 5)
+    gates = device.ptm().detach()
+    changes = torch.randn(5, gates.numel(), dtype=gates.dtype, generator=torch.Generator().manual_seed(0))
+
+    def values_and_slopes(to_first_order):
+        merit = Merit(
+            target.unitaries().detach(), device.double_factors().kraus.detach(), to_first_order=to_first_order
+        )
+
+        def figures(rows):
+            return torch.cat([own.reshape(len(rows), -1) for own in merit(rows.view(-1, *gates.shape))], 1)
+
+        return figures(gates.view(1, -1)), slopes_of(figures, gates.flatten(), changes)
+
+    (values, slopes), (exact_values, exact_slopes) = map(values_and_slopes, (True, False))
+    assert torch.allclose(values, exact_values, atol=1e-12)
+    assert torch.allclose(slopes, exact_slopes, rtol=1e-3, atol=1e-4)
+
+
+def test_a_small_chip_needs_one_matrix_of_all_its_circuits(monkeypatch):
+    design = torchgst.design("4q-xyi-cz", 400, lengths=[1, 2, 4, 8, 12], model="local")
+    data = torchgst.simulate(noise.noisy_chip(design.target), design.circuits, 1000)
+    build, n_circuits = ClusterLoss.curvature, []
+
+    def counted(loss, *arguments):
+        n_circuits.append(sum(len(batch.circuit) for batch in loss.batches))
+        return build(loss, *arguments)
+
+    monkeypatch.setattr(ClusterLoss, "curvature", counted)
+    result = torchgst.fit(data, model="local", coupling="line")
+    assert result.status == "converged" and n_circuits.count(len(data)) == 1
+    # A second fit builds its matrix at this estimate, and finds far less than the deviance's scatter of about 110.
+    again = torchgst.fit(data, model="local", coupling="line", init=result.model)
+    assert again.deviance == pytest.approx(result.deviance, abs=15)

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from chips import at_fixed_traces
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from studies.transmons import EAGLE, TRANSMON, Device, angles_left, grid, misses
@@ -117,6 +118,7 @@ def test_the_gradient_in_time_matches_autograd():
     loss.hold_fields(channels)
     flat = channels.flat().requires_grad_()
     (expected,) = torch.autograd.grad(loss.value(channels.like(flat)), flat)
+    expected = at_fixed_traces(channels.like(expected)).flat()
     found = loss.value_and_gradient(channels)[1].flat()
     assert torch.allclose(found, expected, rtol=1e-4, atol=1e-6 * float(expected.abs().max()))
 

@@ -64,7 +64,10 @@ class JudgedGates:
     def __init__(self, posterior: Posterior, group: GateGroup, reason: str) -> None:
         self.group = group
         self.reason = reason
-        self.merit = merit = vectorised(Merit)(group.targets, group.kraus)
+        # An expansion costs two gate sets for each entry of an operator. Resamples lie too far away for it.
+        n_deviations = len(posterior.linear.deviations) if posterior.linear else 0
+        to_first_order = posterior.resamples is None and 2 * group.targets[0].numel() < n_deviations
+        self.merit = merit = vectorised(Merit)(group.targets, group.kraus, to_first_order=to_first_order)
         self.terms = channels.basis_names(self.merit.dim)[1:]
         gates_in = group.gates_in
 

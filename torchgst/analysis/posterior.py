@@ -25,7 +25,7 @@ from torchgst.caching import cached_property
 from torchgst.vectorise import vectorised
 
 # A forward difference with this step is accurate to about 1e-7, from curvature and from rounding alike.
-_STEP = 1e-7
+FINITE_STEP = 1e-7
 # Keeps the figures' work arrays, some 16 MB each, in the cache.
 _NUMBERS_AT_ONCE = 1 << 21
 # Both spreads are sampled, and their ratio is known to 8%. From here on, the sandwich's really is the larger.
@@ -178,7 +178,7 @@ def slopes_of(function: Callable[[Tensor], Tensor], at: Tensor, rows: Tensor, va
     here = function(at[None]) if value is None else value
 
     def differences(batch: Tensor) -> Tensor:
-        steps = _STEP / batch.abs().amax(1, keepdim=True).clamp_min(1e-100)
+        steps = FINITE_STEP / batch.abs().amax(1, keepdim=True).clamp_min(1e-100)
         return (function(torch.addcmul(at, steps, batch)) - here) / steps
 
     return _in_batches(differences, rows)

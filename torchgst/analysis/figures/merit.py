@@ -21,6 +21,7 @@ from torch import Tensor
 from torchgst.analysis.figures import virtual_z
 from torchgst.analysis.figures.angles import least_entangling_charts
 from torchgst.analysis.figures.rotations import RotationCharts, as_rotation
+from torchgst.analysis.posterior import FINITE_STEP
 from torchgst.caching import cached_property
 from torchgst.contraction.einsum import contract
 from torchgst.geometry.batched import eigh, identity_like, tensor_like
@@ -95,24 +96,62 @@ class CoherentParts(Stackable):
         self.basis = channels.operator_basis(kraus.shape[-1], kraus)
         self.leading_times_basis = self.leading.view(-1, 1, *kraus.shape[-2:]) @ self.basis
 
-    def __call__(self, gates: Tensor) -> Tensor:
-        """From transfer matrices (..., n, D, D) to unitaries (..., n, d, d)."""
-        dim = math.isqrt(gates.shape[-1])
+    def changes(self, gates: Tensor) -> Tensor:
+        """From transfer matrices (..., n, D, D) to the changes (..., n, D) of their leading operators. It is linear."""
         image = contract("iab,...gij,gjbc->...gac", self.basis, gates.to(self.basis.dtype), self.leading_times_basis)
-        correction = torch.einsum("gab,...gb->...ga", self.resolvent, image.flatten(-2))
-        return STIEFEL.projx((self.leading[..., 0] + correction).unflatten(-1, (dim, dim)))
+        return torch.einsum("gab,...gb->...ga", self.resolvent, image.flatten(-2))
+
+    def unitaries(self, changes: Tensor) -> Tensor:
+        """(..., n, d, d) after such `changes`."""
+        dim = math.isqrt(changes.shape[-1])
+        return STIEFEL.projx((self.leading[..., 0] + changes).unflatten(-1, (dim, dim)))
+
+
+class _CoherentFigures(NamedTuple):
+    """The smooth figures that depend on a gate's unitary alone."""
+
+    error_angles: Tensor  # (..., n, T)
+    infidelity: Tensor  # (..., n)
+    rotation_angle: Tensor  # (..., n)
+    rotation_axis: Tensor  # (..., n, T), of any length
+
+
+class _FirstOrder(Stackable):
+    """A `function` of the changes of n leading operators, expanded around no change, for changes `like` (n, D).
+
+    Each gate's figures depend only on its own operator, so one finite difference serves all gates.
+    """
+
+    def __init__(self, function: Callable[[Tensor], _CoherentFigures], like: Tensor) -> None:
+        units = identity_like(like)
+        steps = FINITE_STEP * torch.cat([units, 1j * units])
+        self.values = function(torch.zeros_like(like))
+        moved = function(steps[:, None].expand(-1, len(like), -1))
+        self.slopes = [(there - here) / FINITE_STEP for here, there in zip(self.values, moved, strict=True)]
+
+    def __call__(self, changes: Tensor) -> _CoherentFigures:
+        numbers = torch.cat([changes.real, changes.imag], -1)
+        figures = []
+        for value, slopes in zip(self.values, self.slopes, strict=True):
+            change = torch.einsum("...gk,kgf->...gf", numbers, slopes.reshape(*slopes.shape[:2], -1))
+            figures.append(value + change.reshape(*changes.shape[:-2], *value.shape))
+        return _CoherentFigures(*figures)
 
 
 class Merit(Stackable):
-    """Compares gates near the Kraus operators `kraus` (n, rank, d, d) with the unitaries `targets` (n, d, d)."""
+    """Compares gates near the Kraus operators `kraus` (n, rank, d, d) with the unitaries `targets` (n, d, d).
 
-    def __init__(self, targets: Tensor, kraus: Tensor) -> None:
+    If only the figures' slopes are wanted, `to_first_order` spares each further gate set its decompositions.
+    """
+
+    def __init__(self, targets: Tensor, kraus: Tensor, *, to_first_order: bool = False) -> None:
         self.dim = targets.shape[-1]
         self.targets = targets
         self.ideal = channels.unitary_to_ptm(targets)
         self.coherent_parts = CoherentParts(kraus)
         gates = channels.kraus_to_ptm(kraus)
-        unitaries = self.coherent_parts(gates)
+        changes = self.coherent_parts.changes(gates)
+        unitaries = self.coherent_parts.unitaries(changes)
         self.undo_rotations = channels.unitary_to_ptm(unitaries).mT
         self.n_nodes, self.has_rates = _quadrature_for(gates @ self.undo_rotations)
         self.angle_charts = least_entangling_charts(unitaries @ targets.mH)
@@ -125,6 +164,7 @@ class Merit(Stackable):
         if any(self.is_entangling):
             self.z_corrections = virtual_z.best_corrections(self._coherences(gates))
         self.onto_commuting = onto_commuting(self.ideal)
+        self.first_order = _FirstOrder(self._coherent_figures, changes) if to_first_order else None
 
     def __call__(self, gates: Tensor) -> GateValues[Tensor]:
         """For transfer matrices (..., n, D, D)."""
@@ -134,11 +174,9 @@ class Merit(Stackable):
         rates = self.rates_of(logarithm(gates @ self.undo_rotations, self.n_nodes))
         total_rate = rates.sum(-1)
 
-        unitaries = self.coherent_parts(gates)
-        errors = unitaries @ self.targets.mH
-        angles = self.angle_charts.angles(errors)
-        coherent_infidelity = (1 - errors.diagonal(dim1=-2, dim2=-1).mean(-1).abs().square()).clamp_min(0)
-        rotation_angle, rotation_axis = self._rotations(unitaries, angles)
+        coherent = (self.first_order or self._coherent_figures)(self.coherent_parts.changes(gates))
+        angles, coherent_infidelity = coherent.error_angles, coherent.infidelity.clamp_min(0)
+        rotation_angle, rotation_axis = self._rotations(coherent)
         z_angles, after_z = angles[..., :0], infidelity
         if self.z_corrections is not None:
             z_angles, after_z = virtual_z.corrections(self._coherences(gates), self.z_corrections)
@@ -158,6 +196,13 @@ class Merit(Stackable):
             mean_infidelity=average_infidelity.mean(-1),
         )
 
+    def _coherent_figures(self, changes: Tensor) -> _CoherentFigures:
+        unitaries = self.coherent_parts.unitaries(changes)
+        errors = unitaries @ self.targets.mH
+        infidelity = 1 - errors.diagonal(dim1=-2, dim2=-1).mean(-1).abs().square()
+        angle, axis = self.rotation_charts.angle_and_axis(unitaries)
+        return _CoherentFigures(self.angle_charts.angles(errors), infidelity, angle, axis)
+
     def _coherences(self, gates: Tensor) -> Tensor:
         return virtual_z.diagonal_coherences(gates @ self.ideal.mT)
 
@@ -174,12 +219,11 @@ class Merit(Stackable):
         """(T, D): +1 where two Pauli strings commute, and else −1."""
         return tensor_like(self.ideal, 1 - 2 * anticommutes(self.dim**2)[1:])
 
-    def _rotations(self, unitaries: Tensor, error_angles: Tensor) -> tuple[Tensor, Tensor]:
+    def _rotations(self, coherent: _CoherentFigures) -> tuple[Tensor, Tensor]:
         """The angle and axis of each gate; where it has none, as for an idle, those of its error."""
         is_rotation = self.rotation_charts.is_valid
-        angle, axis = self.rotation_charts.angle_and_axis(unitaries)
-        angle = torch.where(is_rotation, angle, error_angles.norm(dim=-1))
-        axis = torch.where(is_rotation[:, None], axis, error_angles)
+        angle = torch.where(is_rotation, coherent.rotation_angle, coherent.error_angles.norm(dim=-1))
+        axis = torch.where(is_rotation[:, None], coherent.rotation_axis, coherent.error_angles)
         return angle, axis / axis.norm(dim=-1, keepdim=True).clamp_min(1e-12)
 
 

@@ -68,13 +68,15 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
         """For the stages before the last."""
 
     def cutoffs(self, likelihood: ClusterLikelihood) -> list[int]:
-        """The longest circuit of each stage. The first admits an eighth of the circuits."""
+        """The longest circuit of each warm-up. The first admits an eighth of the circuits."""
         lengths = np.sort(likelihood.lengths)
         first = max(_FIRST_LENGTH, int(lengths[len(lengths) // 8]))
-        if self.template.chip.timing is None:
-            return growing_cutoffs(lengths, first, _LENGTH_FACTOR)
-        # The longest delays cost most, and the final stage needs no warm-up on them.
-        return growing_cutoffs(lengths, first, _TIMED_LENGTH_FACTOR)[:-1] or [int(lengths[-1])]
+        is_timed = self.template.chip.timing is not None
+        cutoffs = growing_cutoffs(lengths, first, _TIMED_LENGTH_FACTOR if is_timed else _LENGTH_FACTOR)
+        # A warm-up on all circuits costs as much as the final stage. It pays where its ZZ must decide on clusters.
+        if is_timed or likelihood.is_one_cluster:
+            return cutoffs[:-1] or cutoffs
+        return cutoffs
 
     def target_channels(self, device: torch.device) -> Channels:
         return self.target.double_points().map(lambda part: part.to(device)).channels()

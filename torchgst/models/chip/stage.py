@@ -30,6 +30,9 @@ from torchgst.quantum.factors import STIEFEL
 _STEPS_PER_ANCHOR = 10
 # An anchor whose deviance was higher by less than this per parameter lay within two standard errors.
 _NEAR = 4.0
+# Without fields, an anchor gives only the matrix, which depends on the probabilities. If its deviance was higher by
+# less than this share, those were off by less than the counts scatter, and a new matrix would be no better.
+_NEAR_SHARE = 0.5
 # An edge whose ZZ lies just at the limit for merging may stay on either side of it.
 _CLEARLY_STRONG = 1.25 * STRONG
 # Random mixtures of a large cluster's outcomes that steer the steps.
@@ -67,7 +70,11 @@ class ClusterStage(StageObjective[Point]):
         return bool(is_old | needs_confirmation)
 
     def _is_near(self, anchor: Iterate[Point], state: Iterate[Point]) -> Tensor:
-        return (anchor.deviance - state.deviance < _NEAR * self.n_parameters) & (state.failed_steps == 0)
+        gain = anchor.deviance - state.deviance
+        is_near = gain < _NEAR * self.n_parameters
+        if self.likelihood.is_one_cluster:
+            is_near |= gain < _NEAR_SHARE * state.deviance
+        return is_near & (state.failed_steps == 0)
 
     def is_conclusive(self, anchor: Iterate[Point] | None, state: Iterate[Point]) -> bool:
         assert anchor is not None

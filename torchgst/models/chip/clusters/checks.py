@@ -93,6 +93,7 @@ def overlap(marginals: Marginals, partition: np.ndarray) -> float:
     return 2 * max(0.0, total)
 
 
+@torch.inference_mode()
 def approximation(loss: ClusterLoss, channels: Channels, memory: int) -> Approximation:
     """How far the pairs' probabilities move if the clusters are merged further, strongest edges first."""
     schedule, coarse, chip = loss.schedule, loss.network.partition, loss.schedule.chip

@@ -90,11 +90,13 @@ class ClusterLoss:
     def tables(self, channels: Channels) -> Tables:
         return Tables.of(channels.like(self.group.broadcast(channels.flat())), self.schedule, self.dtype)
 
+    @torch.inference_mode()
     def hold_fields(self, channels: Channels) -> None:
         """Each cluster will feel its neighbours as they are in this model."""
         self._latest = None
         self.fields = self.network.fields(self.tables(channels))
 
+    @torch.inference_mode()
     def polarisations(self, channels: Channels) -> Tensor:
         """⟨Z⟩ (moments, n + 1) from all processes, of the model whose fields are held."""
         fields = self.fields
@@ -128,7 +130,7 @@ class ClusterLoss:
 
     def _sweeps(self, channels: Channels, kept: list[Sweep] | None) -> Iterator[tuple[Sweep, Tensor, Tensor, Tensor]]:
         """With the batch's loss, its slope and its stiffness."""
-        tables = self.tables(channels)
+        tables = kept[0].tables if kept else self.tables(channels)
         for batch, loss in zip(self.batches, self.losses, strict=True):
             with torch.inference_mode():
                 sweep = kept.pop(0) if kept else Sweep(batch, tables, self.fields, keep=True)
@@ -138,7 +140,10 @@ class ClusterLoss:
     def value_and_gradient(
         self, channels: Channels, changes: Sequence[Tensor] | None = None
     ) -> tuple[Tensor, Channels]:
-        """With `changes` (B, 2^k) of each batch's probabilities, how the gradient responds to them instead."""
+        """The gradient is zero for the numbers that the trace sets.
+
+        With `changes` (B, 2^k) of each batch's probabilities, how the gradient responds to them instead.
+        """
         known = self._known_at(channels)
         if known.derivatives is not None and changes is None:
             return known.derivatives.value, channels.like(known.derivatives.signed_gradients[:, 0])
@@ -150,7 +155,7 @@ class ClusterLoss:
             weights = slope if changes is None else stiffness * changes[index]
             by_use = sweep.pull_back(weights.to(self.dtype).unsqueeze(1))
             for total, entries, gradients in zip(totals, sweep.batch.entries, by_use, strict=True):
-                total += summed_by_group(gradients, entries, len(total))[:, 0].mT
+                total[:, -len(gradients) :] += summed_by_group(gradients, entries, len(total))[:, 0].mT
         flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))
         return flat[0], channels.like(flat[1:])
 
@@ -193,7 +198,7 @@ class ClusterLoss:
             probabilities.append(sweep.probabilities.double())
             mixtures = (each.to(self.dtype).split(ROWS_AT_ONCE, 1) for each in mixer(slope, stiffness))
             for weights, residuals in zip(*mixtures, strict=True):
-                region_rows = layout.rows(sweep.pull_back(weights, keeps_traces=True))
+                region_rows = layout.rows(sweep.pull_back(weights))
                 by_region = zip(region_rows, layout.split(residuals), strict=True)
                 for (region, circuits, rows), own_residuals in by_region:
                     add_gram(matrices[index_of[region]], rows.flatten(1).mT.to(precision)[None])
@@ -212,6 +217,7 @@ class ClusterLoss:
         return derivatives
 
 
+@torch.inference_mode()
 def _by_error_for(sweep: Sweep, residuals: Tensor, generator: torch.Generator) -> Tensor:
     """Sums (6, 1 + RESIDUAL_PROBES, k, steps) of the rows of `by_error`: with the `residuals` (B, r), and then with
     random ones that have the variance of a deviance's slope."""

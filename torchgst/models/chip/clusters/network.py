@@ -40,7 +40,7 @@ from torchgst.models.chip.clusters.products import (
 )
 from torchgst.models.chip.clusters.schedule import Schedule
 from torchgst.models.chip.clusters.waiting import Waits, decaying_neighbour, half_pulses, pull_back_relaxation, relaxed
-from torchgst.models.chip.parts import DOUBLE, INSTRUMENTS, WIDTHS, Channels
+from torchgst.models.chip.parts import DOUBLE, INSTRUMENTS, SINGLE, TRACE_WIDTHS, WIDTHS, Channels
 from torchgst.quantum.channels import unitary_generators
 
 _I, _X, _Y, _Z = range(4)
@@ -193,14 +193,15 @@ class Sweep:
         return put_back(state, group.rows, group.places, after)
 
     @torch.inference_mode()
-    def pull_back(self, weights: Tensor, *, keeps_traces: bool = False) -> list[Tensor]:
+    def pull_back(self, weights: Tensor) -> list[Tensor]:
         """For each part of `Channels`, the gradients (width, r, U) of `weights` (B, r, 2^k) · p at each of its uses.
+
+        No model changes a trace, so the numbers that it sets, `TRACE_WIDTHS`, are left out of the width.
 
         The sweep must have been kept. The fields count as constants. Afterwards `by_error` (6, r, k, steps) has the
         gradients by errors on each qubit after each layer: the angles about X, Y and Z, and those Pauli errors.
-        With `keeps_traces`, only changes that keep every trace are of interest, so the first rows are skipped.
         """
-        keeps_traces = keeps_traces and self.batch.measured is None  # one branch of an instrument does not
+        keeps_traces = self.batch.measured is None  # one branch of an instrument does not
         batch, inputs, n_rows = self.batch, list(self.inputs), weights.shape[1]
         by_effects = weights.new_empty(2, 4, n_rows, batch.size, len(weights))
         by_states = weights.new_empty(4, 1, n_rows, batch.size, len(weights))
@@ -236,9 +237,9 @@ class Sweep:
             by_inward *= batch.times.inward.to(weights)
         return [
             by_single,
-            by_double.permute(2, 1, 0),
+            by_double.permute(2, 1, 0)[TRACE_WIDTHS[DOUBLE] :],
             by_effects.reshape(8, n_rows, -1),
-            by_states.reshape(4, n_rows, -1),
+            by_states[_X:].reshape(3, n_rows, -1),
             torch.cat([by_inward.flatten(1), by_outward.flatten(1)], 1)[None],
             by_drives,
             by_instruments,
@@ -253,7 +254,7 @@ class Sweep:
         """
         batch, n_rows, before_fields = self.batch, by_matrix.shape[2], self.before_fields.unsqueeze(2)
         if self.factor is not None:
-            by_matrix = _turned(by_matrix, self.factor.conj())
+            _turn_back(by_matrix, self.factor)
         if batch.times is not None:
             by_relaxation = pull_back_relaxation(by_matrix, before_fields, self.waits)
         # λρᵀ just after the drives. Rotations and Pauli errors leave its row and column I alone.
@@ -266,14 +267,15 @@ class Sweep:
         if self.outer is not None:
             slopes = self.outer.logarithmic_slopes
             by_outward = torch.addcmul(slopes.real * shrinking[:, None], slopes.imag, torque[2, :, None])
-        undo_drives = looked_up(self.tables.rotations.mT, batch.contexts).unsqueeze(2)
-        by_single = times(undo_drives, by_matrix).reshape(16, n_rows, -1)
+        undo_drives = looked_up(self.tables.rotations.mT[:, 1:, 1:], batch.contexts).unsqueeze(2)
+        by_single = times(undo_drives, by_matrix[1:]).reshape(12, n_rows, -1)
         if self.tables.waits is not None and self.tables.drive_means is not None:
             by_step = torch.cat([self.waits[4] * torch.stack([shrinking, torque[2]]), by_relaxation])
             by_wait = by_step.new_zeros(*by_step.shape[:3], len(batch.sites))
             by_wait.scatter_add_(3, batch.cluster_of_step.expand_as(by_step), by_step)
             by_entries = looked_up(self.tables.waits.by_entries, batch.sites.mT).unsqueeze(2)
-            by_single = torch.cat([by_single, summed_products(by_entries, by_wait.unsqueeze(1)).flatten(2)], 2)
+            by_idle = summed_products(by_entries[:, TRACE_WIDTHS[SINGLE] :], by_wait.unsqueeze(1))
+            by_single = torch.cat([by_single, by_idle.flatten(2)], 2)
             drive_means = looked_up(self.tables.drive_means, batch.contexts).unsqueeze(2)
             torque = summed_products(drive_means, torque.unsqueeze(1))
         by_instruments = by_matrix.new_zeros(WIDTHS[INSTRUMENTS], n_rows, 0)
@@ -336,6 +338,15 @@ def _turned(matrices: Tensor, factor: Tensor) -> Tensor:
     cosine, sine = factor.real.contiguous(), factor.imag.contiguous()
     identity, x, y, z = matrices
     return torch.stack([identity, torch.addcmul(cosine * x, sine, y, value=-1), torch.addcmul(cosine * y, sine, x), z])
+
+
+def _turn_back(gradients: Tensor, factor: Tensor) -> None:
+    """The adjoint of `_turned`, in place."""
+    cosine, sine = factor.real.contiguous(), factor.imag.contiguous()
+    x, y = gradients[_X], gradients[_Y]
+    from_x = sine * x
+    x.mul_(cosine).addcmul_(sine, y)
+    y.mul_(cosine).sub_(from_x)
 
 
 @cache

@@ -20,7 +20,6 @@ from torchgst.data.marginals import distinct_rows
 from torchgst.geometry import random_signs
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.batch import Batch
-from torchgst.models.chip.parts import TRACE_WIDTHS
 
 # For each part of `Channels`, some of its entries, ascending.
 Support = tuple[np.ndarray, ...]
@@ -126,10 +125,10 @@ class ByRegion:
 
     def rows(self, by_use: list[Tensor]) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
         """Each region, its clusters' circuits (b,) and their rows (numbers, r, b)."""
-        by_part = zip(by_use, self.destinations, self.sizes, TRACE_WIDTHS, strict=True)
+        by_part = zip(by_use, self.destinations, self.sizes, strict=True)
         parts = [
-            summed_by_group(gradients, destination, sum(sizes) + 1)[n_skipped:, :, :-1].split(sizes, 2)
-            for gradients, destination, sizes, n_skipped in by_part
+            summed_by_group(gradients, destination, sum(sizes) + 1)[..., :-1].split(sizes, 2)
+            for gradients, destination, sizes in by_part
         ]
         for region, circuits, *own in zip(self.regions, self.circuits, *parts, strict=True):
             # (entries, width, r, b) for each part

@@ -176,17 +176,20 @@ class Schedule:
         if is_small and not (by_need and stretches):
             return self._checked(np.zeros((n_circuits, n_qubits), np.int64))
         leader = np.tile(np.arange(n_qubits), (n_circuits, 1))
+        # Of each cluster, at the place of its leader.
         size, n_results = np.ones_like(leader), np.zeros_like(leader)
         np.add.at(n_results, (self.results.circuit, self.results.qubit), 1)
+        circuits = np.arange(n_circuits)
 
         def join(a: int, b: int, limit: int, is_wanted: np.ndarray | bool = True) -> None:
-            fits = (size[:, a] + size[:, b] <= limit) & (n_results[:, a] + n_results[:, b] <= MOST_RESULTS)
-            rows = np.flatnonzero(is_wanted & (leader[:, a] != leader[:, b]) & (fits | (limit == n_qubits)))
+            lower, upper = np.minimum(leader[:, a], leader[:, b]), np.maximum(leader[:, a], leader[:, b])
+            joint_size, joint_results = (own[circuits, lower] + own[circuits, upper] for own in (size, n_results))
+            fits = (joint_size <= limit) & (joint_results <= MOST_RESULTS)
+            rows = np.flatnonzero(is_wanted & (lower != upper) & (fits | (limit == n_qubits)))
             own = leader[rows]
-            is_member = (own == own[:, a, None]) | (own == own[:, b, None])
-            leader[rows] = np.where(is_member, np.minimum(own[:, a], own[:, b])[:, None], own)
-            for total in size, n_results:
-                total[rows] = np.where(is_member, (total[rows, a] + total[rows, b])[:, None], total[rows])
+            leader[rows] = np.where(own == upper[rows, None], lower[rows, None], own)
+            size[rows, lower[rows]] = joint_size[rows]
+            n_results[rows, lower[rows]] = joint_results[rows]
 
         for (a, b), is_used in zip(self.pairs, self.is_used.T, strict=True):
             join(a, b, n_qubits, is_used)
