@@ -20,11 +20,12 @@ from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.geometry.batched import add_gram, mirrored
-from torchgst.models.chip.clusters.products import product, product_adjoint
+from torchgst.models.chip.clusters.products import Bond, product, product_adjoint
 from torchgst.models.register.errors import linear, tangent
 from torchgst.models.register.errors.tangent import crossings
 from torchgst.models.register.kraus_tangent import KrausCoordinates
 from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.quantum import channels
 from torchgst.quantum.factors import Movable
 
 
@@ -62,6 +63,22 @@ def test_products_on_a_cluster_are_the_kronecker_product(n_qubits):
         expected = pull(adjoints[row, None])
         close(by_state[row], expected[0][0])
         close(by_matrices[:, :, row], expected[1])
+
+
+@pytest.mark.parametrize(("places", "word"), [((0, 1), "ZZI"), ((1, 2), "IZZ"), ((0, 2), "ZIZ")])
+def test_a_bond_is_a_rotation_about_zz(places, word):
+    angles, adjoint, state = normal(5), normal(3, 64, 5), normal(1, 64, 5)
+
+    def rotated(angles, state):
+        unitaries = torch.linalg.matrix_exp(-0.5j * angles[:, None, None] * torch.from_numpy(channels.pauli(word)))
+        return torch.einsum("cab,rbc->rac", channels.unitary_to_ptm(unitaries), state)
+
+    ahead, behind = (rotated(torch.full_like(angles, step), state) for step in (1e-6, -1e-6))
+    bond = Bond.of(places, angles)
+    with torch.inference_mode():
+        close(bond.applied(state.clone(), 1), rotated(angles, state))
+        close(bond.applied(adjoint.clone(), -1), rotated(-angles, adjoint))
+        close(bond.slope(adjoint, state), (adjoint * (ahead - behind) / 2e-6).sum(1), 1e-7)
 
 
 @pytest.mark.parametrize("size", [1, 256, 300, 750])
