@@ -1,10 +1,12 @@
 """Every feature works with every kind of model."""
 
 import copy
+import gc
 import math
 import shutil
 import subprocess
 import sys
+import weakref
 from functools import cache
 
 import numpy as np
@@ -373,3 +375,21 @@ def test_every_kind_on_a_second_device(tmp_path, request):
     command = [sys.executable, tmp_path / "fits.py", request.path.parent, SHARED / "tools"]
     finished = subprocess.run(command, capture_output=True, text=True, check=False)
     assert finished.returncode == 0, finished.stdout[-2000:] + finished.stderr[-3000:]
+
+
+@every_kind
+def test_an_analysis_frees_its_matrices_without_the_collector(monkeypatch, name):
+    result, made = fitted(name)[0], []
+
+    def remembered(*arguments):
+        estimate = estimate_of(*arguments)
+        made.extend(weakref.ref(each) for each in (estimate, estimate.linearisation))
+        return estimate
+
+    monkeypatch.setattr("torchgst.models.kinds.estimate_of", remembered)
+    gc.disable()
+    try:
+        torchgst.analyze(result)
+        assert made and all(reference() is None for reference in made)
+    finally:
+        gc.enable()

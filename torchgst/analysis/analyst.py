@@ -68,10 +68,12 @@ def _verdict(estimate: Estimate) -> Verdict:
 def _posterior(estimate: Estimate, verdict: Verdict) -> Posterior:
     group, options = estimate.session.group, estimate.options
     is_poor = group.agree(verdict.test.verdict == "poor")
+    # These are few rows, so they come first: both need a factorisation, and that sets the peak of memory.
+    open_errors = estimate.open_errors()
     linear = _linear_estimate(estimate, is_poor)
     posterior = Posterior(
         channels=estimate.model.channels(estimate.point)[0],
-        open_errors=estimate.open_errors(),
+        open_errors=open_errors,
         is_underdetermined=group.agree(verdict.test.verdict == "underdetermined"),
     )
     if linear is not None:

@@ -138,10 +138,12 @@ class SaddleFreeNewton(torch.optim.Optimizer):
         predicted = -torch.linalg.vecdot(vectors[:, vectors.shape[1] // 2], model.gradient) / 2
 
         damping_index = constant(trials.damping_index, torch.int64, value.device)
-        lengths = constant(trials.lengths, value.dtype, value.device)
+        # One constant for both, so that the first exact step has nothing to upload.
+        both = constant(trials.lengths + _ESCAPE_LENGTHS, value.dtype, value.device)
+        lengths, escape_lengths = both.split([len(trials.lengths), len(_ESCAPE_LENGTHS)])
         trial_vectors = vectors.index_select(1, damping_index) * lengths[:, None].to(vectors.dtype)
         if is_adaptive and not settings.get("thrifty") and getattr(model, "is_exact", True):
-            escapes = _escapes(directions, model.gradient)
+            escapes = _escapes(directions, model.gradient, escape_lengths)
             trial_vectors = torch.cat([trial_vectors, escapes], 1)
             # An escape that wins leaves the damping as it is.
             damping_index = pad(damping_index, (0, escapes.shape[1]), value=vectors.shape[1] // 2)
@@ -184,14 +186,14 @@ def _gains_as_predicted(model: LocalModel, predicted: Tensor, decrease: Tensor) 
     return getattr(model, "agree", bool)((decrease > 2 / 3 * predicted).all())
 
 
-def _escapes(directions: Directions, gradient: Tensor) -> Tensor:
-    """Steps (S, K, P) down the most negative curvature, or zeros.
+def _escapes(directions: Directions, gradient: Tensor, lengths: Tensor) -> Tensor:
+    """Steps (S, K, P) of K `lengths` down the most negative curvature, or zeros.
 
     Newton's step only doubles the distance from a saddle. Close to one, it gains so little that it looks converged.
     """
     axis = directions.lowest_axis.to(gradient.dtype)
     downhill = torch.where(torch.linalg.vecdot(axis, gradient)[:, None] > 0, -axis, axis)
-    lengths = constant(_ESCAPE_LENGTHS, gradient.dtype, gradient.device) * (directions.min_curvature[:, None] < 0)
+    lengths = lengths.to(gradient.dtype) * (directions.min_curvature[:, None] < 0)
     return lengths[..., None] * downhill[:, None]
 
 

@@ -83,7 +83,9 @@ class ExtendedEstimate(RegisterEstimate):
         self.transfer = to_transfer(self.factors)
         self.module = fitted.with_factors(self.factors)
         self.on_qubits = View(self.module, device)
-        self.view = lambda channels: self.on_qubits(self.transfer.like(channels))
+        # A function that held this object would keep its large matrices alive until the collector runs.
+        on_qubits, transfer = self.on_qubits, self.transfer
+        self.view = lambda channels: on_qubits(transfer.like(channels))
 
         ideal = result.target.qubit_view()
         unitaries = ideal.double_factors().to(device)

@@ -149,12 +149,12 @@ class ExtendedGauge:
         projections = []
         for generators, weights, cutoff in (self.generators(point), firm, _FIRM), (rotations, usual, _FAINT):
             moves = group.action(transfer, generators).flat()
-            weighted = moves * weights
-            projections.append((weighted, torch.linalg.pinv(weighted @ moves.mT, hermitian=True, atol=cutoff), moves))
+            inverse = torch.linalg.pinv(moves * weights @ moves.mT, hermitian=True, atol=cutoff)
+            projections.append((weights, inverse, moves))
 
         def remainder(changes: Tensor) -> Tensor:
-            for weighted, inverse, moves in projections:
-                changes = changes.addmm(changes @ weighted.mT @ inverse, moves, alpha=-1)
+            for weights, inverse, moves in projections:
+                changes = changes.addmm(changes * weights @ moves.mT @ inverse, moves, alpha=-1)
             return changes
 
         return remainder
