@@ -22,6 +22,7 @@ from torchgst.fitting.options import CHIP_MODELS
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Progress
 from torchgst.fitting.runtime.session import Callback, Step, Stopped
+from torchgst.heap import reusing_memory
 from torchgst.io.counts.datasets import read_files
 from torchgst.io.stored import storage
 from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set_aside_damaged
@@ -125,6 +126,7 @@ class Run:
         if self.setup.start is not None and self.config.init != "target" and not self.config.fit.is_parametric:
             save_estimate(self.setup.start, self.out / START, overwrite=True)
 
+    @reusing_memory()
     def compute(self, callbacks: Iterable[Callback] = (), group: Group = ALONE) -> Analysis:
         """Fit and analyse, adding to `progress`, without writing anything."""
         callbacks = list(callbacks)

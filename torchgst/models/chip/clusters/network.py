@@ -208,7 +208,7 @@ class Sweep:
         by_step = weights.new_empty(4, 4, n_rows, *batch.contexts.shape)
         if keeps_traces:
             by_step[_I] = 0  # `product_adjoint` then leaves this row alone
-        by_double = weights.new_empty(len(batch.entries[DOUBLE]), n_rows, 256)
+        by_double = weights.new_empty(len(batch.entries[DOUBLE]), n_rows, WIDTHS[DOUBLE] - TRACE_WIDTHS[DOUBLE])
         by_level, n_doubles_left = list(by_step.split(batch.active, -1)), len(by_double)
         by_angle = [weights.new_zeros(n_rows, len(batch.bonds), 0)]
 
@@ -237,7 +237,7 @@ class Sweep:
             by_inward *= batch.times.inward.to(weights)
         return [
             by_single,
-            by_double.permute(2, 1, 0)[TRACE_WIDTHS[DOUBLE] :],
+            by_double.permute(2, 1, 0),
             by_effects.reshape(8, n_rows, -1),
             by_states[_X:].reshape(3, n_rows, -1),
             torch.cat([by_inward.flatten(1), by_outward.flatten(1)], 1)[None],

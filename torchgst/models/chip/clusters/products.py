@@ -195,6 +195,8 @@ def from_left(gates: Tensor, matrices: Tensor) -> Tensor:
 
 
 def by_gates(adjoints: Tensor, states: Tensor, out: Tensor) -> None:
-    """The gradients `out` (b, r, 256) by those gates, from the adjoints after them and the states before."""
+    """The gradients `out` (b, r, 240) by those gates below their first row, from the adjoints after them and the
+    states before."""
+    below_first = adjoints.unflatten(1, (-1, 16))[:, :, 1:].flatten(1, 2)
     multiply = torch.mul if states.shape[2] == 1 else torch.bmm
-    multiply(adjoints, states.mT, out=out.view(len(states), -1, 16))
+    multiply(below_first, states.mT, out=out.view(len(states), -1, 16))
