@@ -20,7 +20,7 @@ from torchgst.fitting.objective import Stage
 from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
-from torchgst.models.chip.clusters.schedule import strongest_first
+from torchgst.models.chip.clusters.schedule import is_one_cluster, strongest_first
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.objective import FIRM, ChipPrior
 from torchgst.models.chip.parts import Channels, Points
@@ -74,7 +74,7 @@ class ClusterModel(Model[Point, ClusterLikelihood]):
         is_timed = self.template.chip.timing is not None
         cutoffs = growing_cutoffs(lengths, first, _TIMED_LENGTH_FACTOR if is_timed else _LENGTH_FACTOR)
         # A warm-up on all circuits costs as much as the final stage. It pays where its ZZ must decide on clusters.
-        if is_timed or likelihood.is_one_cluster:
+        if is_timed or is_one_cluster(self.template.chip):
             return cutoffs[:-1] or cutoffs
         return cutoffs
 

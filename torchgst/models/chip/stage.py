@@ -18,7 +18,7 @@ from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.loss import ClusterLoss
-from torchgst.models.chip.clusters.schedule import STRONG, strongest_first
+from torchgst.models.chip.clusters.schedule import STRONG, is_one_cluster, strongest_first
 from torchgst.models.chip.objective import LocalExpansion, LocalObjective
 from torchgst.models.chip.parts import Channels, Points
 from torchgst.models.chip.resting import resting_qubits
@@ -72,7 +72,7 @@ class ClusterStage(StageObjective[Point]):
     def _is_near(self, anchor: Iterate[Point], state: Iterate[Point]) -> Tensor:
         gain = anchor.deviance - state.deviance
         is_near = gain < _NEAR * self.n_parameters
-        if self.likelihood.is_one_cluster:
+        if is_one_cluster(self.likelihood.chip):
             is_near |= gain < _NEAR_SHARE * state.deviance
         return is_near & (state.failed_steps == 0)
 

@@ -43,11 +43,6 @@ class ClusterLikelihood(Likelihood):
         return self.schedule.chip
 
     @property
-    def is_one_cluster(self) -> bool:
-        """Whether every circuit is contracted whole, with no mean field."""
-        return self.chip.timing is None and len(self.chip.qubits) <= LARGEST_CLUSTER
-
-    @property
     def lengths(self) -> np.ndarray:
         return self.schedule.depths[self.schedule.depths <= self.longest]
 

@@ -219,6 +219,11 @@ class Schedule:
         return leader
 
 
+def is_one_cluster(chip: Chip) -> bool:
+    """Whether a fit contracts every circuit whole, with no mean field."""
+    return chip.timing is None and len(chip.qubits) <= LARGEST_CLUSTER
+
+
 def clusters_in(partition: np.ndarray) -> list[Clusters]:
     """One for each size that occurs."""
     n_qubits = partition.shape[1]
