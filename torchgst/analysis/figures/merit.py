@@ -117,9 +117,11 @@ class _CoherentFigures(NamedTuple):
 
 
 class _FirstOrder(Stackable):
-    """A `function` of the changes of n leading operators, expanded around no change, for changes `like` (n, D).
+    """A `function` f of the complex changes δ of n leading operators, which have the shape of `like` (n, D):
 
-    Each gate's figures depend only on its own operator, so one finite difference serves all gates.
+        f(δ) ≈ f(0) + Σ_k (Re δ_k ∂f/∂Re δ_k + Im δ_k ∂f/∂Im δ_k)
+
+    Each gate's figures depend only on its own operator, so 2D finite differences give the slopes (2D, n, ...) of all.
     """
 
     def __init__(self, function: Callable[[Tensor], _CoherentFigures], like: Tensor) -> None:

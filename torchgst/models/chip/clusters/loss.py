@@ -155,6 +155,7 @@ class ClusterLoss:
             weights = slope if changes is None else stiffness * changes[index]
             by_use = sweep.pull_back(weights.to(self.dtype).unsqueeze(1))
             for total, entries, gradients in zip(totals, sweep.batch.entries, by_use, strict=True):
+                # The first numbers of an entry, which the trace sets, get nothing.
                 total[:, -len(gradients) :] += summed_by_group(gradients, entries, len(total))[:, 0].mT
         flat = self.group.sum(torch.cat([value[None], *(total[:-1].flatten() for total in totals)]))
         return flat[0], channels.like(flat[1:])
