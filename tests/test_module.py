@@ -101,6 +101,7 @@ LAYERS = [
     "heap",
     "memory",
     "threads",
+    "signals",
     "lockstep",
     "vectorise",
     "geometry",

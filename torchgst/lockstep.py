@@ -24,6 +24,7 @@ from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torchgst import threads
 from torchgst.heap import reusing_memory
+from torchgst.signals import is_interrupted, raise_if_interrupted, uninterrupted
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
@@ -51,7 +52,6 @@ class _Task(Generic[Result]):
         self.may_run = threading.Semaphore(0)
         self.call: _Call | None = None  # the one that it waits in
         self.result: Any = None  # of its call, and in the end of its work. An exception stands for a failure.
-        self.interruption: BaseException | None = None
         self.has_ended = False
         threading.Thread(target=contextvars.copy_context().run, args=[self._run], daemon=True).start()
 
@@ -101,13 +101,6 @@ def _results(function: Callable[[list[Any]], list[Any]], requests: list[Any]) ->
     return [_results(function, [request])[0] for request in requests]
 
 
-def raise_if_interrupted() -> None:
-    """Signals reach only the main thread, so long work in a task calls this now and then."""
-    if (task := _current.get()) is not None and task.interruption is not None:
-        interruption, task.interruption = task.interruption, None
-        raise interruption
-
-
 @contextmanager
 def _older_objects_frozen() -> Iterator[None]:
     """The tasks keep many objects alive, and each time the collector would also scan the million that imports made."""
@@ -125,32 +118,25 @@ def in_lockstep(works: Sequence[Callable[[], Result]]) -> list[Result | Exceptio
     """The result of each, or the exception that ended it."""
     if len(works) == 1:
         return _results(lambda own: [own[0]()], list(works))
-    with _older_objects_frozen(), reusing_memory():
-        return _in_turns(works)
+    with _older_objects_frozen(), reusing_memory(), uninterrupted() as interruptions:
+        return _in_turns(works, interruptions)
 
 
-def _in_turns(works: Sequence[Callable[[], Result]]) -> list[Result | Exception]:
+def _in_turns(works: Sequence[Callable[[], Result]], interruptions: list[BaseException]) -> list[Result | Exception]:
+    """Anything among the `interruptions` ends all tasks."""
     has_paused = threading.Semaphore(0)
     tasks = [_Task(work, has_paused) for work in works]
-    interruptions: list[BaseException] = []
 
     def run(task: _Task) -> None:
         task.may_run.release()
-        while True:
-            try:
-                has_paused.acquire()
-                break
-            except KeyboardInterrupt as interruption:
-                interruptions.append(interruption)
-                task.interruption = interruption
+        has_paused.acquire()
         if isinstance(task.result, BaseException) and not isinstance(task.result, Exception):
             interruptions.append(task.result)
 
     while (unfinished := [task for task in tasks if not task.has_ended]) and not interruptions:
         if ready := [task for task in unfinished if task.call is None]:
             for task in ready:
-                if not interruptions:
-                    run(task)
+                run(task)
             continue
         waiting = defaultdict(list)
         for task in unfinished:
@@ -162,10 +148,8 @@ def _in_turns(works: Sequence[Callable[[], Result]]) -> list[Result | Exception]
         except BaseException as interruption:  # any ordinary exception has gone to its task
             interruptions.append(interruption)
 
-    for task in tasks:
-        while not task.has_ended:  # each may save its work on the way out
-            task.interruption = interruptions[0]
-            run(task)
+    for task in unfinished:
+        run(task)  # each may save its work on the way out
     if interruptions:
         raise interruptions[0]
     return [task.result for task in tasks]
@@ -181,8 +165,8 @@ def batched(
         @wraps(function)
         def single(request: Request) -> Any:
             task = _current.get()
-            # A task that was interrupted in a call must save its work without waiting again.
-            if task is None or task.call is not None or (own := key(request)) is None:
+            # A task that is interrupted must save its work without waiting again.
+            if task is None or is_interrupted() or (own := key(request)) is None:
                 (result,) = function([request])
             else:
                 result = task.result_of(

@@ -21,6 +21,7 @@ from torchgst.fitting.runtime.session import STAGES, Step
 from torchgst.models.register.gateset import GateSet
 from torchgst.models.register.gauge.running import running_infidelities
 from torchgst.quantum.factors import Factors
+from torchgst.signals import uninterrupted
 
 # About as often as TensorBoard reloads.
 _FLUSH_SECONDS = 2.0
@@ -52,7 +53,10 @@ def hyperparameters(
 
 
 class TensorBoardLog:
-    """A callback. Of a `writer` that has only `add_scalar`, it uses just that."""
+    """A callback. Of a `writer` that has only `add_scalar`, it uses just that.
+
+    A `SummaryWriter` hands its events to a thread through a queue, so no signal may cut a write short.
+    """
 
     def __init__(self, writer: Any, setup: Setup, settings: dict[str, Any], first_step: int = 0) -> None:
         self.writer, self.settings = writer, settings
@@ -67,6 +71,7 @@ class TensorBoardLog:
         self.pending: list[_Pending] = []
         self.flushed = time.monotonic()
 
+    @uninterrupted()
     def __call__(self, step: Step) -> None:
         self.step = self.offset + step.index
         if self.is_full_writer:
@@ -80,6 +85,7 @@ class TensorBoardLog:
         if time.monotonic() - self.flushed > _FLUSH_SECONDS:
             self.flush()
 
+    @uninterrupted()
     @torch.no_grad()
     def flush(self) -> None:
         """Infidelities are worked out here, for many steps at once, which costs little more than for one."""
@@ -96,6 +102,7 @@ class TensorBoardLog:
             self.writer.flush()
         self.flushed = time.monotonic()
 
+    @uninterrupted()
     def finish(self, sections: Sections, pictures: Mapping[str, Any]) -> None:
         """`pictures` are rendered plots, by name."""
         results = {f"result/{name}": value for name, value in _results(sections) if value is not None}

@@ -21,6 +21,7 @@ from torchgst.fitting.result import FAILED
 from torchgst.fitting.runtime.group import Group
 from torchgst.fitting.runtime.session import Callback
 from torchgst.lockstep import in_lockstep
+from torchgst.signals import interruptible
 from torchgst.training.config import read_config, with_absolute_paths
 from torchgst.training.directory import RUN
 from torchgst.training.lock import locked
@@ -28,7 +29,6 @@ from torchgst.training.messages import Finished, collect
 from torchgst.training.overview import OVERVIEW, require_replaceable, write_overview
 from torchgst.training.processes import process_group, together
 from torchgst.training.run import Request, Run
-from torchgst.training.signals import interruptible
 from torchgst.training.sources import Source, as_sources
 
 PathLike = str | os.PathLike[str]

@@ -29,6 +29,7 @@ from torchgst.io.stored.checkpoints import load_checkpoint, save_checkpoint, set
 from torchgst.io.stored.estimates import load_estimate, save_estimate
 from torchgst.models.kinds import checked_setup, users_module
 from torchgst.monitoring import TensorBoardLog, hyperparameters
+from torchgst.signals import uninterrupted
 from torchgst.training.config import RunConfig, resumed_config
 from torchgst.training.directory import RUN, START, TARGET, RunDirectory
 from torchgst.training.display import display
@@ -168,13 +169,15 @@ class Run:
                     log(Step(index, step["stage"], {name: step[name] for name in step if name != "stage"}, None))
             else:
                 analysis = self._compute_with_checkpoints(log, callbacks, group, quiet)
-            self._save(log)
-            self.directory.write_results(analysis)
+            with uninterrupted():
+                self._save(log)
+                self.directory.write_results(analysis)
             if announce:
                 announce(analysis)
             pictures = self.directory.write_report(analysis, with_png=True) if self.config.report else {}
             log.finish(analysis.sections, pictures)
 
+    @uninterrupted()
     def _save(self, log: TensorBoardLog) -> None:
         log.flush()  # first, so that the curves never have a gap before the checkpoint
         save_checkpoint(self.out, self.progress)
@@ -196,8 +199,9 @@ class Run:
         except OSError:
             raise  # the disk has failed, and the last checkpoint is the best that there will be
         except BaseException:
-            _quietly(log.flush)
-            save_checkpoint(self.out, self.progress)
+            with uninterrupted():
+                _quietly(log.flush)
+                save_checkpoint(self.out, self.progress)
             raise
 
 

@@ -15,8 +15,8 @@ from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.group import ALONE, Group
 from torchgst.fitting.runtime.records import Iterate, Point, Progress
 from torchgst.fitting.runtime.resources import memory_budget, resolve_device
-from torchgst.lockstep import raise_if_interrupted
 from torchgst.quantum.factors import Factors
+from torchgst.signals import raise_if_interrupted
 
 STAGES = ("search", "least-squares", "likelihood", "bootstrap", "diagnosis")
 AFTER_THE_FIT = ("bootstrap", "diagnosis")
