@@ -77,7 +77,7 @@ class SparseCurvature(Factorised):
 
     def forward(self, columns: Tensor) -> Tensor:
         """L⁻¹ times `columns` (variables, k), where H = LLᵀ."""
-        values = columns.clone()
+        values = columns.clone(memory_format=torch.contiguous_format)
         for front, (lower, coupling) in zip(self.fronts, self.blocks, strict=True):
             own = torch.linalg.solve_triangular(lower, values.index_select(0, front.pivots), upper=False)
             values.index_copy_(0, front.pivots, own).index_add_(0, front.rest, coupling.mT @ own, alpha=-1)
@@ -85,7 +85,7 @@ class SparseCurvature(Factorised):
 
     def backward(self, columns: Tensor) -> Tensor:
         """L⁻ᵀ times `columns`."""
-        values = columns.clone()
+        values = columns.clone(memory_format=torch.contiguous_format)
         for front, (lower, coupling) in zip(self.fronts[::-1], self.blocks[::-1], strict=True):
             own = values.index_select(0, front.pivots).addmm_(coupling, values.index_select(0, front.rest), alpha=-1)
             values.index_copy_(0, front.pivots, torch.linalg.solve_triangular(lower.mT, own, upper=True))

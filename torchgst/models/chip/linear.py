@@ -143,22 +143,18 @@ class ChipLinearisation(ClusterLinearisation):
         return self._widened([torch.ones_like(widths[:, :1], dtype=torch.bool) for widths in self._widths[:2]])
 
     @cached_property
-    def _wide_system(self) -> System:
-        return self._system(self.coordinates, self._blocks_of(self._wide_prior))
-
-    def _blocks_of(self, prior: GaussianPrior) -> list[Tensor]:
-        precisions, sharing = self.coordinates.split(prior.precisions[:, None]), self.objective.prior.sharing
-        if sharing is not None:  # the blocks of all copies add up
-            precisions = [own / sharing.n_copies(part, own)[:, None, None] for part, own in enumerate(precisions)]
-        return [own[..., 0].diag_embed() for own in precisions]
+    def _without_prior(self) -> System:
+        """F and the gauge. Every prior is diagonal, so the blocks are zeros, which take no memory."""
+        shapes = [(len(jacobian), jacobian.shape[1], jacobian.shape[1]) for jacobian in self.coordinates.jacobians]
+        return self._system(self.coordinates, [self.score.new_zeros(()).expand(shape) for shape in shapes])
 
     def curvature(self, prior: GaussianPrior) -> SparseCurvature:
         # Each factorisation is as large as F, so only the latest is kept. Steps in a row mostly share their prior.
         if self._factorised is None or self._factorised[0] is not prior:
-            self._factorised, system = None, self._wide_system
-            if prior is not self._wide_prior:
-                system = system.with_blocks(self._blocks_of(prior))
-            self._factorised = prior, system.factorised(0.0)
+            self._factorised = None
+            self._factorised = prior, self._without_prior.factorised(prior.precisions)
+            if prior is self._usual_prior:
+                del self._without_prior  # no other prior comes after it, and its samples need the room
         return self._factorised[1]
 
     def changes(self, coordinates: Tensor) -> Tensor:
@@ -169,10 +165,10 @@ class ChipLinearisation(ClusterLinearisation):
         stops count too little. The linear fit has no such bias, but is misled if the rank is too low. So the larger of
         the two is right.
         """
-        count, wide_system = self._count_at_own_rank, self._wide_system
+        count, system = self._count_at_own_rank, self._without_prior
         # All else needs F only in coordinates. By the channels' numbers, it is a quarter of the analysis's memory.
         self.information.clear()
-        times_information = partial(wide_system.times, only_data=True)
+        times_information = partial(system.times, only_data=True)
         curvature = self.curvature(self._wide_prior)
         linear = absorbed_by_fit(self, self._wide_prior, curvature, times_information, TRACE_PROBES)
         self.wide_prior()  # while the factorisation that it needs is at hand

@@ -43,7 +43,7 @@ class Sharing(NamedTuple):
         """With each entry replaced by its original."""
         return type(parts)(*(part[index] for part, index in zip(parts, self.indices, strict=True)))
 
-    def n_copies(self, part: int, like: Tensor) -> Tensor:
+    def _n_copies(self, part: int, like: Tensor) -> Tensor:
         """(entries,): how many share each entry, itself included."""
         originals = self.originals[part]
         return torch.from_numpy(np.bincount(originals)[originals]).to(like)
@@ -53,7 +53,7 @@ class Sharing(NamedTuple):
             torch.zeros_like(own).index_add_(0, index, own) for own, index in zip(gradient, self.indices, strict=True)
         )
         sums = enumerate(self.copied(Channels(*totals)))
-        return Channels(*(own / self.n_copies(part, own).view(-1, *[1] * (own.ndim - 1)) for part, own in sums))
+        return Channels(*(own / self._n_copies(part, own).view(-1, *[1] * (own.ndim - 1)) for part, own in sums))
 
     def of_coordinates(self, widths: Sequence[int]) -> np.ndarray:
         """The original of each coordinate, if the entries of each part have so many."""

@@ -7,7 +7,6 @@ J is block diagonal, with one block for each gate, state, readout and angle. The
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -243,11 +242,6 @@ class System:
         self.gauge = gauge
         self.own = self._own_elements(blocks)
 
-    def with_blocks(self, blocks: Sequence[Tensor]) -> System:
-        other = copy.copy(self)
-        other.own = self._own_elements(blocks)
-        return other
-
     def _own_elements(self, blocks: Sequence[Tensor]) -> list[Tensor]:
         """For each group of the pattern: its blocks, and the penalty that holds its gauge."""
         pattern, coordinates, gauge = self.pattern, self.coordinates, self.gauge
@@ -257,7 +251,7 @@ class System:
         turns[: gauge.directions.numel()] = gauge.directions.flatten()
         turns = _from_left(coordinates.jacobians, turns[:, None])[:, 0]
         elements = []
-        for members, variables in zip(pattern.members, pattern.own_variables, strict=True):
+        for members, variables in zip(pattern.members[: gauge.n_qubits], pattern.own_variables, strict=False):
             element = torch.block_diag(*(blocks[part][entry] for part, entry in members))
             elements.append(element.addr_(turns[variables], turns[variables], alpha=2 * PIN))
         for qubit, (drives, projector) in gauge.shared_drives.items():
@@ -266,7 +260,8 @@ class System:
             is_same = (torch.tensor(own, device=drives.device)[:, None] == drives).to(projector)
             penalty = torch.kron((is_same @ projector @ is_same.mT).contiguous(), eye(3, projector))
             elements[qubit][first : first + len(penalty), first : first + len(penalty)] += 2 * PIN * penalty
-        return elements
+        # The other groups are the gates on two qubits, which have no part in the gauge.
+        return [*elements, *blocks[DOUBLE]]
 
     def times(self, columns: Tensor, *, only_data: bool = False) -> Tensor:
         """H, or its first term, times `columns` (coordinates, k)."""
@@ -276,7 +271,8 @@ class System:
         parts = zip(matrices, columns[index].split(list(map(len, places))), strict=True)
         return torch.zeros_like(columns).index_add_(0, index, torch.cat([matrix @ part for matrix, part in parts]))
 
-    def factorised(self, damping: Tensor | float) -> SparseCurvature:
+    def factorised(self, diagonal: Tensor | float) -> SparseCurvature:
+        """Of H plus a `diagonal`: one number, or one for each coordinate."""
         # A copy is coupled to nothing, and only needs some pivot.
-        diagonal = self.pattern.is_copy.to(self.own[0]) + damping
+        diagonal = self.pattern.is_copy.to(self.own[0]) + diagonal
         return self.pattern.elimination.factorised(self.from_data + self.own, diagonal)
