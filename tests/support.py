@@ -11,8 +11,8 @@ import torch
 import torchgst
 from torchgst import noise
 from torchgst.fitting.tree.transfer_loss import TransferLoss
-from torchgst.models.register.objective import KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

@@ -25,10 +25,10 @@ from torchgst.contraction.real_form import to_transfer
 from torchgst.data.simulator import resample
 from torchgst.fitting.runtime.session import Session
 from torchgst.io.stored.checkpoints import load_checkpoint
-from torchgst.models.chip.objective import LocalExpansion
+from torchgst.models.chip.fitting.objective import LocalExpansion
 from torchgst.models.kinds import estimate_of
 from torchgst.models.register.extended.figures import ExtraFigures, Name
-from torchgst.models.register.objective import KrausExpansion
+from torchgst.models.register.kraus.objective import KrausExpansion
 from torchgst.optim import DenseSystem
 from torchgst.planning.extended import draw_circuits
 from torchgst.quantum.gates import rotation

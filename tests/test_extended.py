@@ -17,8 +17,8 @@ from torchgst.fitting.losses import Deviance
 from torchgst.fitting.tree.transfer_loss import TransferLoss
 from torchgst.models.register.extended.model import ExtendedModel
 from torchgst.models.register.gateset import movable_parts
-from torchgst.models.register.objective import KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import STIEFEL
 from torchgst.quantum.gates import rotation
 

@@ -8,8 +8,8 @@ import torchgst
 from torchgst import Circuits, Dataset, GateSet, InputError, InputWarning, fit, mean_variation_error, noise
 from torchgst.fitting.minimise import minimise
 from torchgst.fitting.runtime.session import Session
+from torchgst.models.register.kraus.objective import KrausExpansion, KrausObjective
 from torchgst.models.register.model import KrausModel
-from torchgst.models.register.objective import KrausExpansion, KrausObjective
 
 
 def deviance(model, data):

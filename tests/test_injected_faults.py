@@ -11,7 +11,7 @@ import torchgst
 from torchgst import noise
 from torchgst.analysis.figures import diamond
 from torchgst.analysis.sections.figure import Figure
-from torchgst.models.register.objective import KrausExpansion
+from torchgst.models.register.kraus.objective import KrausExpansion
 from torchgst.optim import DenseSystem
 
 

@@ -23,8 +23,8 @@ from torchgst.geometry.batched import add_gram, mirrored
 from torchgst.models.chip.clusters.products import Bond, product, product_adjoint
 from torchgst.models.register.errors import linear, tangent
 from torchgst.models.register.errors.tangent import crossings
-from torchgst.models.register.kraus_tangent import KrausCoordinates
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.tangent import KrausCoordinates
 from torchgst.quantum import channels
 from torchgst.quantum.factors import Movable
 

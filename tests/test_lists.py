@@ -16,7 +16,7 @@ import torchgst
 from torchgst import InputError, InputWarning, lockstep, noise
 from torchgst.caching import cached_property
 from torchgst.lockstep import along_batch, in_lockstep
-from torchgst.models.register.objective import KrausObjective
+from torchgst.models.register.kraus.objective import KrausObjective
 from torchgst.vectorise import everywhere, uniform, vectorised
 
 

@@ -9,7 +9,7 @@ from support import close
 
 import torchgst
 from torchgst import noise
-from torchgst.models.chip.pair import layers_of_pair
+from torchgst.models.chip.analysis.pair import layers_of_pair
 from torchgst.planning import exchange
 from torchgst.planning.devices import Quality, drawn_device
 

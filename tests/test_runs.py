@@ -230,7 +230,7 @@ def run_unequal(tmp_path, script, *argument_lists):
 def test_unequal_budgets_and_unequal_rounding_count_every_circuit_once(tmp_path):
     rounds_differently = """
 import os
-from torchgst.models.register import parametrisation as kraus
+from torchgst.models.register.kraus import parametrisation as kraus
 if os.environ["RANK"] == "1":
     exact = kraus.KrausParametrisation.__call__
     kraus.KrausParametrisation.__call__ = lambda *points: exact(*points).map(lambda part: part * (1 + 1e-13))

@@ -32,8 +32,8 @@ from torchgst.models.register.errors import count as information
 from torchgst.models.register.errors import linear
 from torchgst.models.register.gauge import group, physical
 from torchgst.models.register.gauge.pinning import is_pinned
-from torchgst.models.register.kraus_blocks import KrausBlocks, block_layouts
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.blocks import KrausBlocks, block_layouts
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Factors, Movable
 
 CPU = torch.device("cpu")

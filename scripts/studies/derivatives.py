@@ -15,8 +15,8 @@ from torchgst.contraction.real_form import to_transfer
 from torchgst.fitting.losses import Deviance
 from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.transfer_loss import TransferLoss
-from torchgst.models.register.objective import KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Movable, Transfer
 
 from .tables import Row

@@ -17,13 +17,13 @@ from torchgst.fitting.options import CHIP_MODELS, PARAMETRIC, FitOptions
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip import gauge as chip_gauge
-from torchgst.models.chip import setup as chip_setup
-from torchgst.models.chip.estimate import ChipEstimate
+from torchgst.models.chip.analysis.estimate import ChipEstimate
+from torchgst.models.chip.analysis.sections import ChipSections
+from torchgst.models.chip.fitting import setup as chip_setup
 from torchgst.models.chip.layout import VIRTUAL_Z
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.pauli.estimate import pauli_estimate
 from torchgst.models.chip.physical.estimate import PhysicalEstimate
-from torchgst.models.chip.sections import ChipSections
 from torchgst.models.module import builds_new_parameters
 from torchgst.models.parametric import setup as parametric_setup
 from torchgst.models.parametric.estimate import ParametricEstimate

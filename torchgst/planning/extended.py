@@ -20,8 +20,8 @@ from torchgst.models.register.extended.model import ExtendedModel
 from torchgst.models.register.extended.module import ExtendedGateSet
 from torchgst.models.register.extended.roster import only_gate
 from torchgst.models.register.gateset import movable_parts
-from torchgst.models.register.objective import KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.planning.identifiability import REMEMBERED_LAYERS, numerical_rank
 from torchgst.planning.long_circuits import long_circuits
 from torchgst.quantum.factors import Ranks

@@ -20,9 +20,9 @@ from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.resources import memory_budget
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.models import noise
+from torchgst.models.chip.analysis.sections import ChipSections
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.sections import ChipSections
 from torchgst.models.register.errors.linear import PlainLinearisation
 from torchgst.models.register.gateset import GateSet
 from torchgst.planning.devices import READOUT_NOISE, Quality, drawn_device, expected_counts, expected_estimate

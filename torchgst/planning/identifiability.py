@@ -19,8 +19,8 @@ from torch import Tensor
 from torchgst.contraction.real_form import to_transfer
 from torchgst.data.circuits import Circuits
 from torchgst.fitting.tree.expansion import as_real
-from torchgst.models.register.kraus_tangent import TangentSpace
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.tangent import TangentSpace
 from torchgst.planning.exchange import variance_saved
 from torchgst.quantum.factors import Factors, Movable
 

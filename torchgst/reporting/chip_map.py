@@ -10,8 +10,8 @@ import numpy as np
 
 from torchgst.analysis.sections.figure import Figure
 from torchgst.data.grammar import in_natural_order
+from torchgst.models.chip.analysis.sections import ChipSections
 from torchgst.models.chip.layout import only_gate
-from torchgst.models.chip.sections import ChipSections
 
 _WIDTH, _MOST_HEIGHT = 7.6, 5.5  # inches, of one drawing
 _SIDE_BY_SIDE = 2.1

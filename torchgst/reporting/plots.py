@@ -17,7 +17,7 @@ import numpy as np
 from torchgst.analysis.sections.figure import spoken
 from torchgst.api import Analysis
 from torchgst.data.dataset import default_outcomes
-from torchgst.models.chip.sections import ChipSections
+from torchgst.models.chip.analysis.sections import ChipSections
 from torchgst.quantum import channels
 from torchgst.reporting.chip_map import drawn, error_panels, physical_panels
 

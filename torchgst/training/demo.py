@@ -15,8 +15,8 @@ from torchgst.analysis.sections.results import Sections
 from torchgst.io.counts.writing import write_dataset
 from torchgst.io.stored.storage import require_empty
 from torchgst.models import noise
+from torchgst.models.chip.analysis.sections import ChipSections
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.sections import ChipSections
 from torchgst.models.kinds import sections_of
 from torchgst.models.register.builtins import builtin
 from torchgst.models.register.gateset import GateSet

@@ -12,8 +12,8 @@ from torchgst.fitting.options import FitOptions
 from torchgst.io.stored.chips import read_coupling, target_from_names
 from torchgst.io.stored.estimates import load_estimate
 from torchgst.io.stored.targets import read_target, target_beside
-from torchgst.models.chip.description import refuse_unsupported
-from torchgst.models.chip.setup import has_virtual_z
+from torchgst.models.chip.analysis.description import refuse_unsupported
+from torchgst.models.chip.fitting.setup import has_virtual_z
 from torchgst.models.register.setup import levels_by_default
 from torchgst.planning.local import is_chip_name
 from torchgst.training.config import RunConfig

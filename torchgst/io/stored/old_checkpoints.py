@@ -8,7 +8,7 @@ import numpy as np
 
 from torchgst.fitting.runtime.records import FAILED_STEPS_TO_STALL, SMALL_STEPS_TO_CONVERGE
 from torchgst.io.stored import storage
-from torchgst.models.chip.model import EARLIER_ESTIMATE
+from torchgst.models.chip.fitting.model import EARLIER_ESTIMATE
 
 Arrays = dict[str, np.ndarray]
 Header = dict[str, Any]

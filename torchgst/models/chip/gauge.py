@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchgst.models.chip.fitting.system import turnable_qubits
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.parts import Points
-from torchgst.models.chip.system import turnable_qubits
 from torchgst.quantum import channels
 
 # Five angles determine the polynomial. A grid this fine lies within the reach of Newton's method, which then gains

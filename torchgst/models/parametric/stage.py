@@ -32,8 +32,8 @@ from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry.batched import eigh, eye
 from torchgst.geometry.blocks import block_diagonal, times_blocks
 from torchgst.models.parametric.function import UserFunction
-from torchgst.models.register.kraus_tangent import TangentSpace
-from torchgst.models.register.parametrisation import Part
+from torchgst.models.register.kraus.parametrisation import Part
+from torchgst.models.register.kraus.tangent import TangentSpace
 from torchgst.optim import DenseSystem
 from torchgst.quantum.factors import STIEFEL, Transfer
 

@@ -18,9 +18,9 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.model import TreeModel
 from torchgst.models.register.gateset import GateSet, movable_parts
+from torchgst.models.register.kraus.stage import KrausStage
 from torchgst.models.register.mix_ups import mix_up_warnings
 from torchgst.models.register.search.starts import COLD_PADDING, WARM_PADDING, FixedParts, prepared
-from torchgst.models.register.stage import KrausStage
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
 from torchgst.vectorise import vectorised
 

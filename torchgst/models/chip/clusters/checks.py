@@ -18,12 +18,12 @@ from torchgst.data.timeline import Timeline
 from torchgst.fitting.likelihood import Comparison, Residuals, TermsByQubit
 from torchgst.fitting.losses import circuit_deviances
 from torchgst.fitting.null_deviance import NullDeviance, null_by_outcome, with_fixed_total
+from torchgst.models.chip.analysis.sections import Approximation
 from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.network import Tables
 from torchgst.models.chip.clusters.plan import Network
 from torchgst.models.chip.clusters.schedule import LARGEST_CLUSTER, clusters_in, strongest_first
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.sections import Approximation
 
 # The longest circuits, which show the approximation most, are contracted again with larger clusters.
 _CIRCUITS_CHECKED = 8

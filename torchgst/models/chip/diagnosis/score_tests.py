@@ -24,6 +24,7 @@ from torch import Tensor
 from torchgst.contraction.plan import on_device
 from torchgst.data.marginals import Marginals
 from torchgst.data.timeline import Timeline
+from torchgst.models.chip.analysis.linear import ClusterLinearisation
 from torchgst.models.chip.clusters.loss import RESIDUAL_PROBES, ClusterLoss
 from torchgst.models.chip.clusters.moments import USUAL_ZZ
 from torchgst.models.chip.clusters.network import Sweep
@@ -33,7 +34,6 @@ from torchgst.models.chip.diagnosis.stray_drives import StrayDrives
 from torchgst.models.chip.diagnosis.term_sizes import with_refined_sizes
 from torchgst.models.chip.diagnosis.terms import Term
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
 from torchgst.models.chip.parts import Channels
 

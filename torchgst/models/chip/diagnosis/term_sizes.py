@@ -11,10 +11,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchgst.models.chip.analysis.linear import ClusterLinearisation
 from torchgst.models.chip.clusters.batch import Batch
 from torchgst.models.chip.diagnosis.longer_layers import angles_of_longer_layers
 from torchgst.models.chip.diagnosis.terms import SweepWithErrors, Term
-from torchgst.models.chip.linear import ClusterLinearisation
 from torchgst.models.chip.module import AXES
 from torchgst.quantum.channels import unitary_generators
 

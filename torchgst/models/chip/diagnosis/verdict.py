@@ -9,9 +9,9 @@ from dataclasses import replace
 from torchgst.analysis.sections.diagnosis import Diagnosed, Diagnosis, MissingTerm
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding, Findings
+from torchgst.models.chip.analysis.sections import ChipFacts, ChipSections
 from torchgst.models.chip.diagnosis.terms import Term
 from torchgst.models.chip.layout import number_of, only_gate
-from torchgst.models.chip.sections import ChipFacts, ChipSections
 
 _CAUSES = {
     "hamiltonian": "crosstalk",

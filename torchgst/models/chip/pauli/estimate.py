@@ -22,14 +22,14 @@ from torchgst.fitting.null_deviance import NullDeviance, null_by_circuit
 from torchgst.fitting.options import FitOptions
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
+from torchgst.models.chip.analysis.description import DescribedChip
+from torchgst.models.chip.analysis.estimate import ClusterEstimate
+from torchgst.models.chip.analysis.findings import chip_findings, of_free_gates
+from torchgst.models.chip.analysis.sections import Approximation, ChipSections
 from torchgst.models.chip.clusters import checks
-from torchgst.models.chip.description import DescribedChip
-from torchgst.models.chip.estimate import ClusterEstimate
-from torchgst.models.chip.findings import chip_findings, of_free_gates
 from torchgst.models.chip.paths.likelihood import PathLikelihood
 from torchgst.models.chip.pauli.linear import PathLinearisation
 from torchgst.models.chip.pauli.model import PathModel, PauliModel, pauli_model
-from torchgst.models.chip.sections import Approximation, ChipSections
 from torchgst.models.chip.tied.linear import TiedLinearisation
 from torchgst.models.chip.tied.stage import TiedPoint
 

@@ -18,7 +18,7 @@ from torchgst.contraction.plan import on_device
 from torchgst.fitting.curvature.base import N_SAMPLES, Curvature, Factorised, GaussianPrior, ParameterCount
 from torchgst.fitting.losses import ExpectedDeviance
 from torchgst.geometry import random_signs, seeded
-from torchgst.models.chip.linear import SIGN_PROBES
+from torchgst.models.chip.analysis.linear import SIGN_PROBES
 from torchgst.models.chip.paths.likelihood import PathLikelihood
 from torchgst.models.chip.pauli.loss import ParityMeans, by_means
 from torchgst.models.chip.tied.linear import TRACE_PROBES

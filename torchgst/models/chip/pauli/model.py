@@ -20,6 +20,7 @@ from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.clusters.schedule import TooEntangled
+from torchgst.models.chip.fitting.screening import BITS_REVERSED
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.parts import Channels
 from torchgst.models.chip.paths.layers import CliffordLayers, NotClifford
@@ -27,7 +28,6 @@ from torchgst.models.chip.paths.likelihood import Parities, PathLikelihood
 from torchgst.models.chip.paths.trace import definite_parities
 from torchgst.models.chip.pauli.loss import ParityMeans, PathLoss
 from torchgst.models.chip.pauli.parameters import PauliNoise
-from torchgst.models.chip.screening import BITS_REVERSED
 from torchgst.models.chip.tied.model import TiedModel
 from torchgst.models.chip.tied.stage import TiedPoint, TiedStage, values_of
 from torchgst.quantum.cliffords import is_clifford, nearest_permutation

@@ -14,13 +14,13 @@ from torchgst.analysis.sections.findings import Finding
 from torchgst.fitting.likelihood import Residuals
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.session import Session
-from torchgst.models.chip.estimate import ClusterEstimate
-from torchgst.models.chip.findings import Candidate, Member, chip_findings, errors_to_stand_out, unusual
+from torchgst.models.chip.analysis.estimate import ClusterEstimate
+from torchgst.models.chip.analysis.findings import Candidate, Member, chip_findings, errors_to_stand_out, unusual
+from torchgst.models.chip.analysis.sections import ChipSections
 from torchgst.models.chip.layout import only_gate
 from torchgst.models.chip.physical.figures import PhysicalFigures
 from torchgst.models.chip.physical.model import PhysicalModel
 from torchgst.models.chip.physical.sections import PhysicalFacts
-from torchgst.models.chip.sections import ChipSections
 from torchgst.models.chip.tied.linear import TiedLinearisation
 from torchgst.models.chip.tied.stage import TiedPoint
 

@@ -14,7 +14,7 @@ from torchgst.fitting.model import Padding, Setup, Start
 from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
-from torchgst.models.chip.model import ClusterModel
+from torchgst.models.chip.fitting.model import ClusterModel
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.parts import Channels
 from torchgst.models.chip.physical.aliases import failing_edges, with_best_zz

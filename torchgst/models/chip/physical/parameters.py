@@ -25,9 +25,9 @@ from torch import Tensor
 from torchgst.contraction.plan import on_device
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
+from torchgst.models.chip.fitting.system import PIN
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.system import PIN
 from torchgst.models.chip.tied.tying import Tying, excited_states, misreading_effects, only_coordinate
 from torchgst.quantum import channels
 from torchgst.quantum.lindblad import lindbladian

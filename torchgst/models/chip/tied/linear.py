@@ -8,8 +8,8 @@ from torchgst.analysis.linear import absorbed_by_fit
 from torchgst.caching import cached_property
 from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount
 from torchgst.fitting.curvature.elimination import SparseCurvature
+from torchgst.models.chip.analysis.linear import ROWS, SIGN_PROBES, ClusterLinearisation
 from torchgst.models.chip.clusters.loss import ClusterLoss
-from torchgst.models.chip.linear import ROWS, SIGN_PROBES, ClusterLinearisation
 from torchgst.models.chip.tied.system import TiedClusters
 from torchgst.models.chip.tied.tying import Tying
 

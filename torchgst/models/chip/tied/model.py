@@ -14,9 +14,9 @@ from torchgst.fitting.model import Padding
 from torchgst.fitting.objective import Stage
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
-from torchgst.models.chip.model import FINAL, ClusterModel
+from torchgst.models.chip.fitting.model import FINAL, ClusterModel
+from torchgst.models.chip.fitting.objective import FIRM, LOOSE
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.objective import FIRM, LOOSE
 from torchgst.models.chip.parts import EFFECTS, SINGLE, Channels, Points
 from torchgst.models.chip.tied.stage import TiedPoint, TiedPrior, TiedStage, values_of
 from torchgst.models.chip.tied.tying import POOR_READOUT, Tying

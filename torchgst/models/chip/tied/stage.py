@@ -15,8 +15,8 @@ from torch import Tensor
 from torchgst.fitting.objective import Stage
 from torchgst.fitting.runtime.records import Iterate
 from torchgst.fitting.runtime.session import Session
+from torchgst.models.chip.fitting.stage import STEERING_ROWS, ClusterStage
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.stage import STEERING_ROWS, ClusterStage
 from torchgst.models.chip.tied.system import TiedClusters, TiedLoss
 from torchgst.models.chip.tied.tying import Tying
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchgst.contraction.plan import on_device
 from torchgst.fitting.curvature.elimination import Elimination, SparseCurvature
 from torchgst.models.chip.clusters.loss import ClusterLoss
-from torchgst.models.chip.system import Coordinates
+from torchgst.models.chip.fitting.system import Coordinates
 from torchgst.models.chip.tied.tying import Tying
 
 

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchgst.contraction.plan import on_device
 from torchgst.fitting.curvature.base import GaussianPrior
+from torchgst.models.chip.analysis.linear import IMPURITY, LOOSE_WIDTH
+from torchgst.models.chip.fitting.system import Coordinates
 from torchgst.models.chip.layout import Chip
-from torchgst.models.chip.linear import IMPURITY, LOOSE_WIDTH
 from torchgst.models.chip.parts import EFFECTS, STATES, Channels
-from torchgst.models.chip.system import Coordinates
 
 # If every circuit should end in 0, misreading a 1 only rescales all rates. This error of a poor readout bounds that.
 POOR_READOUT = 0.1

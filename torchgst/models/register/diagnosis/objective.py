@@ -25,8 +25,8 @@ from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.geometry.batched import identity_like
 from torchgst.geometry.blocks import add_blocks, times_blocks
-from torchgst.models.register.kraus_tangent import KrausCoordinates
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.tangent import KrausCoordinates
 from torchgst.quantum.factors import Factors, Movable, Transfer
 
 # The information, per entry of a transfer matrix, below which a direction counts as gauge. As in `errors.count`.

@@ -23,11 +23,11 @@ from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry import seeded
 from torchgst.geometry.blocks import add_blocks
-from torchgst.models.register.kraus_tangent import KrausCoordinates
-from torchgst.models.register.objective import KrausExpansion, KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausExpansion, KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.stage import curvature_precision
+from torchgst.models.register.kraus.tangent import KrausCoordinates
 from torchgst.models.register.search.starts import FixedParts, prepared
-from torchgst.models.register.stage import curvature_precision
 from torchgst.optim.directions import krylov_directions
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
 from torchgst.vectorise import vectorised

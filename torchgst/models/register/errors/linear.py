@@ -23,7 +23,7 @@ from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH, TransferExpansion
 from torchgst.geometry.blocks import form_in_blocks
 from torchgst.models.register.errors.coordinates import ErrorCoordinates
 from torchgst.models.register.errors.count import KrausLinearisation
-from torchgst.models.register.kraus_tangent import KrausCoordinates
+from torchgst.models.register.kraus.tangent import KrausCoordinates
 from torchgst.quantum.factors import Factors, Movable, Transfer
 from torchgst.vectorise import Stackable, vectorised
 

@@ -28,8 +28,8 @@ from torchgst.fitting.tree.transfer_loss import TransferExpansion
 from torchgst.geometry.batched import eigh
 from torchgst.geometry.blocks import add_blocks, times_blocks
 from torchgst.models.register.errors.count import KrausLinearisation, faintly_padded
-from torchgst.models.register.kraus_tangent import KrausCoordinates, TangentSpace
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.tangent import KrausCoordinates, TangentSpace
 from torchgst.quantum.factors import Factors, Movable, Ranks, Transfer, parameter_count
 
 # Entries up to which the operators are grown to full rank: fifteen maps on two qubits, in a few seconds.

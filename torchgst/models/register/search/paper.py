@@ -22,9 +22,9 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.chunks import predict
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.geometry import gue_isometry, haar_isometry, seeded
+from torchgst.models.register.kraus.objective import KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.models.register.model import KrausModel
-from torchgst.models.register.objective import KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
 from torchgst.models.register.search.rounds import Found
 from torchgst.models.register.search.starts import prepared
 from torchgst.optim import SaddleFreeNewton

@@ -20,8 +20,8 @@ from torchgst.fitting.options import FitOptions
 from torchgst.fitting.runtime.resources import memory_budget, require_memory, resolve_device
 from torchgst.models.chip.clusters.plan import schedule_of
 from torchgst.models.chip.clusters.schedule import TooEntangled
+from torchgst.models.chip.fitting.model import ChipModel, ClusterModel
 from torchgst.models.chip.layout import VIRTUAL_Z, Chip, only_gate
-from torchgst.models.chip.model import ChipModel, ClusterModel
 from torchgst.models.chip.module import LocalGateSet
 from torchgst.models.chip.pauli.model import pauli_model
 from torchgst.models.chip.physical.model import PhysicalModel

@@ -17,8 +17,8 @@ from typing import NamedTuple
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.findings import Finding, Findings, rotation_findings
 from torchgst.analysis.sections.gates import significance
+from torchgst.models.chip.analysis.sections import ChipFacts, ChipSections, CrosstalkTerm
 from torchgst.models.chip.layout import only_gate
-from torchgst.models.chip.sections import ChipFacts, ChipSections, CrosstalkTerm
 
 # Noise is listed from this multiple of the median of its kind. A healthy chip scatters by less.
 _UNUSUAL = 1.6

@@ -25,7 +25,7 @@ from torchgst.caching import cached_property
 from torchgst.contraction.plan import on_device
 from torchgst.contraction.real_form import fold, unfold
 from torchgst.geometry.batched import eigh
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.quantum.factors import Transfer
 
 # Up to this dimension a call costs more than its arithmetic, so all blocks are padded with zeros into one batch.

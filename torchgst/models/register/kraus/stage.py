@@ -16,8 +16,8 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree import frozen
 from torchgst.fitting.tree.likelihood import TreeLikelihood
 from torchgst.fitting.tree.transfer_loss import STIFF_LENGTH
-from torchgst.models.register.objective import KrausExpansion, KrausObjective
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.objective import KrausExpansion, KrausObjective
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 from torchgst.optim.newton import DENSE_LIMIT
 from torchgst.quantum.factors import Factors, Movable
 

@@ -22,9 +22,9 @@ from torchgst.fitting.curvature.base import GaussianPrior, ParameterCount, trace
 from torchgst.fitting.curvature.elimination import SparseCurvature
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import ClusterLoss, Derivatives
-from torchgst.models.chip.objective import ChipPrior, LocalObjective, Tangents
+from torchgst.models.chip.fitting.objective import ChipPrior, LocalObjective, Tangents
+from torchgst.models.chip.fitting.system import Coordinates, Pattern, System
 from torchgst.models.chip.parts import Channels, Points
-from torchgst.models.chip.system import Coordinates, Pattern, System
 from torchgst.quantum import channels
 
 # All outcomes of five qubits. Of six, as many random mixtures make the error bars about 2% too wide.

@@ -18,6 +18,9 @@ from torchgst.contraction import real_form
 from torchgst.fitting.tree.expansion import from_real
 from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import ClusterLoss
+from torchgst.models.chip.fitting.resting import tilts_of
+from torchgst.models.chip.fitting.sharing import Sharing
+from torchgst.models.chip.fitting.system import PIN, Coordinates, Gauge, Pattern, System
 from torchgst.models.chip.parts import (
     BRANCH_RANK,
     DEPHASING,
@@ -31,11 +34,8 @@ from torchgst.models.chip.parts import (
     Channels,
     Points,
 )
-from torchgst.models.chip.resting import tilts_of
-from torchgst.models.chip.sharing import Sharing
-from torchgst.models.chip.system import PIN, Coordinates, Gauge, Pattern, System
-from torchgst.models.register.kraus_tangent import TangentSpace
-from torchgst.models.register.parametrisation import Part
+from torchgst.models.register.kraus.parametrisation import Part
+from torchgst.models.register.kraus.tangent import TangentSpace
 from torchgst.quantum.channels import choi_to_ptm, operator_basis
 
 # 1/width² for each part of `Channels`. With a width of 0.5, no figure that the data determine moves by a hundredth

@@ -1,6 +1,6 @@
 """Coordinates on one part of a gate set, without the directions that change nothing, for dense matrices.
 
-`kraus_blocks` has the equations. Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and their rows F
+`blocks` has the equations. Points have the shape (S, n, rows, d), tangents (S, V, n, rows, d), and their rows F
 (S, V, blocks, rank, q).
 """
 
@@ -22,7 +22,7 @@ from torchgst.fitting.tree.expansion import as_real, from_real
 from torchgst.fitting.tree.transfer_loss import Prior
 from torchgst.geometry.batched import eigh, identity_like, in_complement
 from torchgst.geometry.blocks import block_diagonal, pulled_back, times_blocks
-from torchgst.models.register.parametrisation import KrausParametrisation, Part
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation, Part
 from torchgst.optim.manifolds import StiefelGeometry
 from torchgst.quantum.factors import Transfer
 

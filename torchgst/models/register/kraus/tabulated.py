@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchgst.fitting.tree.expansion import Expansion, as_real
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
 
 # Real numbers of one point: two qubits at rank 8. Beyond that, a table costs as much as the calls that it saves.
 _LARGEST_POINT = 256

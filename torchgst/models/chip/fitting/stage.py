@@ -19,11 +19,11 @@ from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.loss import ClusterLoss
 from torchgst.models.chip.clusters.schedule import STRONG, is_one_cluster, strongest_first
-from torchgst.models.chip.objective import LocalExpansion, LocalObjective
+from torchgst.models.chip.fitting.objective import LocalExpansion, LocalObjective
+from torchgst.models.chip.fitting.resting import resting_qubits
+from torchgst.models.chip.fitting.sharing import n_free_entries
+from torchgst.models.chip.fitting.system import PIN
 from torchgst.models.chip.parts import Channels, Points
-from torchgst.models.chip.resting import resting_qubits
-from torchgst.models.chip.sharing import n_free_entries
-from torchgst.models.chip.system import PIN
 from torchgst.quantum.factors import STIEFEL
 
 # After so many steps the matrix is built again, unless they have stayed near its anchor.

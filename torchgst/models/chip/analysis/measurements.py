@@ -12,9 +12,9 @@ from torchgst.analysis.posterior import ANGLE, PROBABILITY, Posterior
 from torchgst.analysis.sections.figure import Figure
 from torchgst.analysis.sections.instruments import InstrumentResult, Instruments
 from torchgst.contraction.plan import on_device
+from torchgst.models.chip.analysis.sections import REASON
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import Channels
-from torchgst.models.chip.sections import REASON
 
 
 def judged_instruments(posterior: Posterior, chip: Chip, channels: Channels) -> Instruments:

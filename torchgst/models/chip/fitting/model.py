@@ -21,12 +21,12 @@ from torchgst.fitting.runtime.records import Iterate, Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import is_one_cluster, strongest_first
+from torchgst.models.chip.fitting.objective import FIRM, ChipPrior
+from torchgst.models.chip.fitting.screening import Screening
+from torchgst.models.chip.fitting.sharing import Sharing, n_free_entries
+from torchgst.models.chip.fitting.stage import ChipStage
 from torchgst.models.chip.module import LocalGateSet
-from torchgst.models.chip.objective import FIRM, ChipPrior
 from torchgst.models.chip.parts import Channels, Points
-from torchgst.models.chip.screening import Screening
-from torchgst.models.chip.sharing import Sharing, n_free_entries
-from torchgst.models.chip.stage import ChipStage
 
 # The record under which a checkpoint of version 2 hands over its latest estimate.
 EARLIER_ESTIMATE = "earlier estimate"

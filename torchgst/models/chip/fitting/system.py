@@ -20,9 +20,9 @@ from torchgst.geometry.batched import eye
 from torchgst.models.chip.clusters.loss import positions
 from torchgst.models.chip.clusters.rows import Support
 from torchgst.models.chip.clusters.schedule import Schedule
+from torchgst.models.chip.fitting.sharing import Sharing
 from torchgst.models.chip.layout import Chip
 from torchgst.models.chip.parts import DOUBLE, DRIVES, EFFECTS, SINGLE, TRACE_WIDTHS, Channels
-from torchgst.models.chip.sharing import Sharing
 from torchgst.quantum.channels import unitary_generators
 
 # A width of 1e-4 rad, far below any standard error.

@@ -28,13 +28,13 @@ from torchgst.errors import InputError
 from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.records import Point, map_point
 from torchgst.fitting.runtime.session import Session
+from torchgst.models.chip.analysis.measurements import judged_instruments
+from torchgst.models.chip.analysis.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
+from torchgst.models.chip.fitting.model import ClusterModel
+from torchgst.models.chip.fitting.system import turns_about_z
 from torchgst.models.chip.layout import Site
-from torchgst.models.chip.measurements import judged_instruments
-from torchgst.models.chip.model import ClusterModel
 from torchgst.models.chip.module import crosstalk_terms
 from torchgst.models.chip.parts import DOUBLE, SINGLE
-from torchgst.models.chip.sections import REASON, Approximation, ChipFacts, ChipSections, CrosstalkTerm
-from torchgst.models.chip.system import turns_about_z
 from torchgst.models.corrections import StaticZZ, corrections_of
 
 # The approximation is worth a warning from this share of a probability's shot noise.

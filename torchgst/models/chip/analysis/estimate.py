@@ -22,18 +22,18 @@ from torchgst.fitting.result import FitResult
 from torchgst.fitting.runtime.records import Point
 from torchgst.fitting.runtime.session import Session
 from torchgst.fitting.tree.likelihood import TreeLikelihood
+from torchgst.models.chip.analysis.description import DescribedChip
+from torchgst.models.chip.analysis.findings import chip_findings, of_free_gates
+from torchgst.models.chip.analysis.linear import ChipLinearisation, ClusterLinearisation
+from torchgst.models.chip.analysis.pair import layers_of_pair
+from torchgst.models.chip.analysis.sections import Approximation, ChipSections
 from torchgst.models.chip.clusters import checks
 from torchgst.models.chip.clusters.likelihood import ClusterLikelihood
 from torchgst.models.chip.clusters.schedule import strongest_first
-from torchgst.models.chip.description import DescribedChip
 from torchgst.models.chip.diagnosis.score_tests import missing_terms
 from torchgst.models.chip.diagnosis.verdict import with_diagnosis
-from torchgst.models.chip.findings import chip_findings, of_free_gates
-from torchgst.models.chip.linear import ChipLinearisation, ClusterLinearisation
-from torchgst.models.chip.model import ChipModel, ClusterModel
-from torchgst.models.chip.pair import layers_of_pair
+from torchgst.models.chip.fitting.model import ChipModel, ClusterModel
 from torchgst.models.chip.parts import Points
-from torchgst.models.chip.sections import Approximation, ChipSections
 from torchgst.quantum.factors import Transfer
 
 

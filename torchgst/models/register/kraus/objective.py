@@ -22,10 +22,10 @@ from torchgst.fitting.tree.expansion import Expansion
 from torchgst.fitting.tree.frozen import FEW_ENTRIES, Frozen
 from torchgst.fitting.tree.transfer_loss import TransferExpansion, TransferLoss
 from torchgst.geometry.blocks import block_diagonal, times_blocks
-from torchgst.models.register import tabulated
-from torchgst.models.register.kraus_blocks import KrausBlocks, block_layouts
-from torchgst.models.register.kraus_tangent import KrausCoordinates
-from torchgst.models.register.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus import tabulated
+from torchgst.models.register.kraus.blocks import KrausBlocks, block_layouts
+from torchgst.models.register.kraus.parametrisation import KrausParametrisation
+from torchgst.models.register.kraus.tangent import KrausCoordinates
 from torchgst.optim import DenseSystem
 from torchgst.optim.directions import solve_factorised
 from torchgst.quantum.factors import STIEFEL, Transfer
