@@ -87,6 +87,19 @@ def test_a_signal_saves_and_exits(tmp_path, data, cli, number):
     assert cli("fit", data, "--out", tmp_path / "run", "--resume", "--bootstrap", 0)[0] == 0
 
 
+def test_a_repeated_signal_spoils_neither_the_checkpoint_nor_the_message(tmp_path, data):
+    process = start(*TRAIN, data, "--out", tmp_path / "run", "--bootstrap", 100_000, "--checkpoint-seconds", 0)
+    wait_for(tmp_path / "run/checkpoint.previous.npz", process)
+    deadline = time.monotonic() + 60
+    while process.poll() is None and time.monotonic() < deadline:
+        process.send_signal(signal.SIGINT)
+        time.sleep(0.01)
+    process.kill()
+    error = process.communicate()[1]
+    assert process.returncode == 130 and "--resume" in error and "Traceback" not in error
+    assert load_checkpoint(tmp_path / "run").history
+
+
 @pytest.mark.parametrize("kills", [3, pytest.param(25, marks=pytest.mark.slow)])
 def test_kill_9_at_random_moments(tmp_path, data, cli, kills):
     delays = random.Random(0)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchgst.cli import main
+from torchgst.signals import ignore_signals, interruptible
 
 
 def run(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -17,7 +18,11 @@ def run(arguments: Sequence[str] | None = None) -> NoReturn:
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page must not lose the table over one σ
         sys.stdout.reconfigure(errors="backslashreplace")
-    status = main(arguments)
+    # Launchers repeat a signal. That must cut short neither the last message nor torch's exit handlers.
+    with interruptible() as interruptions:
+        status = main(arguments)
+        if interruptions:
+            ignore_signals()
     gc.freeze()
     sys.exit(status)
 

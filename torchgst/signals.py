@@ -38,9 +38,15 @@ def raise_if_interrupted() -> None:
         raise interruptions[0]
 
 
+def ignore_signals() -> None:
+    """For the rest of the process, beyond any block of this module."""
+    for number in _SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 @contextmanager
-def interruptible() -> Iterator[None]:
-    """Within the block, the first signal raises `Interrupted`."""
+def interruptible() -> Iterator[list[BaseException]]:
+    """Within the block, the first signal raises `Interrupted`. Yields all interruptions, as they arrive."""
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         if not interruptions:  # launchers repeat signals, and the second must not cut the saving short
@@ -49,7 +55,7 @@ def interruptible() -> Iterator[None]:
 
     with _recording() as interruptions, _quiet_finalizers(), _handled_by(dict.fromkeys(_SIGNALS, interrupt)):
         try:
-            yield
+            yield interruptions
         except OSError:
             raise  # the saving has failed, which matters more
         except Exception:
@@ -98,7 +104,8 @@ def _handled_by(handlers: Mapping[int, Handler]) -> Iterator[None]:
         yield
     finally:
         for number, handler in previous.items():
-            signal.signal(number, handler)
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                signal.signal(number, handler)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from typing import Any
 from torchgst.cli.arguments import build_parser
 from torchgst.cli.startup import import_geoopt
 from torchgst.errors import InputError, InputWarning
+from torchgst.signals import interruptible
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return f"{cause}; {advice}" if name == "fit" else cause
 
     try:
-        with _plain_warnings(), _quiet_writer_thread():
+        with interruptible(), _plain_warnings(), _quiet_writer_thread():
             from torchgst.cli import commands
 
             import_geoopt()
