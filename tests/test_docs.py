@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from studies import devices
 from support import ROOT, qubit, saved
 
@@ -89,4 +90,13 @@ def test_the_table_of_devices_compares_like_with_like(monkeypatch):
     monkeypatch.setattr(devices, "LARGE", {})
     (row,), (counted,) = devices.against_cpu("cpu"), devices.calls_per_step("cpu")
     assert abs(row["change of deviance"]) < 1e-6 and row["speed-up"] > 0
-    assert 100 < counted["calls"] < 1500 and 0 < counted["waits"] < 10
+    assert 100 < counted["calls"] < 1500 and 0 < counted["waits"] < 15
+
+
+@pytest.mark.parametrize("is_inference", [False, True])
+def test_waits_are_counted_inside_composite_operators(is_inference):
+    matrix = torch.eye(3)
+    with torch.inference_mode(is_inference), devices._Calls() as calls:
+        torch.linalg.svd(matrix)
+        bool(torch.linalg.eigh(matrix).eigenvalues[0])
+    assert calls.counts["waits"] == 3

@@ -361,7 +361,9 @@ device = noise.misreport(noise.misread(noise.depolarize(design.target, 0.01), 0.
 chain = ["Gypi2:0", *(f"Gypi2:{q + 1} Gcphase:{q}:{q + 1} Gypi2:{q + 1}" for q in range(7))]
 wide = [" ".join(chain + ["Izr:7", "Iz:3"] * repeats + ["Gxpi2:5"] * n) for repeats in range(3) for n in range(8)]
 for circuits, form in (design.circuits, "free"), (design.circuits, "pauli"), (wide, "depolarizing"):
+    uploads = []
     result = torchgst.fit(torchgst.simulate(device, circuits, 300), noise=form, share=True, device="cuda")
+    assert uploads and not any(uploads), (form, uploads)
     assert next(result.model.parameters()).is_cuda and result.status == "converged"
     assert torchgst.analyze(result).summary["verdict"] == "good", form
     result.model(circuits, [0, 1])

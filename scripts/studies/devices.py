@@ -19,7 +19,7 @@ from .tables import Row
 
 _DURATIONS = "Gxpi2=30ns Gcphase=70ns Gzr=0"
 # On CUDA these make the host wait, for a result or for a status.
-_WAITING = ("_linalg_eigh", "_linalg_svd", "linalg_matrix_exp", "_local_scalar_dense", "nonzero")
+_WAITING = ("_linalg_eigh", "_linalg_svd", "linalg_matrix_exp", "_local_scalar_dense", "nonzero", "equal")
 
 Case = tuple[Dataset, dict[str, Any]]
 
@@ -98,6 +98,11 @@ class _Calls(TorchDispatchMode):
         self.counts: Counter[str] = Counter()
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        # In inference mode, an operator that is made of others arrives whole.
+        with self:
+            result = function.decompose(*arguments, **(keywords or {}))
+        if result is not NotImplemented:
+            return result
         self.counts["calls"] += not function.is_view
         self.counts["waits"] += function.overloadpacket.__name__ in _WAITING
         return function(*arguments, **(keywords or {}))

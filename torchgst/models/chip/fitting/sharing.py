@@ -43,25 +43,24 @@ class Sharing(NamedTuple):
         """With each entry replaced by its original."""
         return type(parts)(*(part[index] for part, index in zip(parts, self.indices, strict=True)))
 
-    def _n_copies(self, part: int, like: Tensor) -> Tensor:
-        """(entries,): how many share each entry, itself included."""
-        originals = self.originals[part]
-        return torch.from_numpy(np.bincount(originals)[originals]).to(like)
-
     def averaged(self, gradient: Channels) -> Channels:
-        totals = (
-            torch.zeros_like(own).index_add_(0, index, own) for own, index in zip(gradient, self.indices, strict=True)
-        )
-        sums = enumerate(self.copied(Channels(*totals)))
-        return Channels(*(own / self._n_copies(part, own).view(-1, *[1] * (own.ndim - 1)) for part, own in sums))
+        """Over all copies of each entry."""
 
-    def of_coordinates(self, widths: Sequence[int]) -> np.ndarray:
+        def mean(own: Tensor, index: Tensor) -> Tensor:
+            totals = torch.zeros_like(own).index_add_(0, index, own)
+            n_copies = own.new_zeros(len(own)).index_add_(0, index, own.new_ones(len(own)))
+            return totals[index] / n_copies[index].view(-1, *[1] * (own.ndim - 1))
+
+        return Channels(*map(mean, gradient, self.indices))
+
+    def of_coordinates(self, widths: Sequence[int]) -> Tensor:
         """The original of each coordinate, if the entries of each part have so many."""
-        starts = np.cumsum([0, *(len(own) * width for own, width in zip(self.originals, widths, strict=True))])
-        parts = zip(starts, self.originals, widths, strict=False)
-        return np.concatenate(
-            [(start + own[:, None] * width + np.arange(width)).ravel() for start, own, width in parts]
-        )
+        originals, start = [], 0
+        for index, width in zip(self.indices, widths, strict=True):
+            within_entry = torch.arange(width, device=index.device)
+            originals.append((start + width * index[:, None] + within_entry).flatten())
+            start += width * len(index)
+        return torch.cat(originals)
 
 
 def n_free_entries(is_free: Sequence[Tensor], sharing: Sharing | None) -> list[int]:

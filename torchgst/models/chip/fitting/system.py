@@ -144,7 +144,7 @@ class Pattern:
         by_group = np.argsort(self.group_of, kind="stable")
         self.own = np.split(by_group, np.bincount(self.group_of).cumsum()[:-1])
         everything = np.arange(len(self.group_of))
-        originals = everything if gauge.sharing is None else gauge.sharing.of_coordinates(widths)
+        originals = everything if gauge.sharing is None else gauge.sharing.of_coordinates(widths).cpu().numpy()
         variables = [
             originals[each] for each in (*(positions(support, like, widths) for support in supports), *self.own)
         ]
@@ -201,7 +201,7 @@ class Coordinates(NamedTuple):
         if sharing is None:
             return self
         jacobians = tuple(jacobian[index] for jacobian, index in zip(self.jacobians, sharing.indices, strict=True))
-        return Coordinates(jacobians, on_device(sharing.of_coordinates(self.widths), jacobians[0].device))
+        return Coordinates(jacobians, sharing.of_coordinates(self.widths))
 
     def in_regions(self, matrices: Sequence[Tensor], supports: Sequence[list[Tensor]]) -> list[Tensor]:
         """J F Jᵀ for each. The products have the precision of F."""

@@ -89,6 +89,9 @@ class PauliNoise(Tying):
         is_used = np.isin(numbers, np.concatenate([own.ravel() for own in sources])) & (numbers != _UNUSED)
         self._tie(sources, is_used, numbers < n_rates)
         self.resets = torch.from_numpy(chip.resets).to(self.like.device)
+        # Kept on the device, so that no step uploads them.
+        self._signs_of_bits = self.like.new_tensor([1, -1])
+        self._identity_and_z = self.like.new_tensor(np.eye(4)[[IDENTITY, Z]])
 
     def _number(self, key: Hashable, owner: int) -> int:
         if key not in self._numbers:
@@ -121,7 +124,7 @@ class PauliNoise(Tying):
         up, down = misreading_chances(rates[:, :2]).unbind(1)
         before, after = (-2 * rates[:, 2:]).exp().unbind(1)
         reads = torch.stack([torch.stack([1 - up, down], 1), torch.stack([up, 1 - down], 1)], 1)  # by result and bit
-        signs, axes = rates.new_tensor([1, -1]), rates.new_tensor(np.eye(4)[[IDENTITY, Z]])
+        signs, axes = self._signs_of_bits, self._identity_and_z
         # By bit (m, 2, 4): the effect that finds it, and the state that is left.
         found = axes[0] + (before[:, None] * signs)[..., None] * axes[1]
         left = axes[0] + (after[:, None] * torch.where(self.resets[:, None], 1, signs))[..., None] * axes[1]
