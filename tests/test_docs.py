@@ -90,7 +90,7 @@ def test_the_table_of_devices_compares_like_with_like(monkeypatch):
     monkeypatch.setattr(devices, "LARGE", {})
     (row,), (counted,) = devices.against_cpu("cpu"), devices.calls_per_step("cpu")
     assert abs(row["change of deviance"]) < 1e-6 and row["speed-up"] > 0
-    assert 100 < counted["calls"] < 1500 and 0 < counted["waits"] < 15
+    assert 100 < counted["calls"] < 1500 and 10 <= counted["waits"] <= 12
 
 
 @pytest.mark.parametrize("is_inference", [False, True])
